@@ -9,7 +9,7 @@ from . import checks
 from .checks import AccuracyError, Array
 from .scheme import Scheme
 
-_MAX_TERMS = 1_000_000
+_MAX_TERMS = 100_000
 # Rounding in the weights stops the error near this multiple of lambda0**-s.
 _FLOOR = 1e-13
 # Coefficients below exp(-_LOG_HUGE) are stored as 0, since subnormal numbers are slow and inexact.
@@ -82,23 +82,22 @@ class BP(Scheme):
         error = checks.positive("error", error)
         lambda0 = checks.eigenvalue("lambda0", lambda0)
         kappas, lower, limit = _candidates(s, lambda0)
-        if error < 2 * limit:
-            reachable = cls(s, kappas[-1]).error(lambda0)
-            if error < reachable:
-                raise AccuracyError(
-                    f"error={error:.3e} is beyond BP in double precision for s={s} and "
-                    f"lambda0={lambda0:g}. It can reach an error of "
-                    f"{checks.rounded_up(reachable)}; ask for no more.",
-                    reachable,
-                )
+        finest = cls(s, kappas[-1])
+        if error < 2 * limit and error < (reachable := finest.error(lambda0)):
+            raise AccuracyError(
+                f"error={error:.3e} is beyond BP in double precision for s={s} and "
+                f"lambda0={lambda0:g}. It can reach an error of {checks.rounded_up(reachable)}; "
+                "ask for no more.",
+                reachable,
+            )
         # The error is not monotone in kappa, as the two counts round up by turns: no bisection.
-        slack = _FLOOR * lambda0**-s
-        for kappa in kappas[lower <= error * (1 + 1e-9) + slack]:
+        generous = error * (1 + 1e-9) + 2e-15 * lambda0**-s
+        for kappa in kappas[lower <= generous]:
             scheme = cls(s, kappa)
-            if abs(lambda0**-s - scheme(lambda0)) <= error + slack:
-                if scheme.error(lambda0) <= error:
-                    return scheme
-        raise ArithmeticError(f"BP's error bounds failed for s={s}; choose kappa yourself.")
+            # One value rules most candidates out, for far less than the supremum costs.
+            if abs(lambda0**-s - scheme(lambda0)) <= generous and scheme.error(lambda0) <= error:
+                return scheme
+        return finest
 
     def __repr__(self) -> str:
         return f"BP(s={self.s}, kappa={self.kappa})"

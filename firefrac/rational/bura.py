@@ -8,6 +8,7 @@ import numpy as np
 
 from . import checks
 from .checks import AccuracyError
+from .interpolation import Steps
 from .remez import ROUNDING, Iterate, iterates
 from .scheme import Scheme
 from .target import Target
@@ -16,6 +17,8 @@ from .target import Target
 _FLOOR = 1e-11
 # The logarithm of the greatest pole whose reciprocal is a normal double.
 _LOG_HUGE = 708.0
+# Much nearer to 1 than this, rounding hides the first pole from the iteration.
+_NEARLY_ONE = 1 - 1e-11
 
 
 class BURA(Scheme):
@@ -112,10 +115,21 @@ def _target(s: float) -> Target:
 @lru_cache(maxsize=1024)
 def _best(s: float, degree: int) -> Iterate:
     """Return the best approximation on [1, inf). It starts from a formula, not from the cache."""
+    if s > _NEARLY_ONE and degree == 1:
+        return _towards_one(s)
     best = min(iterates(_target(s), degree), key=lambda it: np.ptp(it.peaks), default=None)
     if best is None:
         raise ArithmeticError(f"BURA broke down at s={s}, degree={degree}; use BP instead.")
     return best
+
+
+def _towards_one(s: float) -> Iterate:
+    """Return degree 1 by its limit law: it departs from 1/lam in proportion to 1 - s."""
+    (constant, heights, poles), peaks = _best(_NEARLY_ONE, 1)
+    ratio = (1 - s) / (1 - _NEARLY_ONE)
+    weights = 1 + ratio * (heights * np.exp(poles) - 1)
+    poles = poles + math.log(ratio)
+    return Iterate(Steps(ratio * constant, weights * np.exp(-poles), poles), ratio * peaks)
 
 
 def _least(best: Iterate) -> float:
@@ -131,7 +145,7 @@ def _ceiling(s: float, lambda0: float) -> int:
     """Return a cheap upper bound of the degrees that fit in double precision."""
     # The last pole is near where lam**-s falls to twice the error, or sooner for larger s.
     last_value = math.exp(-s * _room(lambda0))
-    if last_value > 0.6:
+    if last_value > 0.51:
         return 0
     error = max(_FLOOR, 0.1 * (1 - s) ** 2 * last_value)
     return max(1, math.ceil(_target(s).degree_for(error)))

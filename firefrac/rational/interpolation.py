@@ -45,9 +45,10 @@ def tangents(x: Array, poles: Array) -> Array:
     return np.column_stack([np.ones_like(x), *shapes(x, poles)])
 
 
-def interpolate(target: Target, nodes: Array, poles: Array) -> Steps:
-    """Return the interpolant at `nodes`, given a guess of its poles."""
+def interpolate(target: Target, nodes: Array, poles: Array, tolerance: float) -> Steps:
+    """Return the interpolant at `nodes`, given a guess of its poles and the error left there."""
     n, g = len(poles), target(nodes)
+    best, least_miss = None, np.inf
     for _ in range(12):
         solution = np.linalg.solve(tangents(nodes, poles) / g[:, None], np.ones_like(g))
         heights, pulls = solution[1 : n + 1], solution[n + 1 :]
@@ -57,15 +58,27 @@ def interpolate(target: Target, nodes: Array, poles: Array) -> Steps:
         moves = pulls / heights
         poles = np.sort(poles + moves)
         if np.abs(moves).max() < 0.01:
-            break
-    else:
+            # Newton's heights are off by the square of its step, which rounding alone can make
+            # larger than the approximation's error. Fitting them to the new poles removes that.
+            steps, misses = _fit(nodes, g, poles)
+            miss = np.abs(misses / target.unit(nodes)).max()
+            if miss >= least_miss:
+                break
+            best, least_miss = steps, miss
+            if miss <= tolerance:
+                break
+    if best is None:
         raise Breakdown
-    # Newton's heights are off by the square of its step, which can be far more than the error of
-    # the approximation. Fitting them to the final poles removes that.
-    system = np.column_stack([np.ones_like(g), shapes(nodes, poles)[0], g]) / g[:, None]
-    triangle = np.linalg.qr(system, mode="r")
-    solution = np.linalg.solve(triangle[: n + 1, : n + 1], triangle[: n + 1, -1])
-    return Steps(float(solution[0]), solution[1:], poles)
+    return best
+
+
+def _fit(nodes: Array, g: Array, poles: Array) -> tuple[Steps, Array]:
+    """Return the least-squares fit with these poles, and its residuals."""
+    size = len(poles) + 1
+    system = np.column_stack([np.ones_like(g), shapes(nodes, poles)[0], g])
+    triangle = np.linalg.qr(system / g[:, None], mode="r")
+    solution = np.linalg.solve(triangle[:size, :size], triangle[:size, -1])
+    return Steps(float(solution[0]), solution[1:], poles), system[:, :-1] @ solution - g
 
 
 def _bumps(growth: Array) -> Array:

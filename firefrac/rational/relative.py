@@ -115,11 +115,15 @@ def _fewest_terms(
     flat = RelativeScheme(s, [], [], [], 2 / (lower**s + upper**s + 2 * shift), **interval)
     if flat.relative_error <= rtol:
         return flat
+    # With s very near 1, what sets g apart from a single term is lost in rounding.
+    single = RelativeScheme(s, [1], [shift], [lower ** (s - 1)], 0, **interval)
+    if single.relative_error <= rtol:
+        return single
 
     # On a very short interval rounding hides the curvature that places a pole. On one just long
     # enough to show it, a single term is still exact to rounding.
     width = math.log(upper / lower)
-    width = max(width, math.sqrt(1e-12 * width / flat.relative_error))
+    width = max(width, math.sqrt(1e-12 * width / (flat.relative_error * (1 - s))))
     target = Target(s, shift / lower**s, width, relative=True)
 
     def scaled(steps: Steps) -> RelativeScheme:
@@ -138,11 +142,11 @@ def _fewest_terms(
                     return scheme
         return None
 
-    # The estimate is within one of the least degree, and tends to fall short.
-    estimate = max(1, math.ceil(target.degree_for(rtol)))
-    for degree in range(max(1, estimate - 1), estimate + 4):
+    # The estimate is seldom more than one away from the least degree.
+    first = max(1, math.floor(target.degree_for(rtol)))
+    for degree in range(first, first + 4):
         if scheme := attempt(degree):
-            while len(scheme) > 1 and degree < estimate and (fewer := attempt(len(scheme) - 1)):
+            while degree == first and len(scheme) > 1 and (fewer := attempt(len(scheme) - 1)):
                 scheme = fewer
             return scheme
     raise ArithmeticError(

@@ -40,7 +40,7 @@ def iterates(target: Target, degree: int) -> Iterator[Iterate]:
     last_spread = np.inf
     try:
         with np.errstate(all="ignore"):
-            steps = interpolate(target, nodes, poles)
+            steps = interpolate(target, nodes, poles, _tolerance(target.error_for(degree)))
         for _ in range(40):
             with np.errstate(all="ignore"):
                 inner = _extrema(target, steps, nodes, places, signs[1:-1])
@@ -58,6 +58,11 @@ def iterates(target: Target, degree: int) -> Iterator[Iterate]:
                 nodes, steps = _advance(target, steps, nodes, points, signs * peaks)
     except (Breakdown, np.linalg.LinAlgError):
         return
+
+
+def _tolerance(error: float) -> float:
+    """Return how closely to interpolate: the nodes must be the error's zeros, near enough."""
+    return 1e-3 * error + ROUNDING / 16
 
 
 def _error(target: Target, steps: Steps, x: Array) -> tuple[Array, Array, Array]:
@@ -112,8 +117,9 @@ def _advance(
     damping = 1 / max(1, squeeze / 0.6)
     for _ in range(6):
         moved = nodes + damping * moves
+        poles = np.sort(steps.poles + damping * pole_moves)
         try:
-            return moved, interpolate(target, moved, np.sort(steps.poles + damping * pole_moves))
+            return moved, interpolate(target, moved, poles, _tolerance(peaks.min()))
         except (Breakdown, np.linalg.LinAlgError):
             damping /= 3
     raise Breakdown

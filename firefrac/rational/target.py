@@ -60,7 +60,9 @@ class Target:
         # As in Gauss-Jacobi quadrature, the exponent of g's measure displaces the poles.
         x = self._map(np.interp(zeros, count, self._grid))[0]
         poles = zeros[1::2] - (self.decay(x[1::2]) - self.s / 2)
-        poles[0] = min(poles[0], 0.7 * math.sqrt(1 - self.decay(x[:1])[0]) + 1e-8)
+        # As g tends to 1/lam, the first pole tends to lam = 0.
+        decay = self.decay(x[:1])[0]
+        poles[0] = min(poles[0], 0.7 * math.sqrt((1 - decay) / decay))
         return x, self._map(np.interp(poles, count, self._grid))[1]
 
     @property
