@@ -48,7 +48,7 @@ class BP(Scheme):
         if kappa > 1e100:
             raise ValueError(f"kappa={kappa} is too large; useful values are below about 2.")
         below, above = _counts(s, np.array(kappa))
-        y = 2 * kappa * np.arange(-below, above + 1)
+        y = 2 * kappa * np.arange(-int(below), int(above) + 1)
         with np.errstate(under="ignore"):
             weights = _factor(s) * kappa * np.exp(np.where(y > 0, (s - 1) * y, s * y))
             lesser = np.where(np.abs(y) > _LOG_HUGE, 0, np.exp(-np.abs(y)))
@@ -93,10 +93,10 @@ class BP(Scheme):
         # The error is not monotone in kappa, as the two counts round up by turns: no bisection.
         generous = error * (1 + 1e-9) + 2e-15 * lambda0**-s
         for kappa in kappas[lower <= generous]:
-            scheme = cls(s, kappa)
-            # One value rules most candidates out, for far less than the supremum costs.
-            if abs(lambda0**-s - scheme(lambda0)) <= generous and scheme.error(lambda0) <= error:
-                return scheme
+            if _error_at(s, kappa, lambda0) <= generous:
+                scheme = cls(s, kappa)
+                if scheme.error(lambda0) <= error:
+                    return scheme
         return finest
 
     def __repr__(self) -> str:
@@ -116,6 +116,12 @@ def _counts(s: float, kappa: Array) -> tuple[Array, Array]:
     return np.ceil(np.pi**2 / (4 * s * kappa**2)), np.ceil(np.pi**2 / (4 * (1 - s) * kappa**2))
 
 
+@lru_cache(maxsize=4096)
+def _error_at(s: float, kappa: float, lam: float) -> float:
+    """Return the error at one point, which rules most candidates out for little work."""
+    return abs(lam**-s - BP(s, kappa)(lam))
+
+
 @lru_cache(maxsize=16)
 def _candidates(s: float, lambda0: float) -> tuple[Array, Array, float]:
     """Return the kappas worth trying, coarsest first, and lower bounds of their errors.
@@ -128,7 +134,7 @@ def _candidates(s: float, lambda0: float) -> tuple[Array, Array, float]:
     digits = 3 - math.log(_FLOOR) + max(s * log0, (s - 1) * log0)
     finest = max(math.pi**2 / (2 * digits), 1.001 * _least_kappa(s))
     counts = zip((s, 1 - s), _counts(s, np.array(finest)), strict=True)
-    jumps = np.concatenate([np.pi / 2 / np.sqrt(p * np.arange(1, n)) for p, n in counts])
+    jumps = np.concatenate([np.pi / 2 / np.sqrt(p * np.arange(1, int(n))) for p, n in counts])
     # For given counts the greatest kappa cuts off the least of the integral, and that error
     # outweighs the trapezoid rule's own unless kappa is large.
     coarse = np.geomspace(max(1, finest), 2 * jumps.max(), 200)

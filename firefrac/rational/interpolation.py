@@ -76,7 +76,7 @@ def _fit(nodes: Array, g: Array, poles: Array) -> tuple[Steps, Array]:
     """Return the least-squares fit with these poles, and its residuals."""
     size = len(poles) + 1
     system = np.column_stack([np.ones_like(g), shapes(nodes, poles)[0], g])
-    triangle = np.linalg.qr(system / g[:, None], mode="r")
+    triangle = np.asarray(np.linalg.qr(system / g[:, None], mode="r"))
     solution = np.linalg.solve(triangle[:size, :size], triangle[:size, -1])
     return Steps(float(solution[0]), solution[1:], poles), system[:, :-1] @ solution - g
 

@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
 def iterates(target: Target, degree: int) -> Iterator[Iterate]:
     """Yield ever better approximations; stop once the error is level, or on breakdown."""
     nodes, poles = target.start(degree)
-    signs = -((-1.0) ** np.arange(2 * degree + 2))
+    signs = np.tile([-1.0, 1.0], degree + 1)
     places = np.full(2 * degree, 0.5)
     last_spread = np.inf
     try:
