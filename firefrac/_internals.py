@@ -1,0 +1,81 @@
+"""Every use of a name that Firedrake, PyOP2 or PETSc does not promise to keep.
+
+Each function here has a test in ``tests/test_internals.py`` that notices when it changes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, DirichletBC, Function, MeshGeometry
+from firedrake.assemble import get_assembler
+from mpi4py import MPI
+from petsc4py import PETSc
+
+FACET_LABEL = "Face Sets"
+CELL_LABEL = "Cell Sets"
+EXTERIOR_LABEL = "exterior_facets"
+#: Labels that ``Mesh`` makes anew, and that are stale on a refined DMPlex.
+DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", EXTERIOR_LABEL)
+
+#: ``orientPoint(cell, o)`` puts a tetrahedron's vertices in the order in row ``o + 12``.
+TETRAHEDRON_ARRANGEMENTS = np.array([
+    [int(vertex) for vertex in order]
+    for order in (
+        "2310 3120 1230 3201 2031 0321 0132 1302 3012 1023 0213 2103 "
+        "0123 1203 2013 1032 0312 3102 2301 3021 0231 3210 2130 1320"
+    ).split()
+])
+
+
+def boundary_value(bc: DirichletBC) -> Any:
+    """Return the value of ``bc`` as the user gave it, before Firedrake interpolated it."""
+    value = bc.function_arg  # differs from the original after `homogenize`
+    return bc._original_arg if isinstance(value, Function) else value
+
+
+def cell_closure(mesh: MeshGeometry) -> np.ndarray:
+    """Return each local cell's DMPlex points: vertices, edges, faces, itself, in FIAT's order."""
+    return mesh.cell_closure
+
+
+def labelled_points(mesh: MeshGeometry, label: str, value: int) -> np.ndarray:
+    """Return the local DMPlex points that carry a value. Facet labels include closures."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(label) or not plex.getStratumSize(label, value):
+        return np.empty(0, dtype=PETSc.IntType)
+    return plex.getStratumIS(label, value).indices
+
+
+def label_values(mesh: MeshGeometry, label: str) -> list[int]:
+    """Return the values that a DMPlex label takes on any rank."""
+    plex = mesh.topology_dm
+    values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    used = [value for value in values if plex.getStratumSize(label, value)]
+    return sorted(set().union(*mesh.comm.allgather(used)))
+
+
+def share_flags(plex: PETSc.DMPlex, flags: np.ndarray) -> np.ndarray:
+    """Return a flag for each DMPlex point, set wherever any rank has set it."""
+    if plex.comm.size == 1:
+        return flags
+    forest, roots = plex.getPointSF(), flags.astype(np.int32)
+    leaves = roots.copy()
+    forest.reduceBegin(MPI.INT32_T, leaves, roots, MPI.MAX)
+    forest.reduceEnd(MPI.INT32_T, leaves, roots, MPI.MAX)
+    leaves = roots.copy()
+    forest.bcastBegin(MPI.INT32_T, roots, leaves, MPI.REPLACE)
+    forest.bcastEnd(MPI.INT32_T, roots, leaves, MPI.REPLACE)
+    return leaves.astype(bool)
+
+
+def version(terminal: Constant | Function) -> Any:
+    """Return something that changes, on some rank, when the values of ``terminal`` do."""
+    if isinstance(terminal, Constant):
+        return terminal.values().tobytes()
+    return terminal.dat.dat_version
+
+
+def repeated_assembly(form: Any) -> Callable[..., Any]:
+    """Return ``assemble(form, tensor=...)`` with the symbolic work done once."""
+    return get_assembler(form).assemble

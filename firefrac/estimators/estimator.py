@@ -1,0 +1,39 @@
+"""What all estimators have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from ..discretisation import Discretisation
+from ..meshes import reference
+from ..parallel import total
+from ..problem.elliptic import EllipticOperator
+
+
+class Estimator(ABC):
+    """An estimator of the L2 error that the mesh causes."""
+
+    @abstractmethod
+    def _squares(self, discrete: Discretisation) -> np.ndarray:
+        """Return the squared indicators of the owned cells."""
+
+    def _check(self, operator: EllipticOperator) -> None:  # noqa: B027
+        """Raise if the estimator cannot serve this operator."""
+
+    def _proxy(self) -> "Estimator | None":
+        """Return a cheaper estimator that ``adapt`` should mark with, if there is one."""
+        return None
+
+
+def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray) -> np.ndarray:
+    """Return the squared L2 norms of the polynomials ``nodal[cell, node]``."""
+    whitened = nodal @ np.linalg.cholesky(reference.mass_matrix(dim, degree))
+    return volumes * np.einsum("cn,cn->c", whitened, whitened)
+
+
+def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return squared indicators whose estimate is the sum of the parts' estimates."""
+    sizes = [np.sqrt(total(comm, part)) for part in parts]
+    return sum((part * (sum(sizes) / size) for part, size in zip(parts, sizes) if size), 0 * parts[0])

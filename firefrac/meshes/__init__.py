@@ -1,0 +1,1 @@
+"""What firefrac needs of a mesh: checks, cell data, quadrature, transfer and refinement."""

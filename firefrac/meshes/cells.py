@@ -1,0 +1,163 @@
+"""Arrays with a row for each cell. Owned cells come first, then ghosts."""
+
+from collections.abc import Iterable, Mapping
+from math import factorial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+
+from .. import _internals
+from ..parallel import anywhere
+
+#: A boundary id, or ``"on_boundary"``.
+BoundaryId = int | str
+
+
+def is_periodic(mesh: MeshGeometry) -> bool:
+    """Return whether the coordinates jump, as they do on periodic meshes."""
+    return mesh.ufl_coordinate_element().sobolev_space != ufl.H1
+
+
+def is_surface(mesh: MeshGeometry) -> bool:
+    """Return whether the mesh lies in a space of higher dimension."""
+    return mesh.geometric_dimension > mesh.topological_dimension
+
+
+def is_affine(mesh: MeshGeometry) -> bool:
+    """Return whether all cells are straight."""
+    return mesh.ufl_coordinate_element().degree() == 1
+
+
+def cell_count(mesh: MeshGeometry) -> int:
+    """Return the number of cells on all ranks together."""
+    return mesh.comm.allreduce(int(mesh.cell_set.size))
+
+
+def broken_space(mesh: MeshGeometry, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
+    """Return the discontinuous space of a degree and a value shape."""
+    if shape:
+        return TensorFunctionSpace(mesh, "DG", degree, shape=shape)
+    return FunctionSpace(mesh, "DG", degree)
+
+
+def broken_function(mesh: MeshGeometry, nodal: np.ndarray, degree: int) -> Function:
+    """Return the function with the values ``nodal[cell, node, ...]`` on the owned cells."""
+    function = Function(broken_space(mesh, degree, nodal.shape[2:]))
+    nodes = function.function_space().cell_node_list[: len(nodal)]
+    values = function.dat.data_wo
+    values[nodes] = nodal.reshape(nodes.shape + values.shape[1:])
+    return function
+
+
+def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str | None = None) -> Function:
+    """Return the DG0 function with the given values on the owned cells."""
+    function = broken_function(mesh, values[:, None], 0)
+    if name:
+        function.rename(name)
+    return function
+
+
+def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
+    """Return ``values[cell, node, ...]`` of a function or cofunction."""
+    space = function.function_space()
+    nodes = space.cell_node_list if ghosts else space.cell_node_list[: space.mesh().cell_set.size]
+    values = function.dat.data_ro_with_halos
+    return values.reshape(values.shape[:1] + space.value_shape)[nodes]
+
+
+def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np.ndarray:
+    """Return the values of an expression at the cells' centroids."""
+    function = Function(broken_space(mesh, 0, expression.ufl_shape)).interpolate(expression)
+    return nodal_values(function, ghosts)[:, 0]
+
+
+def cell_volume(mesh: MeshGeometry) -> Any:
+    """Return UFL's ``CellVolume``, in a form that curved cells have too, at each point."""
+    return abs(ufl.JacobianDeterminant(mesh)) / factorial(mesh.topological_dimension)
+
+
+def cell_facets(mesh: MeshGeometry) -> np.ndarray:
+    """Return the DMPlex points of the owned and ghost cells' facets."""
+    return _internals.cell_closure(mesh)[:, -2 - mesh.topological_dimension : -1]
+
+
+def boundary_flags(mesh: MeshGeometry, ids: Iterable[BoundaryId]) -> np.ndarray:
+    """Return, for each DMPlex point, whether it lies on the closure of the given boundaries."""
+    flags = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+    for name in ids:
+        if isinstance(name, str):
+            flags[_internals.labelled_points(mesh, _internals.EXTERIOR_LABEL, 1)] = True
+        else:
+            flags[_internals.labelled_points(mesh, _internals.FACET_LABEL, name)] = True
+    return _internals.share_flags(mesh.topology_dm, flags)
+
+
+def neighbours(mesh: MeshGeometry) -> np.ndarray:
+    """Return ``across[cell, facet]``: the same facet as the other cell sees it, or -1.
+
+    The entries are ``other cell * facets per cell + its facet``, and the rows are the owned cells.
+    """
+    facets, owned = cell_facets(mesh), mesh.cell_set.size
+    points, sides = facets.ravel(), np.arange(facets.size, dtype=np.int32)
+    one, other = np.full((2, mesh.topology_dm.getChart()[1]), -1, dtype=np.int32)
+    one[points] = sides
+    second = one[points] != sides
+    other[points[second]] = sides[second]
+    across = np.where(second, one[points], other[points]).reshape(facets.shape)[:owned]
+    exterior = boundary_flags(mesh, ["on_boundary"])[facets[:owned]]
+    if anywhere(mesh.comm, (across < 0) & ~exterior):
+        raise ValueError(
+            "The mesh of V has no overlap between ranks: "
+            "make it with Firedrake's default distribution_parameters."
+        )
+    return across
+
+
+def piecewise(mesh: MeshGeometry, values: Mapping[Any, Any], default: Any = None) -> Function:
+    """Return a coefficient that is constant on each of a mesh's tagged regions.
+
+    Parameters
+    ----------
+    mesh
+        A mesh with cell tags, such as gmsh's physical groups.
+    values
+        A number or a matrix for each tag, or tuple of tags. Beside matrices, a number stands for
+        that multiple of the identity.
+    default
+        The value on all other cells. Without it, there must be none.
+
+    Returns
+    -------
+    firedrake.Function
+        A DG0 function, to pass as ``f``, ``diffusion`` or ``reaction``.
+    """
+    if not isinstance(mesh, MeshGeometry) or not isinstance(values, Mapping) or not values:
+        raise TypeError("piecewise takes a mesh and values such as {1: 1.0, 2: 1e6}.")
+    table = {
+        tag: np.asarray(value, dtype=float)
+        for tags, value in values.items()
+        for tag in (tags if isinstance(tags, tuple) else (tags,))
+    }
+    known = _internals.label_values(mesh, _internals.CELL_LABEL)
+    if unknown := [tag for tag in table if not isinstance(tag, Integral) or tag not in known]:
+        raise ValueError(f"values has the cell tags {unknown}, but the mesh has only {known}.")
+    entries = [*table.values(), np.asarray(0 if default is None else default, dtype=float)]
+    identity = np.eye(mesh.geometric_dimension)
+    if any(entry.shape not in ((), identity.shape) for entry in entries):
+        raise ValueError(f"values and default must be numbers, or of shape {identity.shape}.")
+    if any(entry.shape for entry in entries):
+        entries = [entry if entry.shape else entry * identity for entry in entries]
+
+    choice = np.full(mesh.topology_dm.getChart()[1], -1)
+    for index, tag in enumerate(table):
+        choice[_internals.labelled_points(mesh, _internals.CELL_LABEL, tag)] = index
+    choice = choice[_internals.cell_closure(mesh)[: mesh.cell_set.size, -1]]
+    if default is None and anywhere(mesh.comm, choice < 0):
+        raise ValueError(
+            f"values leaves some cells out (the mesh has the tags {known}): "
+            "give a value for each tag, or a default."
+        )
+    return cell_function(mesh, np.array(entries)[choice])

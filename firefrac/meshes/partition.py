@@ -1,0 +1,3 @@
+"""Rebalancing a refined mesh."""
+def assign_ranks(plex):
+    return True

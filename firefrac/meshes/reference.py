@@ -1,0 +1,128 @@
+"""Polynomials and quadrature rules on the reference simplex."""
+
+import itertools
+from functools import cache
+from typing import Any
+
+import FIAT
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from finat.ufl import FiniteElement
+from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+
+from .cells import nodal_values
+
+#: Points, and weights that sum to one.
+Rule = tuple[np.ndarray, np.ndarray]
+
+
+def vertices(dim: int) -> np.ndarray:
+    """Return the vertices of the reference simplex."""
+    return np.vstack([np.zeros(dim), np.eye(dim)])
+
+
+@cache
+def broken_element(dim: int, degree: int) -> FiniteElement:
+    """Return the element of Firedrake's DG space of a degree."""
+    return FiniteElement("DG", ufl.Cell(("interval", "triangle", "tetrahedron")[dim - 1]), degree)
+
+
+def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Return ``values[point, node]`` of an element's basis."""
+    basis = create_element(element).fiat_equivalent
+    return basis.tabulate(0, points)[(0,) * points.shape[1]].T
+
+
+def tabulate_gradients(element: FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Return ``gradients[direction, point, node]`` of an element's basis."""
+    table = create_element(element).fiat_equivalent.tabulate(1, points)
+    return np.array([table[tuple(axis)].T for axis in np.eye(points.shape[1], dtype=int)])
+
+
+def lattice(corners: np.ndarray, degree: int) -> np.ndarray:
+    """Return the equispaced nodes of a simplex: for degree 0, its centroid."""
+    if degree == 0:
+        return corners.mean(axis=0, keepdims=True)
+    choices = itertools.combinations_with_replacement(corners, degree)
+    return np.array([np.mean(choice, axis=0) for choice in choices])
+
+
+@cache
+def quadrature(dim: int, degree: int, parts: int = 1) -> Rule:
+    """Return a rule of a degree, repeated on the ``parts**dim`` pieces of the simplex."""
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dim), degree)
+    # Kuhn's pieces tile 1 >= y_1 >= ... >= y_d >= 0, where y_i = x_i + ... + x_d.
+    base = np.cumsum(rule.get_points()[:, ::-1], axis=1)[:, ::-1]
+    pieces = [
+        (np.array(cube) + base[:, order]) / parts
+        for cube in itertools.product(range(parts), repeat=dim)
+        for order in itertools.permutations(range(dim))
+    ]
+    inside = np.vstack([y for y in pieces if np.all(np.diff(y.mean(axis=0)) < 0)])
+    weights = np.tile(rule.get_weights(), parts**dim)
+    return -np.diff(inside, axis=1, append=0), weights / weights.sum()
+
+
+def facet_points(dim: int, facet: int, degree: int) -> np.ndarray:
+    """Return the points of ``quadrature(dim - 1, degree)`` on a facet.
+
+    Firedrake numbers each cell's vertices in their global order, so the two cells of a facet get
+    the same points in the same order.
+    """
+    corners = vertices(dim)[list(FIAT.ufc_simplex(dim).get_topology()[dim - 1][facet])]
+    return corners[0] + quadrature(dim - 1, degree)[0] @ (corners[1:] - corners[0])
+
+
+@cache
+def probing_rule(dim: int, degree: int) -> Rule:
+    """Return a rule with further points just inside the vertices.
+
+    It is no longer exact, but it notices any plane that cuts a corner off the cell.
+    """
+    points, weights = quadrature(dim, degree)
+    corners = vertices(dim) + 1e-4 * (1 / (dim + 1) - vertices(dim))
+    weights = np.append(weights, np.full(dim + 1, 0.005))
+    return np.vstack([points, corners]), weights / weights.sum()
+
+
+class _SignedRule(QuadratureRule):
+    """A rule that UFL can take into a form's signature."""
+
+    def ufl_signature(self) -> str:
+        return str(hash(self))
+
+
+def as_scheme(rule: Rule) -> QuadratureRule:
+    """Return a rule as the form compiler takes it."""
+    points, weights = rule
+    cell = FIAT.ufc_simplex(points.shape[1])
+    return _SignedRule(PointSet(points), weights * cell.volume(), ref_el=cell)
+
+
+@cache
+def mass_matrix(dim: int, degree: int) -> np.ndarray:
+    """Return the mass matrix of :func:`broken_element` on a cell of unit volume."""
+    points, weights = quadrature(dim, 2 * degree)
+    values = tabulate(broken_element(dim, degree), points)
+    return values.T @ (weights[:, None] * values)
+
+
+@cache
+def embedding(element: FiniteElement, degree: int) -> np.ndarray:
+    """Return the matrix that takes an element's nodal values to those of DG of a degree."""
+    dim = element.cell.topological_dimension
+    points = lattice(vertices(dim), degree)
+    return np.linalg.solve(tabulate(broken_element(dim, degree), points), tabulate(element, points))
+
+
+def sample(expression: Any, mesh: MeshGeometry, rule: Rule) -> np.ndarray:
+    """Return ``values[cell, point, ...]`` of an expression at a rule's points."""
+    element = FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=as_scheme(rule))
+    shape = expression.ufl_shape
+    space = TensorFunctionSpace(mesh, element, shape=shape) if shape else FunctionSpace(mesh, element)
+    return nodal_values(Function(space).interpolate(expression))

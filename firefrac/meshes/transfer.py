@@ -1,0 +1,117 @@
+"""Moving a ``Function`` to another mesh.
+
+Firedrake's cross-mesh interpolation sends every point to every rank. Here a point goes only to the
+ranks whose part of the source mesh might hold it.
+"""
+
+from math import ceil
+
+import numpy as np
+from firedrake import Function, MeshGeometry
+
+from ..parallel import anywhere
+from . import reference
+from .cells import broken_function, broken_space, cell_count, cell_function, nodal_values
+
+#: Points located at a time, which bounds the memory.
+CHUNK = 200_000
+#: How far outside a cell a point may lie, in units of the cell's size. Two meshes of one curved
+#: domain do not quite cover each other.
+REACH = 0.5
+
+
+class _Evaluator:
+    """Evaluates a function at points that any rank may ask for."""
+
+    def __init__(self, function: Function) -> None:
+        self.mesh = mesh = function.function_space().mesh()
+        degree = function.ufl_element().embedded_superdegree
+        self.element = broken_space(mesh, degree).ufl_element()
+        broken = Function(broken_space(mesh, degree, function.ufl_shape)).interpolate(function)
+        values = nodal_values(broken, ghosts=True)
+        self.width = int(np.prod(function.ufl_shape))
+        self.values = values.reshape(*values.shape[:2], self.width)
+        corners = nodal_values(mesh.coordinates)
+        margin = REACH * np.max(np.ptp(corners, axis=1), initial=0)
+        low, high = corners.min((0, 1), initial=np.inf), corners.max((0, 1), initial=-np.inf)
+        self.boxes = mesh.comm.allgather((low - margin, high + margin))
+
+    def _local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values from this rank's cells, and the distances to those cells."""
+        cells, local, distances = self.mesh.locate_cells_ref_coords_and_dists(points)
+        found = cells >= 0
+        values = np.zeros((len(points), self.width))
+        if found.any():
+            basis = reference.tabulate(self.element, local[found, : self.mesh.topological_dimension])
+            values[found] = np.einsum("pn,pnk->pk", basis, self.values[cells[found]])
+        return values, np.where(found, distances, np.inf)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return the values at this rank's points, and whether all were found."""
+        comm = self.mesh.comm
+        asked = [
+            np.flatnonzero(np.all((points >= low) & (points <= high), axis=1))
+            for low, high in self.boxes
+        ]
+        questions = comm.alltoall([points[indices] for indices in asked])
+        cuts = np.cumsum([len(question) for question in questions])[:-1]
+        answers = zip(*(np.split(part, cuts) for part in self._local(np.vstack(questions))))
+        values, nearest = np.zeros((len(points), self.width)), np.full(len(points), np.inf)
+        for indices, (answer, distances) in zip(asked, comm.alltoall(list(answers))):
+            closer = distances < nearest[indices]
+            values[indices[closer]], nearest[indices[closer]] = answer[closer], distances[closer]
+        return values, bool(np.all(nearest <= REACH))
+
+
+def project(
+    name: str, function: Function, mesh: MeshGeometry, degree: int, nested: bool, coefficient: bool
+) -> tuple[Function, Function]:
+    """Project a function onto the broken polynomials of a degree on another mesh.
+
+    Parameters
+    ----------
+    name
+        The argument to blame if the function's mesh does not cover ``mesh``.
+    function, mesh, degree
+        What to project, and where to.
+    nested
+        Whether ``mesh`` refines the function's. If not, sampling follows the finer of the two.
+    coefficient
+        Whether to flatten the result on cells where it would overshoot towards a change of sign.
+
+    Returns
+    -------
+    tuple
+        The projection, and the root mean square of what it misses on each cell.
+    """
+    source, dim, shape = function.function_space().mesh(), mesh.topological_dimension, function.ufl_shape
+    parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
+    points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
+    element = reference.broken_element(dim, degree)
+    basis = reference.tabulate(element, points)
+    fit = np.linalg.solve(reference.mass_matrix(dim, degree), basis.T * weights)
+    outline = reference.tabulate(element, reference.lattice(reference.vertices(dim), 2 * degree))
+    placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
+
+    evaluate, corners = _Evaluator(function), nodal_values(mesh.coordinates)
+    nodal = np.empty((len(corners), len(fit), evaluate.width))
+    misfit = np.empty((len(corners), evaluate.width))
+    rounds = max(mesh.comm.allgather(len(corners) * len(points) // CHUNK + 1))
+    for cells in np.array_split(np.arange(len(corners)), rounds):
+        values, covered = evaluate((placement @ corners[cells]).reshape(-1, mesh.geometric_dimension))
+        if anywhere(mesh.comm, not covered):
+            raise ValueError(
+                f"{name} holds a Function on another mesh, which does not cover the mesh of V: "
+                "give it on a mesh that does, in the same units."
+            )
+        values = values.reshape(len(cells), len(points), evaluate.width)
+        fitted = fit @ values
+        if coefficient and not nested:
+            least = values.min(axis=1)
+            overshoots = np.any((least >= 0) & ((outline @ fitted).min(axis=1) < least / 2), axis=1)
+            fitted[overshoots] = (weights @ values[overshoots])[:, None]
+        nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
+    return (
+        broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),
+        cell_function(mesh, misfit.reshape(misfit.shape[:1] + shape)),
+    )

@@ -1,0 +1,1 @@
+"""The parametric problems (c M + b K) u = F, solved together."""

@@ -1,0 +1,92 @@
+"""Solvers that the user has configured, set up anew for each term or batch of terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..reporting import warn
+from .backend import Backend, System
+from .options import Options, require_convergence
+from .pencil import AssembledPencil, combine
+
+#: The terms in one block-diagonal system. Each block has a matrix and a preconditioner.
+FIELDSPLIT_BATCH = 4
+#: A larger relative residual than this means that the solve was not to be relied on.
+SUSPECT_RESIDUAL = 1e-2
+
+
+class ConfiguredKSP(Backend):
+    """A KSP made from the options alone. With fieldsplit, it solves several terms at once.
+
+    Nothing is known of the preconditioner's quality, so the solves go on to a small residual.
+    """
+
+    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
+        self.pencil, self.options, self._warned = pencil, options, False
+        options.defaults["ksp_rtol"] = 1e-12
+        self.accuracy = float(options["ksp_rtol"]) if options["ksp_type"] != "preonly" else 0.0
+        self._nested = options["pc_type"] == "fieldsplit"
+        if self._nested:
+            self.batch_size = FIELDSPLIT_BATCH
+            options.defaults |= {
+                "pc_fieldsplit_type": "additive",
+                "fieldsplit_ksp_type": "preonly",
+                "fieldsplit_pc_type": "gamg",
+            }
+        if pencil.comm.size > 1:
+            # PETSc's own factorisations are serial. Firedrake, too, falls back on MUMPS.
+            for key, value in list(options.given.items()):
+                if key.endswith("pc_type") and value in ("lu", "cholesky") and "sub_" not in key:
+                    options.defaults[key.removesuffix("type") + "factor_mat_solver_type"] = "mumps"
+
+    def solve(self, systems: Sequence[System]) -> list[bool]:
+        if self._nested and len(systems) == 1:
+            # PETSc will not split a single field, so a lone term gets a block that is solved already.
+            idle = System(1, 0, 0 * systems[0].x, 0 * systems[0].x, 0, 0)
+            return self.solve([systems[0], idle])[:1]
+        pencil, count = self.pencil, len(systems)
+        blocks = [
+            combine(pencil.stiffness.duplicate(), system.c, pencil.mass, system.b, pencil.stiffness)
+            for system in systems
+        ]
+        ksp = self.options.create_ksp(pencil.comm)
+        matrix = blocks[0]
+        if self._nested:
+            # A mixed function space would compile a kernel for each number of terms.
+            rows = [[blocks[i] if i == j else None for j in range(count)] for i in range(count)]
+            matrix = PETSc.Mat().createNest(rows, comm=pencil.comm)
+            ksp.pc.setType("fieldsplit")
+            ksp.pc.setFieldSplitIS(*((str(i), f) for i, f in enumerate(matrix.getNestISs()[0])))
+        load, x = (
+            PETSc.Vec().createWithArray(np.concatenate(parts), comm=pencil.comm)
+            for parts in ([s.load for s in systems], [s.x for s in systems])
+        )
+        try:
+            ksp.setOperators(matrix)
+            with self.options.inserted():
+                ksp.setFromOptions()
+                ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+                ksp.solve(load, x)
+            require_convergence(ksp)
+            for system, part in zip(systems, np.split(x.array_r, count)):
+                system.x[:] = part
+                self._check_residual(system)
+            return [ksp.getIterationNumber() > 0] * count
+        finally:
+            for item in (ksp, matrix, load, x, *blocks):
+                item.destroy()
+
+    def _check_residual(self, system: System) -> None:
+        residual = system.load - self.pencil.apply(system.c, system.b, system.x)
+        left, whole = (np.sqrt(self.pencil.dot(v, v)) for v in (residual, system.load))
+        if not left <= SUSPECT_RESIDUAL * whole and not self._warned:
+            self._warned = True
+            warn(
+                self.pencil.comm,
+                f"solver_parameters left a relative residual of {left / whole:.1g}, which the "
+                "estimate does not cover: use a Krylov method with a smaller ksp_rtol.",
+            )
+
+    def destroy(self) -> None:
+        """Nothing outlives a solve."""

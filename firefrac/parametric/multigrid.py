@@ -1,0 +1,93 @@
+"""One GAMG hierarchy for all terms."""
+
+from petsc4py import PETSc
+
+from .backend import ErrorControlledCG
+from .options import Options
+from .pencil import AssembledPencil, combine
+
+#: Jacobi is enough where b max(K_ii / M_ii) is less than this many times c.
+MASS_DOMINANCE = 10
+
+# Unlike Chebyshev, SOR needs no eigenvalue estimate for each term.
+DEFAULTS = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "pc_gamg_use_sa_esteig": False,
+}
+
+
+class Multigrid:
+    """GAMG's hierarchy for K, with M taken down through its interpolations.
+
+    A term's hierarchy is then c M + b K, level by level.
+    """
+
+    @PETSc.Log.EventDecorator("firefrac.setup")
+    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
+        self.pencil = pencil
+        self.matrix = pencil.stiffness.duplicate(copy=True)
+        self.pc = PETSc.PC().create(comm=pencil.comm)
+        self.pc.setOptionsPrefix(options.prefix)
+        self.pc.setOperators(self.matrix)
+        options.defaults |= DEFAULTS
+        with options.inserted():
+            self.pc.setFromOptions()
+            self.pc.setUp()
+        # GAMG must not start again when its matrices change. Its smoothers still notice.
+        self.pc.setReusePreconditioner(True)
+        self._levels = [(self.matrix, pencil.mass, pencil.stiffness)]
+        for level in reversed(range(self.pc.getMGLevels() - 1)):
+            smoother, interpolation = self.pc.getMGSmoother(level), self.pc.getMGInterpolation(level + 1)
+            matrix = smoother.getOperators()[0]
+            mass = self._levels[-1][1].ptap(interpolation)
+            self._levels.append((matrix, mass, matrix.duplicate(copy=True)))
+            smoother.destroy()
+            interpolation.destroy()
+        self._inverse_diagonal = self.matrix.createVecRight()
+        self._jacobi = False
+
+    def select(self, c: float, b: float) -> PETSc.Mat:
+        """Become a preconditioner of c M + b K, and return that matrix."""
+        self._jacobi = b * self.pencil.ratio < MASS_DOMINANCE * c
+        for matrix, mass, stiffness in self._levels[: 1 if self._jacobi else None]:
+            combine(matrix, c, mass, b, stiffness)
+        if self._jacobi:
+            self.matrix.getDiagonal(self._inverse_diagonal)
+            self._inverse_diagonal.reciprocal()
+        return self.matrix
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Apply the preconditioner."""
+        if self._jacobi:
+            correction.pointwiseMult(self._inverse_diagonal, residual)
+        else:
+            self.pc.apply(residual, correction)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        coarse = [matrix for level in self._levels[1:] for matrix in level]
+        for item in (self.pc, self.matrix, self._inverse_diagonal, *coarse):
+            item.destroy()
+
+
+class MultigridCG(ErrorControlledCG):
+    """The default solver."""
+
+    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
+        super().__init__(pencil, options)
+        self.multigrid = Multigrid(pencil, options)
+
+    def select(self, c: float, b: float) -> PETSc.Mat:
+        return self.multigrid.select(c, b)
+
+    def precondition(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        self.multigrid.apply(residual, correction)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.multigrid.pc.view(viewer)
+
+    def destroy(self) -> None:
+        super().destroy()
+        self.multigrid.destroy()

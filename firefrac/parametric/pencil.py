@@ -1,0 +1,165 @@
+"""The matrices c M + b K, for all c and b."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function, TestFunction, TrialFunction, assemble
+from petsc4py import PETSc
+
+from .. import _internals
+from ..meshes import reference
+from ..meshes.cells import is_affine
+from ..parallel import largest, total
+from ..problem.elliptic import EllipticOperator
+
+
+@cache
+def _eigenvalue_factor(element: Any) -> float:
+    """Return a bound of the largest eigenvalue, over the largest K_ii / M_ii (after Wathen)."""
+    points, weights = reference.quadrature(element.cell.topological_dimension, 2 * element.degree())
+    values = np.sqrt(weights)[:, None] * reference.tabulate(element, points)
+    values /= np.linalg.norm(values, axis=0)
+    return values.shape[1] / np.linalg.eigvalsh(values.T @ values)[0]
+
+
+class Pencil(ABC):
+    """The mass M and stiffness K of a space. Vectors are arrays of owned values.
+
+    Vectors are zero at Dirichlet nodes.
+
+    Attributes
+    ----------
+    fixed
+        Whether each node is a Dirichlet node. If the pencil is made ``free``, none is.
+    size
+        The dimension of the space, on all ranks together.
+    ratio
+        The largest K_ii / M_ii.
+    upper
+        An upper bound of the eigenvalues.
+    """
+
+    def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
+        self.operator, self.space, self.comm = operator, space, operator.comm
+        self.fixed = operator.fixed_nodes(space) & (not free)
+        self.size = int(total(self.comm, ~self.fixed))
+
+    def _measure(self, mass_diagonal: np.ndarray, stiffness_diagonal: np.ndarray) -> None:
+        self.mass_diagonal, self.stiffness_diagonal = mass_diagonal, stiffness_diagonal
+        self.ratio = max(largest(self.comm, (stiffness_diagonal / mass_diagonal)[~self.fixed]), 0)
+        margin = 1 if is_affine(self.operator.mesh) else 4
+        self.upper = margin * _eigenvalue_factor(self.space.ufl_element()) * self.ratio
+        if self.operator.singular:
+            self._integrals = self.apply(1, 0, np.ones(len(self.fixed)))
+            self._volume = total(self.comm, self._integrals)
+
+    @abstractmethod
+    def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
+        """Return (c M + b K) x."""
+
+    def norm(self, x: np.ndarray) -> float:
+        """Return the L2 norm of a vector, within a factor of about two and without a product."""
+        return np.sqrt(total(self.comm, np.einsum("i,i,i", x, self.mass_diagonal, x)))
+
+    def dot(self, x: np.ndarray, y: np.ndarray) -> float:
+        """Return the Euclidean inner product."""
+        return total(self.comm, x @ y)
+
+    def admit(self, load: np.ndarray) -> np.ndarray:
+        """Remove from a load, in place, what no solution can balance."""
+        load[self.fixed] = 0
+        if self.operator.singular:
+            load -= total(self.comm, load) / self._volume * self._integrals
+        return load
+
+    def centre(self, x: np.ndarray) -> np.ndarray:
+        """Remove the mean from a vector, in place, if K is singular."""
+        if self.operator.singular:
+            x -= self.dot(self._integrals, x) / self._volume
+        return x
+
+    def function(self, x: np.ndarray, name: str | None = None) -> Function:
+        """Return a vector as a ``Function``."""
+        function = Function(self.space, name=name)
+        function.dat.data_wo[:] = x
+        return function
+
+    @contextmanager
+    def vectors(self, *arrays: np.ndarray) -> Iterator[list[PETSc.Vec]]:
+        """Yield PETSc's views of some vectors."""
+        size = (len(self.fixed), self.space.dim())
+        views = [PETSc.Vec().createWithArray(array, size=size, comm=self.comm) for array in arrays]
+        try:
+            yield views
+        finally:
+            for view in views:
+                view.destroy()
+
+
+class AssembledPencil(Pencil):
+    """A pencil of assembled matrices, with the identity at Dirichlet nodes."""
+
+    @PETSc.Log.EventDecorator("firefrac.setup")
+    def __init__(self, operator: EllipticOperator, space: Any = None, stiffness: Any = None) -> None:
+        super().__init__(operator, operator.V if space is None else space)
+        u, v = TrialFunction(self.space), TestFunction(self.space)
+        degree = self.space.ufl_element().degree()
+        # Both go through one tensor, so that the sparsity is built once, and is the same.
+        tensor = assemble(stiffness or operator.stiffness(u, v, degree), mat_type="aij")
+        self.stiffness = tensor.petscmat.duplicate(copy=True)
+        self.mass = assemble(operator.mass(u, v, degree), tensor=tensor).petscmat.duplicate(copy=True)
+        rows = (self.mass.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(PETSc.IntType)
+        diagonals = []
+        for matrix in (self.mass, self.stiffness):
+            matrix.zeroRowsColumns(rows)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            diagonals.append(np.empty(len(self.fixed)))
+            with self.vectors(diagonals[-1]) as (view,):
+                matrix.getDiagonal(view)
+        self._measure(*diagonals)
+
+    def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(x)
+        for factor, matrix in ((c, self.mass), (b, self.stiffness)):
+            if factor:
+                with self.vectors(x if factor == 1 else factor * x, result) as (source, target):
+                    matrix.multAdd(source, target, target)
+        return result
+
+    def destroy(self) -> None:
+        """Free the matrices. In parallel, PETSc would not do so when they are collected."""
+        self.mass.destroy()
+        self.stiffness.destroy()
+
+
+class MatrixFreePencil(Pencil):
+    """A pencil that assembles its products, for a space whose matrices would be too dear."""
+
+    def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
+        super().__init__(operator, space, free)
+        degree, u, v = space.ufl_element().degree(), TrialFunction(space), TestFunction(space)
+        self._c, self._b = Constant(0.0), Constant(0.0)
+        self._input, self._output = Function(space), Function(space.dual())
+        mass = operator.mass(self._input, v, degree, self._c)
+        stiffness = operator.stiffness(self._input, v, degree, self._b)
+        self._assemble = _internals.repeated_assembly(mass + stiffness)
+        forms = operator.mass(u, v, degree), operator.stiffness(u, v, degree)
+        self._measure(*(assemble(form, diagonal=True).dat.data_ro.copy() for form in forms))
+
+    def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
+        self._c.assign(c)
+        self._b.assign(b)
+        self._input.dat.data_wo[:] = x
+        return np.where(self.fixed, 0, self._assemble(tensor=self._output).dat.data_ro)
+
+
+def combine(target: PETSc.Mat, c: float, mass: PETSc.Mat, b: float, stiffness: PETSc.Mat) -> PETSc.Mat:
+    """Set ``target``, which has the pattern of ``stiffness``, to c M + b K."""
+    stiffness.copy(target, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    target.scale(b)
+    target.axpy(c, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return target

@@ -1,0 +1,149 @@
+"""All terms' solves."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel import raising_together
+from ..rational import Scheme
+from ..reporting import Reporter
+from .backend import Backend, System
+from .basis import Basis
+from .configured import ConfiguredKSP
+from .multigrid import MASS_DOMINANCE, MultigridCG
+from .options import Options
+from .pencil import AssembledPencil, Pencil
+from .skeleton import all_terms, find_skeleton
+from .team import Team
+
+#: No solve aims at a relative error below this, which rounding would not let it reach.
+ROUNDING = 1e-14
+
+
+class TermSolutions(NamedTuple):
+    """The solutions of a scheme's terms: that of term ``l`` is ``coordinates[:, l] @ vectors``.
+
+    A last column is the L2 projection of the data, which the scheme's constant multiplies. Each is
+    as accurate as its weight calls for, and no more.
+    """
+
+    scheme: Scheme
+    vectors: np.ndarray
+    coordinates: np.ndarray
+
+    def term(self, index: int) -> np.ndarray:
+        """Return one term's solution."""
+        return self.coordinates[:, index] @ self.vectors
+
+    def sum(self) -> np.ndarray:
+        """Return the scheme's weighted sum."""
+        return self.coordinates @ all_terms(self.scheme)[0] @ self.vectors
+
+
+def make_backend(pencil: AssembledPencil, options: Options) -> Backend:
+    """Return the solver that the options ask for."""
+    if options["pc_type"] == "gamg" and options["ksp_type"] == "cg" and not options.sets_accuracy:
+        return MultigridCG(pencil, options)
+    return ConfiguredKSP(pencil, options)
+
+
+class ParametricSolver(AbstractContextManager):
+    """Solves a pencil's systems, each from its Galerkin solution among the solutions before it.
+
+    It owns its backend, and frees it on leaving a ``with`` block.
+    """
+
+    def __init__(
+        self, pencil: Pencil, backend: Backend, team: Team | None = None, reporter: Reporter | None = None
+    ) -> None:
+        self.pencil, self.backend, self.basis = pencil, backend, Basis(pencil)
+        self.team = team or Team(pencil.operator.mesh)
+        self.reporter = reporter or Reporter(pencil.comm, verbose=False)
+
+    def __exit__(self, *exception: Any) -> None:
+        self.backend.destroy()
+
+    def solve_terms(
+        self,
+        c: np.ndarray,
+        b: np.ndarray,
+        load: np.ndarray | Callable[[int], np.ndarray],
+        tolerances: np.ndarray,
+        relative: np.ndarray | float = ROUNDING,
+    ) -> np.ndarray:
+        """Solve (c M + b K) x = load for each term, to L2 errors of ``tolerances`` or ``relative``.
+
+        Return the solutions' coordinates in ``self.basis``, as columns. ``load`` may be a function
+        of the term's index.
+        """
+        team, basis, known = self.team, self.basis, len(self.basis)
+        # A term's cost follows the digits that it needs, and Jacobi is far cheaper than a V-cycle.
+        slack = np.log10(np.maximum(tolerances, 1e-300))
+        costs = (2 + slack.max(initial=-300) - slack) * np.where(b * self.pencil.ratio < MASS_DOMINANCE * c, 0.3, 1)
+        mine = np.flatnonzero(team.share(costs) == team.across.rank).tolist()
+        size = self.backend.batch_size
+        found: dict[int, np.ndarray] = {}
+        with raising_together(team.across):
+            for batch in self.reporter.progress([mine[i : i + size] for i in range(0, len(mine), size)], "solves"):
+                loads = [load(index) if callable(load) else load for index in batch]
+                found |= zip(batch, self._solve_batch(c[batch], b[batch], loads, tolerances[batch], np.broadcast_to(relative, c.shape)[batch]))
+        if team.across.size > 1:
+            found = self._pool(found, known)
+        coordinates = np.zeros((len(basis), len(c)))
+        for index, column in found.items():
+            coordinates[: len(column), index] = column
+        return coordinates
+
+    def _solve_batch(
+        self, c: np.ndarray, b: np.ndarray, loads: list[np.ndarray], tolerances: np.ndarray, relatives: np.ndarray
+    ) -> list[np.ndarray]:
+        basis = self.basis
+        columns = [basis.galerkin(*term) for term in zip(c, b, loads)]
+        if not self.pencil.size:
+            return columns
+        guesses = [column @ basis.vectors for column in columns]
+        systems = [
+            System(*term, guess.copy(), tolerance, relative)
+            for *term, guess, tolerance, relative in zip(c, b, loads, guesses, tolerances, relatives)
+        ]
+        for i, changed in enumerate(self.backend.solve(systems)):
+            if changed:
+                columns[i] = np.concatenate([columns[i], np.zeros(len(basis) - len(columns[i])), [1]])
+                basis.append(self.pencil.centre(systems[i].x - guesses[i]))
+        return columns
+
+    def _pool(self, found: dict[int, np.ndarray], known: int) -> dict[int, np.ndarray]:
+        """Give every member all members' new vectors, in one order, and all their solutions."""
+        basis, across = self.basis, self.team.across
+        own, pooled = basis.vectors[known:].copy(), {}
+        basis.truncate(known)
+        for member, (count, columns) in enumerate(across.allgather((len(own), found))):
+            gap = np.zeros(len(basis) - known)
+            pooled |= {i: np.concatenate([y[:known], gap, y[known:]]) for i, y in columns.items()}
+            for row in range(count):
+                vector = own[row] if member == across.rank else np.empty(own.shape[1])
+                across.Bcast(vector, root=member)
+                basis.append(vector)
+        return pooled
+
+    @PETSc.Log.EventDecorator("firefrac.solves")
+    def solve_scheme(
+        self, scheme: Scheme, load: np.ndarray, norm: float, lambda0: float, error: float
+    ) -> TermSolutions:
+        """Solve a scheme's terms, so that their weighted sum has an L2 error of about ``error``.
+
+        ``norm`` is the L2 norm of the data that ``load`` integrates.
+        """
+        pencil = self.pencil
+        scale = norm * abs(scheme(lambda0))
+        error = self.team.agree(max(min(error, self.backend.accuracy * scale), ROUNDING * scale))
+        skeleton = self.team.agree(
+            find_skeleton(scheme, lambda0, pencil.upper, error / norm if norm else np.inf, pencil.operator.singular)
+        )
+        # The terms' errors are nearly orthogonal, so they add in squares.
+        tolerances = error / (np.sqrt(len(skeleton.influences)) * skeleton.influences)
+        coordinates = self.solve_terms(skeleton.reactions, skeleton.diffusions, load, tolerances)
+        return TermSolutions(scheme, self.basis.vectors, coordinates @ skeleton.expansion)

@@ -1,0 +1,1 @@
+"""The operator, the data and the boundary conditions, checked once."""

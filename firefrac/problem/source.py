@@ -1,0 +1,86 @@
+"""A right-hand side, and its integrals."""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, TestFunction, assemble
+from ufl import dx
+
+from ..meshes import reference
+from ..meshes.cells import broken_space, cell_count, nodal_values
+from .elliptic import EllipticOperator
+from .fields import Field, polynomial_degree, require_finite
+
+#: A mean below this share of the data's size is put down to the mesh, and removed.
+NEGLIGIBLE_MEAN = 1e-3
+
+
+class Source:
+    """The right-hand side of one power of L, less its mean if L is singular.
+
+    It is integrated by quadrature: interpolating it first would hide part of the error from the
+    estimators.
+
+    Attributes
+    ----------
+    expression, misfit
+        As for a ``Field``.
+    degree
+        The degree of its quadrature rule.
+    norm
+        Its L2 norm.
+    cache
+        Large results that several estimators use. Whoever solves empties it afterwards.
+    """
+
+    def __init__(self, operator: EllipticOperator, expression: Any, misfit: Any = None) -> None:
+        self.operator, self.misfit, self.expression = operator, misfit, expression
+        own = polynomial_degree(expression)
+        self.degree = max(2 * operator.degree + 4, own + max(own, operator.degree + 1))
+        self.dx = dx(domain=operator.mesh, degree=self.degree)
+        self.cache: dict[Any, Any] = {}
+        self.mean = 0.0
+        if operator.singular:
+            self.volume = assemble(Constant(1.0) * self.dx)
+            self.mean = assemble(expression * self.dx) / self.volume
+            self.expression = expression - Constant(self.mean)
+        self.norm = sqrt(abs(assemble(self.expression**2 * self.dx)))
+
+    @classmethod
+    def checked(cls, operator: EllipticOperator, field: Field) -> "Source":
+        """Make the source of a field, which must be finite."""
+        source = cls(operator, field.expression, field.misfit)
+        require_finite(field.name, operator.comm, source.norm)
+        return source
+
+    def require_zero_mean(self, name: str) -> None:
+        """Raise if L is singular and the mean was more than the mesh can explain."""
+        if not self.operator.singular:
+            return
+        allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume)
+        if abs(self.mean) <= allowed:
+            return
+        # A jump that cuts through cells spoils the quadrature, so look more closely first.
+        mesh, dim = self.operator.mesh, self.operator.dim
+        parts = (256, 16, 4)[dim - 1] if cell_count(mesh) < 20_000 else 3
+        scheme = reference.as_scheme(reference.quadrature(dim, self.degree, parts))
+        correction = assemble(self.expression * dx(domain=mesh, scheme=scheme)) / self.volume
+        if abs(self.mean + correction) > allowed + abs(correction):
+            raise ValueError(
+                f"{name} has the mean {self.mean:.3g}, but with natural (Neumann) conditions all "
+                "round and no reaction it must have zero mean. Was bcs forgotten? If not, subtract "
+                f"assemble({name} * dx) / assemble(1 * dx(mesh)) from it."
+            )
+
+    def load(self, space: Any) -> np.ndarray:
+        """Return its integrals against the owned basis functions of a space."""
+        return assemble(self.expression * TestFunction(space) * self.dx).dat.data_ro.copy()
+
+    def moments(self, degree: int) -> np.ndarray:
+        """Return ``integrals[cell, node]`` against the broken polynomials of a degree."""
+        if degree not in self.cache:
+            test = TestFunction(broken_space(self.operator.mesh, degree))
+            measure = self.dx(degree=max(self.degree, 2 * degree))
+            self.cache[degree] = nodal_values(assemble(self.expression * test * measure))
+        return self.cache[degree]

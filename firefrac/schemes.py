@@ -1,0 +1,56 @@
+"""The argument ``scheme``."""
+
+from math import isclose, isinf
+from typing import Any
+
+from petsc4py import PETSc
+
+from .problem.problem import split_power
+from .rational import BP, BURA, AccuracyError, Scheme
+
+#: The power -1, exactly.
+INVERSE = Scheme(1, [1], [0], [1])
+#: No scheme is chosen with an error above this share of lambda0^-s.
+COARSEST = 0.1
+
+
+class SchemeChoice:
+    """A scheme that is used as it is, or a family from which one is chosen.
+
+    Attributes
+    ----------
+    fixed
+        The scheme, if there is no choice.
+    """
+
+    def __init__(self, scheme: Any, s: float) -> None:
+        self.power = split_power(s)[1]
+        self.family, self.fixed = None, None
+        if isinstance(scheme, Scheme):
+            if not isclose(scheme.s, self.power, rel_tol=1e-10):
+                raise ValueError(
+                    f"scheme was made for s={scheme.s:g}, but the problem has s={s:g}: "
+                    f"make one for {self.power:g}, or pass the class BP or BURA."
+                )
+            self.fixed = scheme
+        elif not (isinstance(scheme, type) and issubclass(scheme, BP | BURA)):
+            raise TypeError(f"scheme must be the class BP or BURA, or a Scheme, not {scheme!r}.")
+        elif self.power == 1:
+            self.fixed = INVERSE
+        else:
+            self.family = scheme
+
+    @PETSc.Log.EventDecorator("firefrac.scheme")
+    def select(self, error: float, data_size: float, lambda0: float) -> Scheme:
+        """Return the coarsest scheme whose rational error is at most ``error``, or else the finest."""
+        if self.family is None:
+            assert self.fixed is not None
+            return self.fixed
+        scale = lambda0**-self.power
+        allowed = min(max(error / data_size, 1e-13 * scale), COARSEST * scale) if data_size else scale
+        try:
+            return self.family.for_error(self.power, allowed, lambda0)
+        except AccuracyError as failure:
+            if isinf(failure.reachable):
+                raise
+            return self.family.for_error(self.power, failure.reachable, lambda0)

@@ -1,0 +1,98 @@
+"""Which lower bound to use, and when to pay for it."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..meshes.cells import cell_count, is_affine, is_periodic
+from ..meshes.refinement import refine_mesh
+from ..parallel import anywhere
+from ..parametric.backend import Backend
+from ..parametric.pencil import AssembledPencil
+from ..problem.elliptic import EllipticOperator
+from ..rational import checks
+from .lowest import lowest_eigenvalue
+from .nonconforming import nonconforming_bound
+from .shapes import shape_bound
+
+#: A sharp bound is at least this share of the first eigenvalue.
+SHARPNESS = 0.7
+#: A mesh of more cells than this, by dimension, is not refined to sharpen the bound.
+MAX_CELLS = {1: 100_000, 2: 60_000, 3: 15_000}
+#: Up to this many dofs, a sharp bound costs too little for ``solve`` to do without it.
+SMALL_SPACE = 10_000
+#: The bound from the shape takes the least diffusion, so it may be this many times too low.
+MAX_CONTRAST = 100
+
+
+def _ritz_value(operator: EllipticOperator, accuracy: float) -> float:
+    """Return an upper bound of the first eigenvalue."""
+    pencil = AssembledPencil(operator)
+    try:
+        return lowest_eigenvalue(pencil, accuracy)[1]
+    finally:
+        pencil.destroy()
+
+
+@PETSc.Log.EventDecorator("firefrac.setup")
+def _sharp_bound(operator: EllipticOperator) -> float:
+    """Refine a copy of the mesh until a lower and an upper bound are close."""
+    lower, exact = shape_bound(operator, turn=True)
+    while not exact:
+        upper, mesh = _ritz_value(operator, 1e-2), operator.mesh
+        if lower >= SHARPNESS * upper:
+            break
+        bound, constants = nonconforming_bound(operator)
+        lower = max(lower, bound)
+        refinable = is_affine(mesh) and not is_periodic(mesh) and cell_count(mesh) <= MAX_CELLS[operator.dim]
+        if lower >= SHARPNESS * upper or not refinable:
+            break
+        coarse = constants * upper > 0.1
+        marked = coarse if anywhere(mesh.comm, coarse) else np.ones_like(coarse)
+        operator = operator.on(refine_mesh(mesh, marked))
+    return float(lower)
+
+
+class SpectralBound:
+    """The user's ``lambda0``, or bounds that are found when they are first needed."""
+
+    def __init__(self, operator: EllipticOperator, lambda0: Any) -> None:
+        self.operator = operator
+        self.given = self.known = None if lambda0 is None else checks.eigenvalue("lambda0", lambda0)
+        if self.given is not None and self.given > shape_bound(operator)[0] * (1 + 1e-9):
+            lower, exact = shape_bound(operator)
+            self.refute(lower if exact else _ritz_value(operator, 1e-2))
+
+    def on(self, operator: EllipticOperator) -> "SpectralBound":
+        """Return the bound for the same operator on a refined mesh."""
+        bound = SpectralBound(operator, None)
+        bound.given, bound.known = self.given, self.known
+        return bound
+
+    def refute(self, upper: float) -> None:
+        """Raise if the user's bound lies above an upper bound of the first eigenvalue."""
+        if self.given is not None and self.given > upper * (1 + 1e-6):
+            raise ValueError(
+                f"lambda0={self.given:.7g} is too high, since L has an eigenvalue of at most "
+                f"{upper:.7g}: pass a lower bound, or leave lambda0 out."
+            )
+
+    def sharp(self) -> float:
+        """Return the user's bound, or the sharpest that can be found."""
+        if self.known is None:
+            self.known = _sharp_bound(self.operator)
+        return self.known
+
+    def quick(self, pencil: AssembledPencil, backend: Backend) -> float:
+        """Return a bound that costs no more than a solve on a large mesh.
+
+        Where the shape gives no good one, it is half of the pencil's own first eigenvalue.
+        """
+        if self.known is not None or pencil.size <= SMALL_SPACE:
+            return self.sharp()
+        operator, diffusion = self.operator, self.operator.diffusion
+        bound, exact = shape_bound(operator)
+        if exact or (bound > operator.reaction.least and diffusion.most <= MAX_CONTRAST * diffusion.least):
+            return bound
+        return max(bound, lowest_eigenvalue(pencil, 0.2, backend)[0] / 2)

@@ -1,0 +1,85 @@
+"""Guaranteed lower bounds from Crouzeix-Raviart elements, after Carstensen and Gedicke, and Liu.
+
+If every function with zero facet means on a cell has ``|w|^2 <= C a(w, w)`` there, then the first
+eigenvalue is at least ``1 / (1 / lam + C)``, where ``lam`` is that of the Crouzeix-Raviart space.
+"""
+
+from functools import cache
+
+import numpy as np
+import ufl
+from firedrake import Constant, FunctionSpace, TestFunction, TrialFunction
+from scipy.linalg import eigh, null_space
+from ufl import dot, dx, grad
+
+from ..meshes import reference
+from ..meshes.cells import cell_function, cell_values, is_affine
+from ..parallel import largest
+from ..parametric.pencil import AssembledPencil
+from ..problem.elliptic import EllipticOperator
+from .lowest import lowest_eigenvalue
+
+#: What is given away where coefficients vary within cells, or cells are curved.
+SAMPLING_MARGIN = 0.95
+
+
+def _regular_simplex(dim: int) -> np.ndarray:
+    """Return the Jacobian of the map from the reference simplex to one with unit edges."""
+    return np.linalg.cholesky((np.eye(dim) + 1) / 2).T
+
+
+@cache
+def regular_constant(dim: int) -> float:
+    """Return C for the Laplacian on a simplex with unit edges.
+
+    Polynomials of degree 8 give it to five digits, from below, and one percent is added.
+    """
+    element, corners = reference.broken_element(dim, 8), reference.vertices(dim)
+    points, weights = reference.quadrature(dim, 16)
+    gradients = np.tensordot(np.linalg.inv(_regular_simplex(dim)).T, reference.tabulate_gradients(element, points), 1)
+    stiffness = sum(g.T @ (weights[:, None] * g) for g in gradients)
+    means = [
+        reference.quadrature(dim - 1, 8)[1] @ reference.tabulate(element, reference.facet_points(dim, facet, 8))
+        for facet in range(len(corners))
+    ]
+    space = null_space(np.array(means))
+    mass = reference.mass_matrix(dim, 8)
+    return 1.01 / eigh(space.T @ stiffness @ space, space.T @ mass @ space, eigvals_only=True)[0]
+
+
+def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
+    """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for."""
+    mesh, dim, reaction = operator.mesh, operator.dim, operator.reaction
+    jacobian = _regular_simplex(dim)
+    constants = regular_constant(dim) / np.linalg.eigvalsh(jacobian @ operator.metrics() @ jacobian.T)[:, 0]
+
+    space = FunctionSpace(mesh, "CR" if dim > 1 else "CG", 1)
+    u, v = TrialFunction(space), TestFunction(space)
+    diffusion = operator.diffusion.expression
+    if not operator.diffusion.cellwise:
+        # By Jensen's inequality, the harmonic mean over a cell understates the energy.
+        rule = reference.quadrature(dim, 4, 2)
+        shape = diffusion.ufl_shape
+        inverses = reference.sample(ufl.inv(diffusion) if shape else 1 / diffusion, mesh, rule)
+        means = np.tensordot(rule[1], inverses, (0, 1))
+        diffusion = cell_function(mesh, np.linalg.inv(means) if shape else 1 / means)
+    form = dot(diffusion * grad(u), grad(v)) * dx(degree=0 if is_affine(mesh) else 4)
+    for condition in operator.robin:
+        # The midpoint rule takes u's mean on the facet, which is all that the space keeps.
+        form += condition.field.expression * u * v * condition.measure(1)
+    if reaction.most > reaction.least:
+        # The reaction sees the interpolation error too. Half of that error's energy pays for it.
+        constants = 2 * constants
+        excess = np.maximum(cell_values(reaction.expression, mesh) - reaction.least, 0)
+        form += cell_function(mesh, excess / (1 + excess * constants)) * u * v * dx(degree=2)
+    # The uniform part of the reaction only shifts the spectrum, but it keeps the matrix definite.
+    form += Constant(reaction.least) * u * v * dx(degree=2)
+
+    pencil = AssembledPencil(operator, space, form)
+    try:
+        lowest = max(lowest_eigenvalue(pencil, 1e-3)[0] - reaction.least, 0)
+    finally:
+        pencil.destroy()
+    bound = 1 / (1 / lowest + largest(operator.comm, constants)) if lowest else 0
+    exact = operator.diffusion.cellwise and reaction.cellwise and is_affine(mesh)
+    return (bound + reaction.least) * (1 if exact else SAMPLING_MARGIN), constants
