@@ -19,13 +19,15 @@ EXTERIOR_LABEL = "exterior_facets"
 DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", EXTERIOR_LABEL)
 
 #: ``orientPoint(cell, o)`` puts a tetrahedron's vertices in the order in row ``o + 12``.
-TETRAHEDRON_ARRANGEMENTS = np.array([
-    [int(vertex) for vertex in order]
-    for order in (
-        "2310 3120 1230 3201 2031 0321 0132 1302 3012 1023 0213 2103 "
-        "0123 1203 2013 1032 0312 3102 2301 3021 0231 3210 2130 1320"
-    ).split()
-])
+TETRAHEDRON_ARRANGEMENTS = np.array(
+    [
+        [int(vertex) for vertex in order]
+        for order in (
+            "2310 3120 1230 3201 2031 0321 0132 1302 3012 1023 0213 2103 "
+            "0123 1203 2013 1032 0312 3102 2301 3021 0231 3210 2130 1320"
+        ).split()
+    ]
+)
 
 
 def boundary_value(bc: DirichletBC) -> Any:
@@ -55,18 +57,23 @@ def label_values(mesh: MeshGeometry, label: str) -> list[int]:
     return sorted(set().union(*mesh.comm.allgather(used)))
 
 
+def share(plex: PETSc.DMPlex, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+    """Return a number for each DMPlex point, combined over the ranks that hold the point."""
+    if plex.comm.size == 1:
+        return values
+    forest, roots = plex.getPointSF(), values.astype(float)
+    leaves = roots.copy()
+    forest.reduceBegin(MPI.DOUBLE, leaves, roots, operation)
+    forest.reduceEnd(MPI.DOUBLE, leaves, roots, operation)
+    leaves = roots.copy()
+    forest.bcastBegin(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+    forest.bcastEnd(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+    return leaves
+
+
 def share_flags(plex: PETSc.DMPlex, flags: np.ndarray) -> np.ndarray:
     """Return a flag for each DMPlex point, set wherever any rank has set it."""
-    if plex.comm.size == 1:
-        return flags
-    forest, roots = plex.getPointSF(), flags.astype(np.int32)
-    leaves = roots.copy()
-    forest.reduceBegin(MPI.INT32_T, leaves, roots, MPI.MAX)
-    forest.reduceEnd(MPI.INT32_T, leaves, roots, MPI.MAX)
-    leaves = roots.copy()
-    forest.bcastBegin(MPI.INT32_T, roots, leaves, MPI.REPLACE)
-    forest.bcastEnd(MPI.INT32_T, roots, leaves, MPI.REPLACE)
-    return leaves.astype(bool)
+    return share(plex, flags, MPI.MAX).astype(bool, copy=False)
 
 
 def version(terminal: Constant | Function) -> Any:

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack
-from math import sqrt
+from math import isclose, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble
 from petsc4py import PETSc
 
-from .parallel import largest, total
+from .parallel import anywhere, largest, total
 from .parametric.options import Options
 from .parametric.pencil import AssembledPencil
 from .parametric.solver import ROUNDING, ParametricSolver, TermSolutions, make_backend
@@ -81,10 +81,14 @@ class Discretisation(AbstractContextManager):
             stack.callback(self.pencil.destroy)
             stack.callback(self.source.cache.clear)
             backend = make_backend(self.pencil, options)
-            self.solver = stack.enter_context(ParametricSolver(self.pencil, backend, team, reporter))
-            self.lambda0 = team.agree(self._bound.sharp() if sharp else self._bound.quick(self.pencil, backend))
+            self.solver = stack.enter_context(
+                ParametricSolver(self.pencil, backend, team, reporter)
+            )
+            self.lambda0 = team.agree(
+                self._bound.sharp() if sharp else self._bound.quick(self.pencil, backend)
+            )
             self.load = self._load(self.source)
-            if not np.allclose(team.agree(self.source.norm), self.source.norm, rtol=1e-9, atol=0):
+            if anywhere(team.world, not isclose(team.agree(self.source.norm), self.source.norm)):
                 raise ValueError("All members of ensemble must have the same f.")
             self._cleanup = stack.pop_all()
 
@@ -140,7 +144,9 @@ class Discretisation(AbstractContextManager):
         """Solve accurately enough for an ``expected`` error, allowing a ``rational`` error."""
         self.expected, self.stages = expected, []
         self.scheme = self.team.agree(choice.select(rational, self.data_size, self.lambda0))
-        self.finest_scheme = self.team.agree(choice.fixed is not None or self.eta_rational > rational)
+        self.finest_scheme = self.team.agree(
+            choice.fixed is not None or self.eta_rational > rational
+        )
         error = ALGEBRAIC_SHARE * expected * np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1)
         source, load = self.source, self.load
         for done, scheme in enumerate([INVERSE] * self.whole + [self.scheme], 1):
@@ -165,7 +171,9 @@ class Discretisation(AbstractContextManager):
         form = operator.stiffness(values, TestFunction(operator.V), operator.degree, -1)
         load = pencil.admit(assemble(form).dat.data_ro.copy())
         # A quick guess of the error, where f gives none. The estimate will correct it.
-        size = largest(operator.comm, abs(values.dat.data_ro)) * sqrt(total(operator.comm, pencil.mass_diagonal[~pencil.fixed]))
+        size = largest(operator.comm, abs(values.dat.data_ro)) * sqrt(
+            total(operator.comm, pencil.mass_diagonal[~pencil.fixed])
+        )
         tolerance = np.array([error or 1e-10 * size])
         coordinates = self.solver.solve_terms(np.zeros(1), np.ones(1), load, tolerance)
         lifting = values.dat.data_ro + coordinates[:, 0] @ self.solver.basis.vectors

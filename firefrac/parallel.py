@@ -1,6 +1,7 @@
 """Collective decisions, so that all ranks take the same branch."""
 
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -44,9 +45,17 @@ def raising_together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failures = [error for error in comm.allgather(failure) if error is not None]
+    failures = [error for error in comm.allgather(_portable(failure)) if error is not None]
     if failures:
         raise failure or failures[0]
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return an error, or a stand-in if it cannot be sent to other ranks."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Another rank raised {error!r}")
 
 
 def highest_threshold(comm: MPI.Comm, keys: np.ndarray, weights: np.ndarray, goal: float) -> float:

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from .problem.problem import split_power
 from .rational import BP, BURA, AccuracyError, Scheme
 
-#: The power -1, exactly.
-INVERSE = Scheme(1, [1], [0], [1])
+#: The power -1, exactly, and the L2 projection.
+INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
 #: No scheme is chosen with an error above this share of lambda0^-s.
 COARSEST = 0.1
 
@@ -40,6 +40,9 @@ class SchemeChoice:
         else:
             self.family = scheme
 
+    def __str__(self) -> str:
+        return self.family.__name__ if self.family else repr(self.fixed)
+
     @PETSc.Log.EventDecorator("firefrac.scheme")
     def select(self, error: float, data_size: float, lambda0: float) -> Scheme:
         """Return the coarsest scheme whose rational error is at most ``error``, or else the finest."""
@@ -47,7 +50,9 @@ class SchemeChoice:
             assert self.fixed is not None
             return self.fixed
         scale = lambda0**-self.power
-        allowed = min(max(error / data_size, 1e-13 * scale), COARSEST * scale) if data_size else scale
+        allowed = (
+            min(max(error / data_size, 1e-13 * scale), COARSEST * scale) if data_size else scale
+        )
         try:
             return self.family.for_error(self.power, allowed, lambda0)
         except AccuracyError as failure:

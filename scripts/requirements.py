@@ -1,10 +1,11 @@
 """Print what developing firefrac takes, as ``setup.cfg`` lists it.
 
-With ``--missing``, print only what this environment lacks.
+With ``--install-missing``, install instead what this environment lacks of it.
 """
 
 import configparser
 import re
+import subprocess
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -28,6 +29,8 @@ def is_installed(requirement: str) -> bool:
 
 
 if __name__ == "__main__":
-    for requirement in requirements():
-        if "--missing" not in sys.argv or not is_installed(requirement):
-            print(requirement)
+    if "--install-missing" not in sys.argv:
+        print("\n".join(requirements()))
+    elif missing := [name for name in requirements() if not is_installed(name)]:
+        print(f"firefrac: installing {', '.join(missing)} into {sys.prefix}", file=sys.stderr)
+        sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *missing]))

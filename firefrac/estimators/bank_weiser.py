@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..discretisation import Discretisation, Stage
 from ..meshes import reference
-from ..meshes.cells import cell_values, cell_volume, nodal_values
+from ..meshes.cells import nodal_values
 from ..parallel import total
 from ..parametric.backend import System
 from ..parametric.pencil import MatrixFreePencil
@@ -58,7 +58,9 @@ class BankWeiser(Estimator):
         fine = degree + 1 if self.fine is None else int(self.fine)
         coarse = degree if self.coarse is None else int(self.coarse)
         if not fine > coarse >= 0:
-            raise ValueError(f"BankWeiser needs fine > coarse >= 0, not fine={fine} and coarse={coarse}.")
+            raise ValueError(
+                f"BankWeiser needs fine > coarse >= 0, not fine={fine} and coarse={coarse}."
+            )
         return fine, coarse
 
     def _check(self, operator: EllipticOperator) -> None:
@@ -78,21 +80,27 @@ class BankWeiser(Estimator):
     def _squares(self, discrete: Discretisation) -> np.ndarray:
         operator = discrete.operator
         problems, fine = self._local_problems(operator), self._degrees(operator.degree)[0]
-        volumes = cell_values(cell_volume(operator.mesh), operator.mesh)
         parts = []
         for stage in discrete.stages + ([discrete.lifting] if discrete.lifting else []):
             error = problems.errors(stage.source, stage.terms, discrete.team)
-            squares = squared_norms(error, operator.dim, fine, volumes)
+            squares = squared_norms(error, operator.dim, fine, operator.volumes)
             if stage is discrete.lifting:
                 extra = _boundary_term(discrete, stage)
             else:
                 extra = _projection_term(discrete, stage, np.sqrt(total(operator.comm, squares)))
             if extra is not None:
                 degree = max(fine, operator.degree + 1)
-                error = error @ reference.embedding(reference.broken_element(operator.dim, fine), degree).T
+                error = (
+                    error
+                    @ reference.embedding(reference.broken_element(operator.dim, fine), degree).T
+                )
                 for sign, function in zip((1, -1), extra):
-                    error += sign * nodal_values(function) @ reference.embedding(function.ufl_element(), degree).T
-                squares = squared_norms(error, operator.dim, degree, volumes)
+                    error += (
+                        sign
+                        * nodal_values(function)
+                        @ reference.embedding(function.ufl_element(), degree).T
+                    )
+                squares = squared_norms(error, operator.dim, degree, operator.volumes)
             parts.append(stage.gain**2 * squares)
         return add_by_triangle_inequality(operator.comm, parts)
 
@@ -106,7 +114,9 @@ def _projection_term(discrete: Discretisation, stage: Stage, estimate: float) ->
     gap = discrete.projection_gap(stage.source, stage.load, projection)
     if discrete.team.agree(abs(constant) * gap <= NEGLIGIBLE * estimate):
         return None
-    pencil = MatrixFreePencil(operator, FunctionSpace(operator.mesh, "CG", operator.degree + 1), free=True)
+    pencil = MatrixFreePencil(
+        operator, FunctionSpace(operator.mesh, "CG", operator.degree + 1), free=True
+    )
     load = stage.source.load(pencil.space)
     system, backend = System(1, 0, load, np.zeros_like(load), 2e-3 * gap, 1e-12), TwoLevelCG(pencil)
     try:

@@ -36,4 +36,6 @@ def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray)
 def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
     """Return squared indicators whose estimate is the sum of the parts' estimates."""
     sizes = [np.sqrt(total(comm, part)) for part in parts]
-    return sum((part * (sum(sizes) / size) for part, size in zip(parts, sizes) if size), 0 * parts[0])
+    return sum(
+        (part * (sum(sizes) / size) for part, size in zip(parts, sizes) if size), 0 * parts[0]
+    )

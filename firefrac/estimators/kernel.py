@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib.resources import files
-from math import factorial
+from math import ceil, factorial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from pyop2 import op2
 from ufl.checks import is_cellwise_constant
 
 from ..meshes import reference
-from ..meshes.cells import cell_values, cell_volume, is_affine, neighbours, nodal_values
+from ..meshes.cells import cell_values, is_affine, neighbours, nodal_values
 from ..parametric.solver import TermSolutions
 from ..parametric.team import Team
 from ..problem.elliptic import EllipticOperator
@@ -20,12 +20,19 @@ from .local_space import LocalSpaces, interior_basis
 
 #: Rows of the table for each unit of log(mu). Interpolation is then right to about 1e-8.
 TABLE_DENSITY = 32
+#: The cells in a batch, and the vectors in a sweep: the doubles in a SIMD register.
+LANES = 4
 
 
 def is_supported(operator: EllipticOperator) -> bool:
     """Return whether cells are straight, and all coefficients constant on each."""
     robin = all(is_cellwise_constant(condition.field.expression) for condition in operator.robin)
-    return is_affine(operator.mesh) and operator.diffusion.cellwise and operator.reaction.cellwise and robin
+    return (
+        is_affine(operator.mesh)
+        and operator.diffusion.cellwise
+        and operator.reaction.cellwise
+        and robin
+    )
 
 
 @cache
@@ -38,7 +45,9 @@ def _reference_tensors(element: Any, fine: int, coarse: int) -> dict[str, np.nda
     gradients = reference.tabulate_gradients(broken, points) @ basis
 
     def stiffness(trials: np.ndarray) -> np.ndarray:
-        return np.einsum("q,kqi,lqj->klij", weights, gradients, trials).reshape(dim**2, len(tests), -1)
+        return np.einsum("q,kqi,lqj->klij", weights, gradients, trials).reshape(
+            dim**2, len(tests), -1
+        )
 
     facets = [reference.facet_points(dim, facet, degree) for facet in range(dim + 1)]
     traces = np.array([reference.tabulate(broken, x) @ basis for x in facets])
@@ -51,7 +60,8 @@ def _reference_tensors(element: Any, fine: int, coarse: int) -> dict[str, np.nda
         "NODAL_STIFFNESS": stiffness(reference.tabulate_gradients(element, points)),
         "NODAL_MASS": tests @ reference.tabulate(element, points),
         "FACET_MASS": facet_tests @ traces,
-        "NODAL_FACET_MASS": facet_tests @ np.array([reference.tabulate(element, x) for x in facets]),
+        "NODAL_FACET_MASS": facet_tests
+        @ np.array([reference.tabulate(element, x) for x in facets]),
         "FLUX": np.einsum("fiq,gkqn->fgkin", facet_tests, facet_gradients),
     }
 
@@ -60,12 +70,13 @@ def _reference_tensors(element: Any, fine: int, coarse: int) -> dict[str, np.nda
 def _kernel(element: Any, fine: int, coarse: int) -> Any:
     tensors = _reference_tensors(element, fine, coarse)
     sizes = {
+        "LANES": LANES,
         "DIM": element.cell.topological_dimension,
         "MODES": tensors["BASIS"].shape[0],
         "FINE_NODES": tensors["BASIS"].shape[1],
         "NODES": tensors["NODAL_MASS"].shape[1],
     }
-    lines = ["#include <math.h>", "#include <stdint.h>"]
+    lines = ["#include <math.h>", "#include <stdint.h>", "#include <string.h>"]
     lines += [f"#define {name} {size}" for name, size in sizes.items()]
     for name, tensor in tensors.items():
         shape = "".join(f"[{extent}]" for extent in tensor.shape)
@@ -86,7 +97,9 @@ def _robin_densities(operator: EllipticOperator, volumes: np.ndarray) -> np.ndar
         corners = np.take_along_axis(corners, others[facets][:, :, None], axis=1)
         edges = corners[:, 1:] - corners[:, :1]
         areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / factorial(dim - 1)
-        densities[cells, facets] = cell_values(condition.field.expression, mesh)[cells] * areas / volumes[cells]
+        densities[cells, facets] = (
+            cell_values(condition.field.expression, mesh)[cells] * areas / volumes[cells]
+        )
     return densities
 
 
@@ -98,10 +111,11 @@ class FusedProblems:
         mesh, owned = operator.mesh, operator.mesh.cell_set.size
         self.key = operator.V.ufl_element(), spaces.fine, spaces.coarse
         self.metrics = operator.metrics(ghosts=True)
-        self.volumes = cell_values(cell_volume(mesh), mesh, ghosts=True)
+        self.volumes = operator.all_volumes
         links = np.column_stack([np.arange(owned), spaces.kinds, neighbours(mesh)])
         reactions = cell_values(operator.reaction.expression, mesh)
         lower = np.column_stack([reactions, _robin_densities(operator, self.volumes[:owned])])
+        self.batches = op2.Set(ceil(owned / LANES), comm=mesh.comm)
         self.links, self.lower = self._dat(links, np.int32), self._dat(lower, float)
 
         # Bounds of the local eigenvalues. Nothing is lost by taking them generously.
@@ -113,17 +127,18 @@ class FusedProblems:
         self.range = (np.log(least) - 1, np.log(most) + 1) if owned else (0, 1)
 
     def _dat(self, rows: np.ndarray, dtype: Any) -> Any:
-        cells = self.spaces.operator.mesh.cell_set
-        dat = op2.Dat(op2.DataSet(cells, rows.shape[1]), dtype=dtype)
-        dat.data_wo[:] = rows
-        dat.halo_valid = True  # only owned cells are visited
-        return dat
+        """Return the owned cells' rows by batches. The last is filled up with the first cells."""
+        padded = np.resize(
+            rows.astype(dtype, copy=False), (self.batches.size, LANES * rows.shape[1])
+        )
+        return op2.Dat(op2.DataSet(self.batches, padded.shape[1]), padded, dtype=dtype)
 
-    def _table(self, terms: TermSolutions) -> np.ndarray:
+    def _table(self, terms: TermSolutions, count: int) -> np.ndarray:
         """Return, for each mu, what multiplies each vector's mass, its stiffness, and the load."""
-        scheme, coordinates = terms.scheme, terms.coordinates[:, :-1].T
+        scheme = terms.scheme
+        coordinates = np.pad(terms.coordinates[:, :-1].T, ((0, 0), (0, count - len(terms.vectors))))
         mu = np.exp(np.arange(*self.range, 1 / TABLE_DENSITY))[:, None]
-        table = np.zeros((len(mu), 2 * coordinates.shape[1] + 1))
+        table = np.zeros((len(mu), 2 * count + 1))
         for start in range(0, len(scheme), 256):
             part = slice(start, start + 256)
             c, b, y = scheme.reactions[part], scheme.diffusions[part], coordinates[part]
@@ -133,25 +148,28 @@ class FusedProblems:
 
     def errors(self, source: Source, terms: TermSolutions, team: Team) -> np.ndarray:
         """Return ``values[cell, node]`` of the weighted sum of the terms' local solutions."""
-        V, cells = self.spaces.operator.V, self.spaces.operator.mesh.cell_set
-        function, vectors = Function(V), np.empty((V.node_set.total_size, len(terms.vectors)))
+        V, count = self.spaces.operator.V, LANES * ceil(len(terms.vectors) / LANES)
+        function, vectors = Function(V), np.zeros((V.node_set.total_size, count))
         for column, vector in enumerate(terms.vectors):
             function.dat.data_wo[:] = vector
             vectors[:, column] = function.dat.data_ro_with_halos
-        table, moments = self._table(terms), source.moments(self.spaces.fine)
-        layout = [vectors.shape[1], len(table), self.range[0], TABLE_DENSITY]
+        table, moments = self._table(terms, count), source.moments(self.spaces.fine)
+        layout = [count, len(table), self.range[0], TABLE_DENSITY]
         nodes = V.cell_node_list.astype(np.int32, copy=False)
         whole = [nodes, self.metrics, self.volumes, self.spaces.restrictions, vectors, table]
         whole = [np.ascontiguousarray(array) for array in whole]
-        error = op2.Dat(op2.DataSet(cells, moments.shape[1]), dtype=float)
+        error = op2.Dat(op2.DataSet(self.batches, LANES * moments.shape[1]), dtype=float)
         op2.par_loop(
             _kernel(*self.key),
-            cells,
+            self.batches,
             error(op2.WRITE),
             self._dat(moments, float)(op2.READ),
             self.links(op2.READ),
             self.lower(op2.READ),
             op2.Global(4, layout, dtype=float, comm=V.comm)(op2.READ),
-            *(op2.PassthroughArg(op2.OpaqueType("uintptr_t"), array.ctypes.data) for array in whole),
+            *(
+                op2.PassthroughArg(op2.OpaqueType("uintptr_t"), array.ctypes.data)
+                for array in whole
+            ),
         )
-        return error.data_ro.copy()
+        return error.data_ro.reshape(-1, moments.shape[1])[: len(moments)]

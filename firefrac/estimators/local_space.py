@@ -62,4 +62,6 @@ class LocalSpaces:
         # Kind 0 is always the cell that does not touch the boundary.
         distinct = np.flatnonzero(np.bincount(np.append(patterns, 0)))
         self.kinds = np.searchsorted(distinct, patterns)
-        self.restrictions = np.array([_restriction(operator.dim, fine, coarse, int(p)) for p in distinct])
+        self.restrictions = np.array(
+            [_restriction(operator.dim, fine, coarse, int(p)) for p in distinct]
+        )

@@ -42,7 +42,10 @@ class SlateProblems:
         # Each side takes its diffusion's share of the jump in the flux. Slate's dS sees only one
         # cell, so the residual is assembled in the usual way.
         n, diffusion = ufl.FacetNormal(mesh), operator.diffusion.in_each_cell(degree)
-        flux, alpha = dot(diffusion * grad(self.u), n), dot(operator.diffusion.in_each_cell(0) * n, n)
+        flux, alpha = (
+            dot(diffusion * grad(self.u), n),
+            dot(operator.diffusion.in_each_cell(0) * n, n),
+        )
         jump = (flux("+") + flux("-")) / (alpha("+") + alpha("-"))
         mean_flux = sum((flux(side) - alpha(side) * jump) * v(side) for side in "+-")
         self._assemble_residual = _internals.repeated_assembly(
@@ -54,7 +57,9 @@ class SlateProblems:
         embed, padding = self._embedding(spaces)
         local = Tensor(operator.mass(e, v, fine, self.c) + operator.stiffness(e, v, fine, self.b))
         reduced = embed.T * local * embed + padding
-        solution = embed * reduced.solve(embed.T * AssembledVector(self.residual), decomposition="PartialPivLU")
+        solution = embed * reduced.solve(
+            embed.T * AssembledVector(self.residual), decomposition="PartialPivLU"
+        )
         self._assemble_error = _internals.repeated_assembly(solution)
 
     def _embedding(self, spaces: LocalSpaces) -> tuple[Tensor, Tensor]:

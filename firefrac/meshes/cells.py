@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+from firedrake import Constant, Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 
 from .. import _internals
 from ..parallel import anywhere
@@ -38,9 +38,10 @@ def cell_count(mesh: MeshGeometry) -> int:
 
 def broken_space(mesh: MeshGeometry, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
     """Return the discontinuous space of a degree and a value shape."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     if shape:
-        return TensorFunctionSpace(mesh, "DG", degree, shape=shape)
-    return FunctionSpace(mesh, "DG", degree)
+        return TensorFunctionSpace(mesh, family, degree, shape=shape)
+    return FunctionSpace(mesh, family, degree)
 
 
 def broken_function(mesh: MeshGeometry, nodal: np.ndarray, degree: int) -> Function:
@@ -70,6 +71,12 @@ def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
 
 def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np.ndarray:
     """Return the values of an expression at the cells' centroids."""
+    if isinstance(expression, Constant):  # which needs no kernel
+        count, shape = (
+            mesh.cell_set.total_size if ghosts else mesh.cell_set.size,
+            expression.ufl_shape,
+        )
+        return np.broadcast_to(expression.values().reshape(shape), (count, *shape))
     function = Function(broken_space(mesh, 0, expression.ufl_shape)).interpolate(expression)
     return nodal_values(function, ghosts)[:, 0]
 

@@ -24,6 +24,17 @@ def vertices(dim: int) -> np.ndarray:
     return np.vstack([np.zeros(dim), np.eye(dim)])
 
 
+def regular_simplex(dim: int) -> np.ndarray:
+    """Return the Jacobian of the map from the reference simplex to one with unit edges."""
+    return np.linalg.cholesky((np.eye(dim) + 1) / 2).T
+
+
+def regular_widths(metrics: np.ndarray) -> np.ndarray:
+    """Return the most that each cell stretches a simplex with unit edges, given its metric."""
+    jacobian = regular_simplex(metrics.shape[1])
+    return np.linalg.eigvalsh(jacobian @ metrics @ jacobian.T)[:, 0] ** -0.5
+
+
 @cache
 def broken_element(dim: int, degree: int) -> FiniteElement:
     """Return the element of Firedrake's DG space of a degree."""
@@ -50,21 +61,44 @@ def lattice(corners: np.ndarray, degree: int) -> np.ndarray:
     return np.array([np.mean(choice, axis=0) for choice in choices])
 
 
+def _plain_rule(dim: int, degree: int) -> Rule:
+    """Return FIAT's rule, or for the data of P1 in 3D, Keast's of 1986.
+
+    FIAT's rules for tetrahedra are not symmetric. Where data jumps within a cell, their result
+    depends on the order of its vertices, and so on the number of ranks.
+    """
+    if (dim, degree) != (3, 6):
+        rule = FIAT.create_quadrature(FIAT.ufc_simplex(dim), degree)
+        return rule.get_points(), rule.get_weights()
+    orbits = {
+        (0.214602871259151684,) * 3: 0.0399227502581678704,
+        (0.0406739585346113397,) * 3: 0.0100772110553206572,
+        (0.322337890142275646,) * 3: 0.0553571815436543906,
+        (0.0636610018750175299, 0.0636610018750175299, 0.269672331458315867): 27 / 560,
+    }
+    pairs = [
+        (point[:3], weight)
+        for start, weight in orbits.items()
+        for point in sorted(set(itertools.permutations((*start, 1 - sum(start)))))
+    ]
+    return np.array([point for point, _ in pairs]), np.array([weight for _, weight in pairs])
+
+
 @cache
 def quadrature(dim: int, degree: int, parts: int = 1) -> Rule:
     """Return a rule of a degree, repeated on the ``parts**dim`` pieces of the simplex."""
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
-    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dim), degree)
+    points, weights = _plain_rule(dim, degree)
     # Kuhn's pieces tile 1 >= y_1 >= ... >= y_d >= 0, where y_i = x_i + ... + x_d.
-    base = np.cumsum(rule.get_points()[:, ::-1], axis=1)[:, ::-1]
+    base = np.cumsum(points[:, ::-1], axis=1)[:, ::-1]
     pieces = [
         (np.array(cube) + base[:, order]) / parts
         for cube in itertools.product(range(parts), repeat=dim)
         for order in itertools.permutations(range(dim))
     ]
     inside = np.vstack([y for y in pieces if np.all(np.diff(y.mean(axis=0)) < 0)])
-    weights = np.tile(rule.get_weights(), parts**dim)
+    weights = np.tile(weights, parts**dim)
     return -np.diff(inside, axis=1, append=0), weights / weights.sum()
 
 
@@ -93,15 +127,21 @@ def probing_rule(dim: int, degree: int) -> Rule:
 class _SignedRule(QuadratureRule):
     """A rule that UFL can take into a form's signature."""
 
+    @property
     def ufl_signature(self) -> str:
         return str(hash(self))
 
 
-def as_scheme(rule: Rule) -> QuadratureRule:
+def _as_scheme(rule: Rule) -> QuadratureRule:
     """Return a rule as the form compiler takes it."""
     points, weights = rule
     cell = FIAT.ufc_simplex(points.shape[1])
     return _SignedRule(PointSet(points), weights * cell.volume(), ref_el=cell)
+
+
+def measure(mesh: MeshGeometry, rule: Rule, **options: Any) -> ufl.Measure:
+    """Return ``dx`` with a rule."""
+    return ufl.dx(domain=mesh, scheme=_as_scheme(rule), **options)
 
 
 @cache
@@ -122,7 +162,9 @@ def embedding(element: FiniteElement, degree: int) -> np.ndarray:
 
 def sample(expression: Any, mesh: MeshGeometry, rule: Rule) -> np.ndarray:
     """Return ``values[cell, point, ...]`` of an expression at a rule's points."""
-    element = FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=as_scheme(rule))
+    element = FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=_as_scheme(rule))
     shape = expression.ufl_shape
-    space = TensorFunctionSpace(mesh, element, shape=shape) if shape else FunctionSpace(mesh, element)
+    space = (
+        TensorFunctionSpace(mesh, element, shape=shape) if shape else FunctionSpace(mesh, element)
+    )
     return nodal_values(Function(space).interpolate(expression))

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from .. import _internals
 from .cells import nodal_values
-from .partition import assign_ranks
 from .turning import turned_copy
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
@@ -63,11 +62,10 @@ def refine_mesh(mesh: MeshGeometry, marked: np.ndarray) -> MeshGeometry:
         plex = turned_copy(plex, _internals.cell_closure(mesh), positions, cells)
     refined = _transform(plex, cells)
     refined.setName(mesh.topology_dm.getName())
-    partition = assign_ranks(refined) if mesh.comm.size > 1 else False
     return Mesh(
         refined,
         name=mesh.name,
         comm=mesh.comm,
         tolerance=mesh.tolerance,
-        distribution_parameters={"partition": partition},
+        distribution_parameters={"partition": True},
     )

@@ -5,11 +5,12 @@ ranks whose part of the source mesh might hold it.
 """
 
 from math import ceil
+from typing import Any
 
 import numpy as np
 from firedrake import Function, MeshGeometry
 
-from ..parallel import anywhere
+from ..parallel import anywhere, largest, smallest
 from . import reference
 from .cells import broken_function, broken_space, cell_count, cell_function, nodal_values
 
@@ -20,7 +21,7 @@ CHUNK = 200_000
 REACH = 0.5
 
 
-class _Evaluator:
+class Evaluator:
     """Evaluates a function at points that any rank may ask for."""
 
     def __init__(self, function: Function) -> None:
@@ -31,6 +32,8 @@ class _Evaluator:
         values = nodal_values(broken, ghosts=True)
         self.width = int(np.prod(function.ufl_shape))
         self.values = values.reshape(*values.shape[:2], self.width)
+        self.least = np.array([smallest(mesh.comm, entry) for entry in self.values.T])
+        self.most = np.array([largest(mesh.comm, entry) for entry in self.values.T])
         corners = nodal_values(mesh.coordinates)
         margin = REACH * np.max(np.ptp(corners, axis=1), initial=0)
         low, high = corners.min((0, 1), initial=np.inf), corners.max((0, 1), initial=-np.inf)
@@ -42,7 +45,9 @@ class _Evaluator:
         found = cells >= 0
         values = np.zeros((len(points), self.width))
         if found.any():
-            basis = reference.tabulate(self.element, local[found, : self.mesh.topological_dimension])
+            basis = reference.tabulate(
+                self.element, local[found, : self.mesh.topological_dimension]
+            )
             values[found] = np.einsum("pn,pnk->pk", basis, self.values[cells[found]])
         return values, np.where(found, distances, np.inf)
 
@@ -63,6 +68,21 @@ class _Evaluator:
         return values, bool(np.all(nearest <= REACH))
 
 
+def _limited(nodal: np.ndarray, means: np.ndarray, source: Evaluator, element: Any) -> np.ndarray:
+    """Shrink each cell's polynomial towards its mean, until it is within the source's range.
+
+    A polynomial lies between its Bernstein coefficients. A tensor that leaves the range is
+    flattened, since a bound on its entries would not keep it definite.
+    """
+    bernstein = reference.embedding(element.reconstruct(family="Bernstein"), element.degree())
+    swings = np.linalg.inv(bernstein) @ (nodal - means)
+    room = np.maximum(np.where(swings < 0, means - source.least, source.most - means), 0)
+    over = abs(swings) > room + 1e-14 * abs(means)
+    shares = np.divide((1 - 1e-9) * room, abs(swings), out=np.ones_like(room), where=over)
+    shares = shares.min(axis=(1, 2), keepdims=True)
+    return means + (shares if source.width == 1 else np.floor(shares)) * (nodal - means)
+
+
 def project(
     name: str, function: Function, mesh: MeshGeometry, degree: int, nested: bool, coefficient: bool
 ) -> tuple[Function, Function]:
@@ -77,28 +97,33 @@ def project(
     nested
         Whether ``mesh`` refines the function's. If not, sampling follows the finer of the two.
     coefficient
-        Whether to flatten the result on cells where it would overshoot towards a change of sign.
+        Whether to keep the result within the range of the original, so that it stays positive.
 
     Returns
     -------
     tuple
         The projection, and the root mean square of what it misses on each cell.
     """
-    source, dim, shape = function.function_space().mesh(), mesh.topological_dimension, function.ufl_shape
+    source, dim, shape = (
+        function.function_space().mesh(),
+        mesh.topological_dimension,
+        function.ufl_shape,
+    )
     parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
     points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
     element = reference.broken_element(dim, degree)
     basis = reference.tabulate(element, points)
     fit = np.linalg.solve(reference.mass_matrix(dim, degree), basis.T * weights)
-    outline = reference.tabulate(element, reference.lattice(reference.vertices(dim), 2 * degree))
     placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
 
-    evaluate, corners = _Evaluator(function), nodal_values(mesh.coordinates)
+    evaluate, corners = Evaluator(function), nodal_values(mesh.coordinates)
     nodal = np.empty((len(corners), len(fit), evaluate.width))
     misfit = np.empty((len(corners), evaluate.width))
     rounds = max(mesh.comm.allgather(len(corners) * len(points) // CHUNK + 1))
     for cells in np.array_split(np.arange(len(corners)), rounds):
-        values, covered = evaluate((placement @ corners[cells]).reshape(-1, mesh.geometric_dimension))
+        values, covered = evaluate(
+            (placement @ corners[cells]).reshape(-1, mesh.geometric_dimension)
+        )
         if anywhere(mesh.comm, not covered):
             raise ValueError(
                 f"{name} holds a Function on another mesh, which does not cover the mesh of V: "
@@ -107,9 +132,7 @@ def project(
         values = values.reshape(len(cells), len(points), evaluate.width)
         fitted = fit @ values
         if coefficient and not nested:
-            least = values.min(axis=1)
-            overshoots = np.any((least >= 0) & ((outline @ fitted).min(axis=1) < least / 2), axis=1)
-            fitted[overshoots] = (weights @ values[overshoots])[:, None]
+            fitted = _limited(fitted, (weights @ values)[:, None], evaluate, element)
         nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
     return (
         broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),

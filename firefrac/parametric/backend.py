@@ -1,5 +1,6 @@
 """What solves single parametric problems, and the part that the default solvers share."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -46,7 +47,8 @@ class _Preconditioner:
     """Lets PETSc call a backend's preconditioner, and notes the size of the result."""
 
     def __init__(self, backend: "ErrorControlledCG") -> None:
-        self.backend, self.error = backend, np.inf
+        # Python cannot collect a cycle that runs through PETSc.
+        self.backend, self.error = weakref.proxy(backend), np.inf
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         self.backend.precondition(residual, correction)
@@ -99,8 +101,8 @@ class ErrorControlledCG(Backend):
             return reasons.ITERATING
 
         self.ksp.setConvergenceTest(test)
+        self.ksp.setOperators(self.select(system.c, system.b))
         with self.options.inserted(), self.pencil.vectors(system.load, system.x) as (load, x):
-            self.ksp.setOperators(self.select(system.c, system.b))
             self.ksp.solve(load, x)
         self.ksp.setConvergenceTest(None)
         require_convergence(self.ksp)
@@ -108,4 +110,3 @@ class ErrorControlledCG(Backend):
 
     def destroy(self) -> None:
         self.ksp.destroy()
-        del self._context.backend

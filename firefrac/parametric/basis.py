@@ -32,9 +32,13 @@ class Basis:
         if size == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
         self._rows[size] = vector
-        products = [self._rows[: size + 1] @ self.pencil.apply(*term, vector) for term in ((1, 0), (0, 1))]
+        products = [
+            self._rows[: size + 1] @ self.pencil.apply(*term, vector) for term in ((1, 0), (0, 1))
+        ]
         grown = []
-        for gram, column in zip((self._mass, self._stiffness), summed(self.pencil.comm, np.array(products))):
+        for gram, column in zip(
+            (self._mass, self._stiffness), summed(self.pencil.comm, np.array(products))
+        ):
             grown.append(np.pad(gram, (0, 1)))
             grown[-1][-1] = grown[-1][:, -1] = column
         self._mass, self._stiffness = grown

@@ -15,15 +15,19 @@ FIELDSPLIT_BATCH = 4
 #: A larger relative residual than this means that the solve was not to be relied on.
 SUSPECT_RESIDUAL = 1e-2
 
+Terms = tuple[tuple[float, float], ...]
+
 
 class ConfiguredKSP(Backend):
     """A KSP made from the options alone. With fieldsplit, it solves several terms at once.
 
     Nothing is known of the preconditioner's quality, so the solves go on to a small residual.
+    With ``keep``, each KSP stays in ``kept`` for the next time that its terms come up.
     """
 
-    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
-        self.pencil, self.options, self._warned = pencil, options, False
+    def __init__(self, pencil: AssembledPencil, options: Options, keep: bool = False) -> None:
+        self.pencil, self.options, self._keep, self._warned = pencil, options, keep, False
+        self.kept: dict[Terms, PETSc.KSP] = {}
         options.defaults["ksp_rtol"] = 1e-12
         self.accuracy = float(options["ksp_rtol"]) if options["ksp_type"] != "preonly" else 0.0
         self._nested = options["pc_type"] == "fieldsplit"
@@ -40,42 +44,52 @@ class ConfiguredKSP(Backend):
                 if key.endswith("pc_type") and value in ("lu", "cholesky") and "sub_" not in key:
                     options.defaults[key.removesuffix("type") + "factor_mat_solver_type"] = "mumps"
 
+    def _set_up(self, terms: Terms) -> PETSc.KSP:
+        pencil = self.pencil
+        blocks = [
+            combine(pencil.stiffness.duplicate(), c, pencil.mass, b, pencil.stiffness)
+            for c, b in terms
+        ]
+        ksp, matrix = self.options.create_ksp(pencil.comm), blocks[0]
+        if self._nested:
+            # A mixed function space would compile a kernel for each number of terms.
+            rows = [[block if other is block else None for other in blocks] for block in blocks]
+            matrix = PETSc.Mat().createNest(rows, comm=pencil.comm)
+            ksp.pc.setType("fieldsplit")
+            ksp.pc.setFieldSplitIS(
+                *((str(i), field) for i, field in enumerate(matrix.getNestISs()[0]))
+            )
+        ksp.setOperators(matrix)
+        for reference in (matrix, *blocks):
+            reference.destroy()  # the KSP holds the only one, so the matrices go with it
+        ksp.setFromOptions()
+        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
+        return ksp
+
     def solve(self, systems: Sequence[System]) -> list[bool]:
         if self._nested and len(systems) == 1:
             # PETSc will not split a single field, so a lone term gets a block that is solved already.
             idle = System(1, 0, 0 * systems[0].x, 0 * systems[0].x, 0, 0)
             return self.solve([systems[0], idle])[:1]
-        pencil, count = self.pencil, len(systems)
-        blocks = [
-            combine(pencil.stiffness.duplicate(), system.c, pencil.mass, system.b, pencil.stiffness)
-            for system in systems
-        ]
-        ksp = self.options.create_ksp(pencil.comm)
-        matrix = blocks[0]
-        if self._nested:
-            # A mixed function space would compile a kernel for each number of terms.
-            rows = [[blocks[i] if i == j else None for j in range(count)] for i in range(count)]
-            matrix = PETSc.Mat().createNest(rows, comm=pencil.comm)
-            ksp.pc.setType("fieldsplit")
-            ksp.pc.setFieldSplitIS(*((str(i), f) for i, f in enumerate(matrix.getNestISs()[0])))
-        load, x = (
-            PETSc.Vec().createWithArray(np.concatenate(parts), comm=pencil.comm)
-            for parts in ([s.load for s in systems], [s.x for s in systems])
-        )
+        terms = tuple((system.c, system.b) for system in systems)
+        load, x = np.concatenate([s.load for s in systems]), np.concatenate([s.x for s in systems])
         try:
-            ksp.setOperators(matrix)
-            with self.options.inserted():
-                ksp.setFromOptions()
-                ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
-                ksp.solve(load, x)
-            require_convergence(ksp)
-            for system, part in zip(systems, np.split(x.array_r, count)):
+            with (
+                self.options.inserted(),
+                self.pencil.vectors(load, x, blocks=len(systems)) as views,
+            ):
+                if terms not in self.kept:
+                    self.kept[terms] = self._set_up(terms)
+                self.kept[terms].solve(*views)
+            require_convergence(self.kept[terms])
+            for system, part in zip(systems, np.split(x, len(systems))):
                 system.x[:] = part
-                self._check_residual(system)
-            return [ksp.getIterationNumber() > 0] * count
+                if not self._keep:
+                    self._check_residual(system)
+            return [self.kept[terms].getIterationNumber() > 0] * len(systems)
         finally:
-            for item in (ksp, matrix, load, x, *blocks):
-                item.destroy()
+            if not self._keep:
+                self.destroy()
 
     def _check_residual(self, system: System) -> None:
         residual = system.load - self.pencil.apply(system.c, system.b, system.x)
@@ -89,4 +103,5 @@ class ConfiguredKSP(Backend):
             )
 
     def destroy(self) -> None:
-        """Nothing outlives a solve."""
+        while self.kept:
+            self.kept.popitem()[1].destroy()

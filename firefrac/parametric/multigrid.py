@@ -1,13 +1,12 @@
 """One GAMG hierarchy for all terms."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 from .backend import ErrorControlledCG
 from .options import Options
-from .pencil import AssembledPencil, combine
-
-#: Jacobi is enough where b max(K_ii / M_ii) is less than this many times c.
-MASS_DOMINANCE = 10
+from .pencil import AssembledPencil, Pencil, combine
 
 # Unlike Chebyshev, SOR needs no eigenvalue estimate for each term.
 DEFAULTS = {
@@ -18,15 +17,19 @@ DEFAULTS = {
 }
 
 
+def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
+    """Return whether Jacobi is enough for c M + b K."""
+    return b * pencil.ratio < 10 * c
+
+
 class Multigrid:
     """GAMG's hierarchy for K, with M taken down through its interpolations.
 
     A term's hierarchy is then c M + b K, level by level.
     """
 
-    @PETSc.Log.EventDecorator("firefrac.setup")
     def __init__(self, pencil: AssembledPencil, options: Options) -> None:
-        self.pencil = pencil
+        self.pencil, self.options = pencil, options
         self.matrix = pencil.stiffness.duplicate(copy=True)
         self.pc = PETSc.PC().create(comm=pencil.comm)
         self.pc.setOptionsPrefix(options.prefix)
@@ -34,23 +37,37 @@ class Multigrid:
         options.defaults |= DEFAULTS
         with options.inserted():
             self.pc.setFromOptions()
+        self._levels = [(self.matrix, pencil.mass, pencil.stiffness)]
+        self._inverse_diagonal = self.matrix.createVecRight()
+        self._jacobi = self._built = False
+
+    @PETSc.Log.EventDecorator("firefrac.setup")
+    def build(self) -> None:
+        """Set the hierarchy up, unless that is done."""
+        if self._built:
+            return
+        self._built = True
+        self.pencil.stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        with self.options.inserted():
             self.pc.setUp()
         # GAMG must not start again when its matrices change. Its smoothers still notice.
         self.pc.setReusePreconditioner(True)
-        self._levels = [(self.matrix, pencil.mass, pencil.stiffness)]
         for level in reversed(range(self.pc.getMGLevels() - 1)):
-            smoother, interpolation = self.pc.getMGSmoother(level), self.pc.getMGInterpolation(level + 1)
+            smoother, interpolation = (
+                self.pc.getMGSmoother(level),
+                self.pc.getMGInterpolation(level + 1),
+            )
             matrix = smoother.getOperators()[0]
             mass = self._levels[-1][1].ptap(interpolation)
             self._levels.append((matrix, mass, matrix.duplicate(copy=True)))
             smoother.destroy()
             interpolation.destroy()
-        self._inverse_diagonal = self.matrix.createVecRight()
-        self._jacobi = False
 
     def select(self, c: float, b: float) -> PETSc.Mat:
         """Become a preconditioner of c M + b K, and return that matrix."""
-        self._jacobi = b * self.pencil.ratio < MASS_DOMINANCE * c
+        self._jacobi = mass_dominates(self.pencil, c, b)
+        if not self._jacobi:
+            self.build()
         for matrix, mass, stiffness in self._levels[: 1 if self._jacobi else None]:
             combine(matrix, c, mass, b, stiffness)
         if self._jacobi:

@@ -46,7 +46,9 @@ class Options:
                 yield
         except PETSc.Error as error:
             if error.ierr in (_UNKNOWN_TYPE, _WRONG_ARGUMENT, _OUT_OF_RANGE, _UNSUPPORTED):
-                raise ValueError(f"PETSc refuses solver_parameters={self.given}: {error}") from error
+                raise ValueError(
+                    f"PETSc refuses solver_parameters={self.given}: {error}"
+                ) from error
             raise
 
     def create_ksp(self, comm: Any) -> PETSc.KSP:

@@ -73,8 +73,12 @@ class Pencil(ABC):
         """Remove from a load, in place, what no solution can balance."""
         load[self.fixed] = 0
         if self.operator.singular:
-            load -= total(self.comm, load) / self._volume * self._integrals
+            load -= self.mean_of(load) * self._integrals
         return load
+
+    def mean_of(self, load: np.ndarray) -> float:
+        """Return the mean of the data that a load integrates if K is singular, and else 0."""
+        return total(self.comm, load) / self._volume if self.operator.singular else 0.0
 
     def centre(self, x: np.ndarray) -> np.ndarray:
         """Remove the mean from a vector, in place, if K is singular."""
@@ -89,9 +93,9 @@ class Pencil(ABC):
         return function
 
     @contextmanager
-    def vectors(self, *arrays: np.ndarray) -> Iterator[list[PETSc.Vec]]:
-        """Yield PETSc's views of some vectors."""
-        size = (len(self.fixed), self.space.dim())
+    def vectors(self, *arrays: np.ndarray, blocks: int = 1) -> Iterator[list[PETSc.Vec]]:
+        """Yield PETSc's views of some vectors, each of which may hold several end to end."""
+        size = (blocks * len(self.fixed), blocks * self.space.dim())
         views = [PETSc.Vec().createWithArray(array, size=size, comm=self.comm) for array in arrays]
         try:
             yield views
@@ -104,14 +108,18 @@ class AssembledPencil(Pencil):
     """A pencil of assembled matrices, with the identity at Dirichlet nodes."""
 
     @PETSc.Log.EventDecorator("firefrac.setup")
-    def __init__(self, operator: EllipticOperator, space: Any = None, stiffness: Any = None) -> None:
+    def __init__(
+        self, operator: EllipticOperator, space: Any = None, stiffness: Any = None
+    ) -> None:
         super().__init__(operator, operator.V if space is None else space)
         u, v = TrialFunction(self.space), TestFunction(self.space)
         degree = self.space.ufl_element().degree()
         # Both go through one tensor, so that the sparsity is built once, and is the same.
         tensor = assemble(stiffness or operator.stiffness(u, v, degree), mat_type="aij")
         self.stiffness = tensor.petscmat.duplicate(copy=True)
-        self.mass = assemble(operator.mass(u, v, degree), tensor=tensor).petscmat.duplicate(copy=True)
+        self.mass = assemble(operator.mass(u, v, degree), tensor=tensor).petscmat.duplicate(
+            copy=True
+        )
         rows = (self.mass.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(PETSc.IntType)
         diagonals = []
         for matrix in (self.mass, self.stiffness):
@@ -157,7 +165,9 @@ class MatrixFreePencil(Pencil):
         return np.where(self.fixed, 0, self._assemble(tensor=self._output).dat.data_ro)
 
 
-def combine(target: PETSc.Mat, c: float, mass: PETSc.Mat, b: float, stiffness: PETSc.Mat) -> PETSc.Mat:
+def combine(
+    target: PETSc.Mat, c: float, mass: PETSc.Mat, b: float, stiffness: PETSc.Mat
+) -> PETSc.Mat:
     """Set ``target``, which has the pattern of ``stiffness``, to c M + b K."""
     stiffness.copy(target, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     target.scale(b)

@@ -38,7 +38,9 @@ def all_terms(scheme: Scheme) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def find_skeleton(scheme: Scheme, lower: float, upper: float, error: float, singular: bool) -> Skeleton:
+def find_skeleton(
+    scheme: Scheme, lower: float, upper: float, error: float, singular: bool
+) -> Skeleton:
     """Return a skeleton whose terms' weighted errors sum to at most ``error`` on [lower, upper]."""
     weights, c, b = all_terms(scheme)
     scales = c + b * lower
@@ -58,9 +60,15 @@ def find_skeleton(scheme: Scheme, lower: float, upper: float, error: float, sing
     pivots = np.abs(np.diag(triangle))
 
     coordinates, rest, rank = frame.T @ terms, terms.copy(), 0
-    while rank < len(pivots) and pivots[rank] > 1e-15 * pivots[0] and abs(rest).max(axis=0) @ sizes > error:
+    while (
+        rank < len(pivots)
+        and pivots[rank] > 1e-15 * pivots[0]
+        and abs(rest).max(axis=0) @ sizes > error
+    ):
         rest -= np.outer(frame[:, rank], coordinates[rank])
         rank += 1
     chosen = order[:rank]
-    expansion = priorities[chosen, None] * solve_triangular(triangle[:rank, :rank], coordinates[:rank])
+    expansion = priorities[chosen, None] * solve_triangular(
+        triangle[:rank, :rank], coordinates[:rank]
+    )
     return Skeleton(c[chosen], b[chosen], expansion / scales, np.abs(expansion) @ sizes)

@@ -13,7 +13,7 @@ from ..reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
 from .configured import ConfiguredKSP
-from .multigrid import MASS_DOMINANCE, MultigridCG
+from .multigrid import MultigridCG, mass_dominates
 from .options import Options
 from .pencil import AssembledPencil, Pencil
 from .skeleton import all_terms, find_skeleton
@@ -46,7 +46,9 @@ class TermSolutions(NamedTuple):
 def make_backend(pencil: AssembledPencil, options: Options) -> Backend:
     """Return the solver that the options ask for."""
     if options["pc_type"] == "gamg" and options["ksp_type"] == "cg" and not options.sets_accuracy:
-        return MultigridCG(pencil, options)
+        backend = MultigridCG(pencil, options)
+        backend.multigrid.build()
+        return backend
     return ConfiguredKSP(pencil, options)
 
 
@@ -57,7 +59,11 @@ class ParametricSolver(AbstractContextManager):
     """
 
     def __init__(
-        self, pencil: Pencil, backend: Backend, team: Team | None = None, reporter: Reporter | None = None
+        self,
+        pencil: Pencil,
+        backend: Backend,
+        team: Team | None = None,
+        reporter: Reporter | None = None,
     ) -> None:
         self.pencil, self.backend, self.basis = pencil, backend, Basis(pencil)
         self.team = team or Team(pencil.operator.mesh)
@@ -82,14 +88,27 @@ class ParametricSolver(AbstractContextManager):
         team, basis, known = self.team, self.basis, len(self.basis)
         # A term's cost follows the digits that it needs, and Jacobi is far cheaper than a V-cycle.
         slack = np.log10(np.maximum(tolerances, 1e-300))
-        costs = (2 + slack.max(initial=-300) - slack) * np.where(b * self.pencil.ratio < MASS_DOMINANCE * c, 0.3, 1)
+        costs = (2 + slack.max(initial=-300) - slack) * np.where(
+            mass_dominates(self.pencil, c, b), 0.3, 1
+        )
         mine = np.flatnonzero(team.share(costs) == team.across.rank).tolist()
         size = self.backend.batch_size
         found: dict[int, np.ndarray] = {}
         with raising_together(team.across):
-            for batch in self.reporter.progress([mine[i : i + size] for i in range(0, len(mine), size)], "solves"):
+            for batch in self.reporter.progress(
+                [mine[i : i + size] for i in range(0, len(mine), size)], "solves"
+            ):
                 loads = [load(index) if callable(load) else load for index in batch]
-                found |= zip(batch, self._solve_batch(c[batch], b[batch], loads, tolerances[batch], np.broadcast_to(relative, c.shape)[batch]))
+                found |= zip(
+                    batch,
+                    self._solve_batch(
+                        c[batch],
+                        b[batch],
+                        loads,
+                        tolerances[batch],
+                        np.broadcast_to(relative, c.shape)[batch],
+                    ),
+                )
         if team.across.size > 1:
             found = self._pool(found, known)
         coordinates = np.zeros((len(basis), len(c)))
@@ -98,7 +117,12 @@ class ParametricSolver(AbstractContextManager):
         return coordinates
 
     def _solve_batch(
-        self, c: np.ndarray, b: np.ndarray, loads: list[np.ndarray], tolerances: np.ndarray, relatives: np.ndarray
+        self,
+        c: np.ndarray,
+        b: np.ndarray,
+        loads: list[np.ndarray],
+        tolerances: np.ndarray,
+        relatives: np.ndarray,
     ) -> list[np.ndarray]:
         basis = self.basis
         columns = [basis.galerkin(*term) for term in zip(c, b, loads)]
@@ -107,11 +131,15 @@ class ParametricSolver(AbstractContextManager):
         guesses = [column @ basis.vectors for column in columns]
         systems = [
             System(*term, guess.copy(), tolerance, relative)
-            for *term, guess, tolerance, relative in zip(c, b, loads, guesses, tolerances, relatives)
+            for *term, guess, tolerance, relative in zip(
+                c, b, loads, guesses, tolerances, relatives
+            )
         ]
         for i, changed in enumerate(self.backend.solve(systems)):
             if changed:
-                columns[i] = np.concatenate([columns[i], np.zeros(len(basis) - len(columns[i])), [1]])
+                columns[i] = np.concatenate(
+                    [columns[i], np.zeros(len(basis) - len(columns[i])), [1]]
+                )
                 basis.append(self.pencil.centre(systems[i].x - guesses[i]))
         return columns
 
@@ -141,7 +169,13 @@ class ParametricSolver(AbstractContextManager):
         scale = norm * abs(scheme(lambda0))
         error = self.team.agree(max(min(error, self.backend.accuracy * scale), ROUNDING * scale))
         skeleton = self.team.agree(
-            find_skeleton(scheme, lambda0, pencil.upper, error / norm if norm else np.inf, pencil.operator.singular)
+            find_skeleton(
+                scheme,
+                lambda0,
+                pencil.upper,
+                error / norm if norm else np.inf,
+                pencil.operator.singular,
+            )
         )
         # The terms' errors are nearly orthogonal, so they add in squares.
         tolerances = error / (np.sqrt(len(skeleton.influences)) * skeleton.influences)

@@ -1,5 +1,6 @@
 """Sharing terms among the members of an ensemble."""
 
+import os
 import zlib
 from typing import Any
 
@@ -9,6 +10,9 @@ from mpi4py import MPI
 
 from ..meshes.cells import nodal_values
 from ..parallel import anywhere
+
+# With threads, PT-Scotch partitions one mesh differently each time, and so on each member.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 
 class Team:
@@ -27,7 +31,9 @@ class Team:
         if ensemble is None:
             return
         if not isinstance(ensemble, Ensemble):
-            raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
+            raise TypeError(
+                f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}."
+            )
         self.across, self.world = ensemble.ensemble_comm, ensemble.global_comm
         foreign = MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT)
         if anywhere(self.world, foreign):
@@ -39,7 +45,10 @@ class Team:
         if self.across.size > 1:
             digests = self.across.allgather(zlib.crc32(np.ascontiguousarray(values).tobytes()))
             if anywhere(self.world, len(set(digests)) > 1):
-                raise ValueError(f"All members of ensemble must have the same {what}.")
+                raise ValueError(
+                    f"All members of ensemble must have the same {what}: import firefrac first, "
+                    "and make the same meshes in the same order on all of them."
+                )
 
     def agree(self, value: Any) -> Any:
         """Return the first member's value, so that rounding cannot set the members apart."""

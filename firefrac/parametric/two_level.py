@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..meshes import reference
 from .backend import ErrorControlledCG
-from .multigrid import MASS_DOMINANCE, Multigrid
+from .multigrid import Multigrid, mass_dominates
 from .options import Options
 from .pencil import MatrixFreePencil, Pencil
 
@@ -65,7 +65,7 @@ class TwoLevelCG(ErrorControlledCG):
         self._product.c, self._product.b = c, b
         self._jacobi = ~pencil.fixed / (c * pencil.mass_diagonal + b * pencil.stiffness_diagonal)
         self._coarse = self.multigrid
-        if self._coarse and b * self._coarse.pencil.ratio < MASS_DOMINANCE / 10 * c:
+        if self._coarse and mass_dominates(self._coarse.pencil, c / 10, b):
             self._coarse = None
         if self._coarse:
             self._coarse.select(c, b)

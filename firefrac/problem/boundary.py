@@ -59,7 +59,9 @@ def dirichlet_conditions(V: Any, bcs: Any) -> list[Condition]:
     conditions = []
     for bc in bcs:
         if not isinstance(bc, DirichletBC):
-            raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}.")
+            raise TypeError(
+                f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}."
+            )
         if bc.function_space() != V:
             raise ValueError("bcs is on another space than V: use DirichletBC(V, value, where).")
         ids = _checked_ids("bcs", bc.sub_domain, V.mesh())
@@ -90,7 +92,9 @@ def robin_conditions(V: Any, robin: Any) -> list[Condition]:
     return conditions
 
 
-def boundary_values(conditions: list[Condition], V: Any, elsewhere: Function | None = None) -> Function:
+def boundary_values(
+    conditions: list[Condition], V: Any, elsewhere: Function | None = None
+) -> Function:
     """Return a function with the Dirichlet values, which at other nodes is zero or ``elsewhere``."""
     values = Function(V) if elsewhere is None else Function(V).interpolate(elsewhere)
     for condition in conditions:

@@ -1,5 +1,6 @@
 """The operator L = -div(diffusion grad) + reaction, with its boundary conditions."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..meshes.cells import (
     broken_space,
     cell_facets,
     cell_values,
+    cell_volume,
     is_affine,
     is_periodic,
     is_surface,
@@ -41,7 +43,12 @@ class EllipticOperator:
     """
 
     def __init__(
-        self, V: Any, dirichlet: list[Condition], robin: list[Condition], diffusion: Field, reaction: Field
+        self,
+        V: Any,
+        dirichlet: list[Condition],
+        robin: list[Condition],
+        diffusion: Field,
+        reaction: Field,
     ) -> None:
         self.V, self.mesh, self.degree = V, V.mesh(), V.ufl_element().degree()
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
@@ -58,7 +65,9 @@ class EllipticOperator:
         self.singular = self._check_fixed()
 
     @classmethod
-    def checked(cls, V: Any, bcs: Any, diffusion: Any, reaction: Any, robin: Any) -> "EllipticOperator":
+    def checked(
+        cls, V: Any, bcs: Any, diffusion: Any, reaction: Any, robin: Any
+    ) -> "EllipticOperator":
         """Make the operator from a user's arguments."""
         check_space(V)
         tensor = (V.mesh().geometric_dimension,) * 2
@@ -87,7 +96,9 @@ class EllipticOperator:
         return [self.diffusion.field, self.reaction.field, *conditions]
 
     def _cell_integrals(self, integrand: Any, measure: ufl.Measure) -> np.ndarray:
-        return nodal_values(assemble(integrand * TestFunction(broken_space(self.mesh)) * measure))[:, 0]
+        return nodal_values(assemble(integrand * TestFunction(broken_space(self.mesh)) * measure))[
+            :, 0
+        ]
 
     def _check_fixed(self) -> bool:
         """Raise unless L is definite, or would be but for one constant. Return whether that is so."""
@@ -102,7 +113,9 @@ class EllipticOperator:
         if self.enclosed or self.reaction.least > 0:
             return False
         if self.reaction.most > 0:
-            fixed |= self._cell_integrals(self.reaction.expression, dx(degree=2 * self.degree + 2)) > 0
+            fixed |= (
+                self._cell_integrals(self.reaction.expression, dx(degree=2 * self.degree + 2)) > 0
+            )
         singular = not anywhere(self.comm, fixed)
         if singular and not self.comm.exscan(len(fixed)):
             fixed[:1] = True  # the zero mean fixes one piece
@@ -137,6 +150,16 @@ class EllipticOperator:
         for condition in self.dirichlet:
             fixed[condition.nodes(space)] = True
         return fixed
+
+    @cached_property
+    def all_volumes(self) -> np.ndarray:
+        """The volumes of the owned and ghost cells."""
+        return cell_values(cell_volume(self.mesh), self.mesh, ghosts=True)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The volumes of the owned cells."""
+        return self.all_volumes[: self.mesh.cell_set.size]
 
     def metrics(self, ghosts: bool = False) -> np.ndarray:
         """Return each cell's diffusion at its centroid, pulled back to the reference cell."""

@@ -23,10 +23,16 @@ def _as_expression(name: str, value: Any) -> Any:
         try:
             array = np.asarray(value)
             # A Constant, unlike a literal, does not compile a kernel for each value.
-            value = Constant(array.astype(float)) if array.dtype.kind in "fiu" else ufl.as_tensor(value)
+            value = (
+                Constant(array.astype(float)) if array.dtype.kind in "fiu" else ufl.as_tensor(value)
+            )
         except (ValueError, TypeError, ufl.algorithms.check_arities.ArityMismatch):
             raise TypeError(f"{name} must be real: {kinds}, not {type(value).__name__}.") from None
-    if not isinstance(value, ufl.core.expr.Expr) or value.ufl_free_indices or extract_arguments(value):
+    if (
+        not isinstance(value, ufl.core.expr.Expr)
+        or value.ufl_free_indices
+        or extract_arguments(value)
+    ):
         raise TypeError(f"{name} must be {kinds}, without test functions or free indices.")
     if isinstance(value, ufl.classes.Zero):
         return Constant(np.zeros(value.ufl_shape))
@@ -87,7 +93,9 @@ class Field:
             if function.function_space().mesh() is not self.mesh:
                 moved[function], shifted[function] = self._move(function, V.ufl_element().degree())
         self.expression = ufl.replace(self.given, moved) if moved else self.given
-        self.misfit = ufl.replace(self.given, shifted) - self.expression if shifted != moved else None
+        self.misfit = (
+            ufl.replace(self.given, shifted) - self.expression if shifted != moved else None
+        )
         self._stamp = self._current_stamp()
 
     def _check_home(self, home: MeshGeometry) -> None:
@@ -151,4 +159,6 @@ def polynomial_degree(expression: Any) -> int:
 def require_finite(name: str, comm: MPI.Comm, values: np.ndarray | float) -> None:
     """Raise on all ranks if any has a value that is NaN or infinite."""
     if anywhere(comm, ~np.isfinite(values)):
-        raise ValueError(f"{name} must be finite, but is NaN or infinite somewhere: mend its values.")
+        raise ValueError(
+            f"{name} must be finite, but is NaN or infinite somewhere: mend its values."
+        )

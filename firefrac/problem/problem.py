@@ -107,7 +107,10 @@ class FractionalProblem:
         operator = source.operator.on(mesh)
         problem = object.__new__(FractionalProblem)
         problem._s, problem._field = self._s, self._field.on(operator.V)
-        problem._source, problem._bound = Source.checked(operator, problem._field), bound.on(operator)
+        problem._source, problem._bound = (
+            Source.checked(operator, problem._field),
+            bound.on(operator),
+        )
         return problem
 
     @property

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, TestFunction, assemble
-from ufl import dx
 
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_count, nodal_values
@@ -14,6 +13,15 @@ from .fields import Field, polynomial_degree, require_finite
 
 #: A mean below this share of the data's size is put down to the mesh, and removed.
 NEGLIGIBLE_MEAN = 1e-3
+
+
+def mean_error(name: str, mean: float) -> ValueError:
+    """Return the error for data that a singular L cannot balance."""
+    return ValueError(
+        f"{name} has the mean {mean:.3g}, but with natural (Neumann) conditions all round and no "
+        "reaction it must have zero mean. Was bcs forgotten? If not, subtract "
+        f"assemble({name} * dx) / assemble(1 * dx(mesh)) from it."
+    )
 
 
 class Source:
@@ -38,14 +46,20 @@ class Source:
         self.operator, self.misfit, self.expression = operator, misfit, expression
         own = polynomial_degree(expression)
         self.degree = max(2 * operator.degree + 4, own + max(own, operator.degree + 1))
-        self.dx = dx(domain=operator.mesh, degree=self.degree)
+        self.dx = self._measure(self.degree)
         self.cache: dict[Any, Any] = {}
         self.mean = 0.0
         if operator.singular:
             self.volume = assemble(Constant(1.0) * self.dx)
             self.mean = assemble(expression * self.dx) / self.volume
             self.expression = expression - Constant(self.mean)
-        self.norm = sqrt(abs(assemble(self.expression**2 * self.dx)))
+        # Subtracting even a zero keeps the compiler from simplifying a NaN away, as in sqrt(x)^2.
+        self.norm = sqrt(abs(assemble((expression - Constant(self.mean)) ** 2 * self.dx)))
+
+    def _measure(self, degree: int, parts: int = 1) -> Any:
+        return reference.measure(
+            self.operator.mesh, reference.quadrature(self.operator.dim, degree, parts)
+        )
 
     @classmethod
     def checked(cls, operator: EllipticOperator, field: Field) -> "Source":
@@ -64,14 +78,9 @@ class Source:
         # A jump that cuts through cells spoils the quadrature, so look more closely first.
         mesh, dim = self.operator.mesh, self.operator.dim
         parts = (256, 16, 4)[dim - 1] if cell_count(mesh) < 20_000 else 3
-        scheme = reference.as_scheme(reference.quadrature(dim, self.degree, parts))
-        correction = assemble(self.expression * dx(domain=mesh, scheme=scheme)) / self.volume
+        correction = assemble(self.expression * self._measure(self.degree, parts)) / self.volume
         if abs(self.mean + correction) > allowed + abs(correction):
-            raise ValueError(
-                f"{name} has the mean {self.mean:.3g}, but with natural (Neumann) conditions all "
-                "round and no reaction it must have zero mean. Was bcs forgotten? If not, subtract "
-                f"assemble({name} * dx) / assemble(1 * dx(mesh)) from it."
-            )
+            raise mean_error(name, self.mean)
 
     def load(self, space: Any) -> np.ndarray:
         """Return its integrals against the owned basis functions of a space."""
@@ -81,6 +90,6 @@ class Source:
         """Return ``integrals[cell, node]`` against the broken polynomials of a degree."""
         if degree not in self.cache:
             test = TestFunction(broken_space(self.operator.mesh, degree))
-            measure = self.dx(degree=max(self.degree, 2 * degree))
+            measure = self._measure(max(self.degree, 2 * degree))
             self.cache[degree] = nodal_values(assemble(self.expression * test * measure))
         return self.cache[degree]

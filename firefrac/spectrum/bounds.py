@@ -45,7 +45,11 @@ def _sharp_bound(operator: EllipticOperator) -> float:
             break
         bound, constants = nonconforming_bound(operator)
         lower = max(lower, bound)
-        refinable = is_affine(mesh) and not is_periodic(mesh) and cell_count(mesh) <= MAX_CELLS[operator.dim]
+        refinable = (
+            is_affine(mesh)
+            and not is_periodic(mesh)
+            and cell_count(mesh) <= MAX_CELLS[operator.dim]
+        )
         if lower >= SHARPNESS * upper or not refinable:
             break
         coarse = constants * upper > 0.1
@@ -87,12 +91,24 @@ class SpectralBound:
     def quick(self, pencil: AssembledPencil, backend: Backend) -> float:
         """Return a bound that costs no more than a solve on a large mesh.
 
-        Where the shape gives no good one, it is half of the pencil's own first eigenvalue.
+        On a small mesh, that is the sharp one.
         """
-        if self.known is not None or pencil.size <= SMALL_SPACE:
-            return self.sharp()
+        return self.sharp() if pencil.size <= SMALL_SPACE else self.discrete(pencil, backend)
+
+    def discrete(self, pencil: AssembledPencil, backend: Backend) -> float:
+        """Return a bound of a pencil's own spectrum, which lies above that of L.
+
+        Where the shape gives no good one, it is half of the pencil's first eigenvalue.
+        """
+        if self.known is not None:
+            return self.known
         operator, diffusion = self.operator, self.operator.diffusion
         bound, exact = shape_bound(operator)
-        if exact or (bound > operator.reaction.least and diffusion.most <= MAX_CONTRAST * diffusion.least):
+        if exact or (
+            bound > operator.reaction.least and diffusion.most <= MAX_CONTRAST * diffusion.least
+        ):
             return bound
-        return max(bound, lowest_eigenvalue(pencil, 0.2, backend)[0] / 2)
+        lowest = lowest_eigenvalue(pencil, 0.1, backend)[0]
+        return (
+            max(bound, lowest / 2) if np.isfinite(lowest) else 1.0
+        )  # an empty space has any bound

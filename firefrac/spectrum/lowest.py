@@ -13,7 +13,9 @@ from ..parametric.pencil import AssembledPencil
 MAX_VECTORS, MAX_STEPS = 20, 200
 
 
-def lowest_eigenvalue(pencil: AssembledPencil, accuracy: float, backend: Backend | None = None) -> tuple[float, float]:
+def lowest_eigenvalue(
+    pencil: AssembledPencil, accuracy: float, backend: Backend | None = None
+) -> tuple[float, float]:
     """Return a lower and an upper bound of the lowest eigenvalue, within ``accuracy`` of it.
 
     This is Davidson's method with rough inverse iterations. The upper bound is a Ritz value. The
@@ -49,4 +51,6 @@ def lowest_eigenvalue(pencil: AssembledPencil, accuracy: float, backend: Backend
         if spread < accuracy and (step >= 3 or spread == 0 or len(basis) >= pencil.size - singular):
             return value / (1 + 1.1 * spread), value
         basis.append(pencil.centre(correction))
-    raise ConvergenceError("The first eigenvalue of L was not found: pass a lower bound as lambda0.")
+    raise ConvergenceError(
+        "The first eigenvalue of L was not found: pass a lower bound as lambda0."
+    )

@@ -19,13 +19,8 @@ from ..parametric.pencil import AssembledPencil
 from ..problem.elliptic import EllipticOperator
 from .lowest import lowest_eigenvalue
 
-#: What is given away where coefficients vary within cells, or cells are curved.
-SAMPLING_MARGIN = 0.95
-
-
-def _regular_simplex(dim: int) -> np.ndarray:
-    """Return the Jacobian of the map from the reference simplex to one with unit edges."""
-    return np.linalg.cholesky((np.eye(dim) + 1) / 2).T
+#: What is given away for rounding, and where coefficients vary within cells or cells are curved.
+ROUNDING_MARGIN, SAMPLING_MARGIN = 0.999, 0.95
 
 
 @cache
@@ -36,10 +31,15 @@ def regular_constant(dim: int) -> float:
     """
     element, corners = reference.broken_element(dim, 8), reference.vertices(dim)
     points, weights = reference.quadrature(dim, 16)
-    gradients = np.tensordot(np.linalg.inv(_regular_simplex(dim)).T, reference.tabulate_gradients(element, points), 1)
+    gradients = np.tensordot(
+        np.linalg.inv(reference.regular_simplex(dim)).T,
+        reference.tabulate_gradients(element, points),
+        1,
+    )
     stiffness = sum(g.T @ (weights[:, None] * g) for g in gradients)
     means = [
-        reference.quadrature(dim - 1, 8)[1] @ reference.tabulate(element, reference.facet_points(dim, facet, 8))
+        reference.quadrature(dim - 1, 8)[1]
+        @ reference.tabulate(element, reference.facet_points(dim, facet, 8))
         for facet in range(len(corners))
     ]
     space = null_space(np.array(means))
@@ -50,8 +50,7 @@ def regular_constant(dim: int) -> float:
 def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
     """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for."""
     mesh, dim, reaction = operator.mesh, operator.dim, operator.reaction
-    jacobian = _regular_simplex(dim)
-    constants = regular_constant(dim) / np.linalg.eigvalsh(jacobian @ operator.metrics() @ jacobian.T)[:, 0]
+    constants = regular_constant(dim) * reference.regular_widths(operator.metrics()) ** 2
 
     space = FunctionSpace(mesh, "CR" if dim > 1 else "CG", 1)
     u, v = TrialFunction(space), TestFunction(space)
@@ -82,4 +81,4 @@ def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
         pencil.destroy()
     bound = 1 / (1 / lowest + largest(operator.comm, constants)) if lowest else 0
     exact = operator.diffusion.cellwise and reaction.cellwise and is_affine(mesh)
-    return (bound + reaction.least) * (1 if exact else SAMPLING_MARGIN), constants
+    return (bound + reaction.least) * (ROUNDING_MARGIN if exact else SAMPLING_MARGIN), constants

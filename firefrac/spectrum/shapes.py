@@ -4,12 +4,14 @@ from math import gamma, pi
 
 import numpy as np
 
-from ..meshes.cells import cell_values, cell_volume, is_affine, nodal_values
+from ..meshes.cells import is_affine, nodal_values
 from ..parallel import largest, smallest, summed, total
 from ..problem.elliptic import EllipticOperator
 
 #: The first eigenvalue of the unit ball, by dimension.
 _BALL = {1: pi**2 / 4, 2: 5.783185962946, 3: pi**2}
+#: Keeps a bound that is the eigenvalue itself from being rounded above it.
+ROUNDED_DOWN = 1 - 1e-12
 
 
 def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, bool]:
@@ -22,9 +24,11 @@ def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, 
     diffusion, reaction = operator.diffusion, operator.reaction
     uniform = reaction.least == reaction.most
     if not operator.enclosed or not is_affine(mesh) or not diffusion.cellwise:
-        return reaction.least, uniform and reaction.least > 0 and not (operator.dirichlet or operator.robin)
+        return reaction.least * ROUNDED_DOWN, uniform and reaction.least > 0 and not (
+            operator.dirichlet or operator.robin
+        )
 
-    volumes = cell_values(cell_volume(mesh), mesh)
+    volumes = operator.volumes
     volume = total(comm, volumes)
     best, fills = _BALL[dim] * (pi ** (dim / 2) / gamma(dim / 2 + 1) / volume) ** (2 / dim), False
     points = mesh.coordinates.dat.data_ro.reshape(-1, dim)
@@ -33,7 +37,7 @@ def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, 
         best = max(best, pi**2 * np.sum(sides**-2.0))
         fills |= bool(volume > (1 - 1e-9) * sides.prod()) and _bounds_box(operator, axes)
     exact = fills and uniform and diffusion.least == diffusion.most
-    return (diffusion.least * best + reaction.least) * (1 - 1e-12), exact
+    return (diffusion.least * best + reaction.least) * ROUNDED_DOWN, exact
 
 
 def _bounds_box(operator: EllipticOperator, axes: np.ndarray) -> bool:

@@ -1,0 +1,45 @@
+"""Spectral fractional PDEs in Firedrake, solved to a tolerance.
+
+The names in ``__all__`` are the public interface. Modules are not part of it.
+"""
+
+from .adaptivity.checkpoint import load
+from .adaptivity.loop import adapt
+from .adaptivity.marking import mark, refine
+from .estimators import BankWeiser, Enriched
+from .matern import MaternField
+from .meshes.cells import piecewise
+from .operator import FractionalOperator, FractionalPC
+from .output import plot
+from .problem.problem import FractionalProblem
+from .rational import BP, BURA, AccuracyError, Scheme
+from .reporting import AccuracyWarning
+from .solution import History, Record, Solution
+from .solver import solve
+from .terms import Term, terms
+
+__all__ = [
+    "BP",
+    "BURA",
+    "AccuracyError",
+    "AccuracyWarning",
+    "BankWeiser",
+    "Enriched",
+    "FractionalOperator",
+    "FractionalPC",
+    "FractionalProblem",
+    "History",
+    "MaternField",
+    "Record",
+    "Scheme",
+    "Solution",
+    "Term",
+    "adapt",
+    "load",
+    "mark",
+    "piecewise",
+    "plot",
+    "refine",
+    "solve",
+    "terms",
+]

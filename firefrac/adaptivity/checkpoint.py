@@ -1,0 +1,214 @@
+"""Saving the last finished mesh of ``adapt``, and going on from it. See docs/checkpoints.rst."""
+
+import json
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import COMM_WORLD, CheckpointFile, Function
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..meshes.cells import cell_function, nodal_values
+from ..output import safe_file
+from ..parallel import raising_together
+from ..parametric.team import Team
+from ..problem.fingerprint import differences, fingerprint
+from ..problem.problem import FractionalProblem, require_problem
+from ..rational import BP, BURA, Scheme
+from ..reporting import warn
+from ..solution import History, Record, Solution
+from .control import Trend
+
+FORMAT_VERSION = 1
+GROUP = "/firefrac"
+#: Upper estimates of a file's bytes: fixed, for each cell by dimension, and for each dof.
+FIXED_BYTES, CELL_BYTES, DOF_BYTES = 1 << 19, {1: 600, 2: 900, 3: 1600}, 32
+
+
+def _checked_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise TypeError(f'{name} must be a file name such as "run.h5", not {path!r}.')
+    return Path(path).resolve()
+
+
+def _encode(scheme: Scheme) -> dict[str, Any]:
+    state = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(scheme).items()}
+    return {"kind": type(scheme).__name__, "state": state}
+
+
+def _decode(stored: dict[str, Any]) -> Scheme:
+    """Return the scheme with the very coefficients that were used."""
+    scheme = object.__new__({"BP": BP, "BURA": BURA}.get(stored["kind"], Scheme))
+    scheme.__setstate__(
+        {k: np.array(v) if isinstance(v, list) else v for k, v in stored["state"].items()}
+    )
+    return scheme
+
+
+def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
+    """Return all that is not a mesh or a function, if the file is sound."""
+    with raising_together(comm):
+        if comm.rank == 0 and not (path.is_file() and safe_file.is_whole(path)):
+            if not path.exists():
+                raise FileNotFoundError(f"There is no checkpoint {path}.")
+            raise ValueError(
+                f"checkpoint {path} is damaged, or was not written by firefrac. It is left as it "
+                "is: move it away, or name another file."
+            )
+    with CheckpointFile(str(path), "r", comm=comm) as file:
+        version = int(file.get_attr(GROUP, "format_version"))
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"checkpoint {path} has the format {version}: upgrade firefrac to read it."
+            )
+        return json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
+
+
+def _require_match(path: Path, notes: dict[str, Any], problem: FractionalProblem) -> None:
+    mine = fingerprint(problem)
+    if (names := differences(mine, notes["first"])) and differences(mine, notes["last"]):
+        raise ValueError(
+            f"checkpoint {path} is of another problem, which differs in {', '.join(names)}. It is "
+            "left as it is: move it away, or name another file."
+        )
+
+
+def _read(
+    path: Path,
+    notes: dict[str, Any],
+    comm: MPI.Comm,
+    problem: FractionalProblem | None,
+    world: MPI.Comm,
+    tol: float,
+) -> tuple[Solution, np.ndarray]:
+    with CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(notes["mesh"])
+        u, indicators, guides = (
+            file.load_function(mesh, name) for name in ("u", "indicators", "guides")
+        )
+    if problem is not None:
+        problem = problem._on(mesh)
+        u = Function(problem.V, name="u").interpolate(u)
+    history = History([Record(**record) for record in notes["history"]], world)
+    converged = notes["trusted"] and notes["history"][-1]["eta"] <= tol
+    return Solution(
+        u, indicators, problem, _decode(notes["scheme"]), converged, history
+    ), nodal_values(guides)[:, 0]
+
+
+def load(
+    path: str | PathLike[str],
+    problem: FractionalProblem | None = None,
+    *,
+    comm: MPI.Comm | None = None,
+) -> Solution:
+    """Return the solution in a checkpoint, on any number of ranks, without solving again.
+
+    Parameters
+    ----------
+    path
+        A file that ``adapt(..., checkpoint=path)`` wrote.
+    problem
+        The problem that was passed to :func:`adapt`. If it is given, ``solution.problem`` is that
+        problem on the saved mesh, and otherwise ``None``.
+    comm
+        The communicator to load on, if there is no ``problem``. The default is ``COMM_WORLD``.
+    """
+    file = _checked_path("path", path)
+    if problem is not None:
+        require_problem(problem)
+        comm = problem.V.mesh().comm
+    comm = COMM_WORLD if comm is None else comm
+    notes = _read_notes(file, comm)
+    if problem is not None:
+        _require_match(file, notes, problem)
+    return _read(file, notes, comm, problem, comm, notes["tol"])[0]
+
+
+class Saved(NamedTuple):
+    """Where a run stood. The estimate is ``valid`` if the same settings would give it again."""
+
+    solution: Solution
+    guides: np.ndarray
+    trend: Trend
+    valid: bool
+
+
+class Checkpoint:
+    """One run's file. ``settings`` names the estimator and the scheme."""
+
+    def __init__(
+        self, path: Any, problem: FractionalProblem, team: Team, tol: float, settings: str
+    ) -> None:
+        self.path, self.problem, self.team = _checked_path("checkpoint", path), problem, team
+        self.comm, self.tol, self.settings = problem.V.mesh().comm, tol, settings
+        self.first = fingerprint(problem)
+
+    def resume(self) -> Saved | None:
+        """Return what the file holds, if it exists. Raise unless it is this problem's."""
+        world, saved = self.team.world, None
+        if world.bcast(self.path.exists()):
+            with raising_together(self.team.across):
+                notes = _read_notes(self.path, self.comm)
+            _require_match(self.path, notes, self.problem)
+            solution, guides = _read(self.path, notes, self.comm, self.problem, world, self.tol)
+            self.first = notes["first"]
+            saved = Saved(
+                solution, guides, Trend(**notes["trend"]), notes["settings"] == self.settings
+            )
+        if not (saved and saved.valid and saved.solution.converged):
+            with raising_together(world):
+                if world.rank == 0:
+                    try:
+                        safe_file.try_writing(self.path, 0)
+                    except OSError as error:
+                        raise ValueError(
+                            f"checkpoint cannot be written ({error}): name another file."
+                        ) from error
+        return saved
+
+    @PETSc.Log.EventDecorator("firefrac.checkpoint")
+    def save(self, solution: Solution, guides: np.ndarray, trend: Trend, trusted: bool) -> None:
+        """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
+        try:
+            with raising_together(self.team.across):
+                if self.team.across.rank == 0:
+                    self._write(solution, guides, trend, trusted)
+        except OSError as error:
+            message = f"checkpoint {self.path} was not updated, and keeps an earlier mesh if it had one: {error}"
+            warn(self.team.world, message, RuntimeWarning)
+
+    def _write(self, solution: Solution, guides: np.ndarray, trend: Trend, trusted: bool) -> None:
+        assert solution.problem is not None
+        mesh, last = solution.problem.V.mesh(), solution.history[-1]
+        notes = {
+            "mesh": mesh.name,
+            "first": self.first,
+            "last": fingerprint(solution.problem),
+            "settings": self.settings,
+            "tol": self.tol,
+            "trusted": trusted,
+            "scheme": _encode(solution.scheme),
+            "trend": asdict(trend),
+            "history": [asdict(record) for record in solution.history],
+        }
+        text = self.comm.bcast(json.dumps(notes))
+        size = (
+            FIXED_BYTES
+            + len(text)
+            + CELL_BYTES[mesh.topological_dimension] * last.cells
+            + DOF_BYTES * last.dofs
+        )
+        with safe_file.replacing(self.path, size, self.comm) as draft:
+            with CheckpointFile(str(draft), "w", comm=self.comm) as file:
+                file.save_mesh(mesh)
+                file.save_function(solution.u, name="u")
+                file.save_function(solution.indicators, name="indicators")
+                file.save_function(cell_function(mesh, guides), name="guides")
+                file.require_group(GROUP)
+                file.set_attr(GROUP, "format_version", FORMAT_VERSION)
+                # Parallel HDF5 cannot write strings of variable length, nor attributes over 64 kB.
+                file.h5pyfile[GROUP]["notes"] = np.frombuffer(text.encode(), dtype=np.uint8)

@@ -1,0 +1,59 @@
+"""Why the adaptive loop may have to stop short."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..discretisation import Discretisation
+from ..meshes.cells import nodal_values
+from ..parallel import anywhere, memory_per_rank
+from ..problem.elliptic import EllipticOperator
+from ..solution import Solution
+
+#: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
+BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
+#: Under Dörfler marking, the last mesh aims at this many times ``max_dofs``.
+LAST_MESH = 1.2
+#: A cell this small beside its coordinates cannot be halved accurately.
+SMALLEST_CELL = 1e-12
+
+
+def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) -> int:
+    """Return a limit at which the last mesh, which exceeds it, fits in half of the memory."""
+    overshoot = 2**operator.dim if theta == 1 else 2
+    # Higher degrees have more entries in each row, but fewer cells for each dof.
+    size = BYTES_PER_DOF[operator.dim] * max(1, operator.degree / 3) ** operator.dim
+    return int(memory_per_rank(world) / 2 * operator.comm.size / (size * overshoot))
+
+
+def most_marked(solution: Solution, dim: int, max_dofs: int) -> float:
+    """Return how many marked cells take the mesh a little past ``max_dofs``."""
+    last = solution.history[-1]
+    return last.cells * (LAST_MESH * max_dofs / last.dofs - 1) / (2**dim - 1)
+
+
+def obstacle(
+    solution: Solution, discrete: Discretisation, guides: np.ndarray, tol: float, max_dofs: int
+) -> str | None:
+    """Return why refining cannot go on, if it cannot."""
+    last, operator = solution.history[-1], discrete.operator
+    assert last.eta is not None and last.eta_fe is not None
+    if last.dofs >= max_dofs:
+        best = -(operator.degree + 1) / operator.dim
+        rate = solution.history.rate()
+        rate = max(rate, best) if rate < -0.05 else best
+        needed = last.dofs * np.exp(min(np.log(tol / last.eta) / rate, 200))
+        return (
+            f"the mesh has {last.dofs} dofs, and max_dofs={max_dofs}. At the rate {rate:.2f} it would "
+            f"take about {needed:.2g} dofs. Raise max_dofs or tol, or use a higher degree"
+        )
+    if last.eta_rational >= tol and last.eta_fe < last.eta_rational / 2 and discrete.finest_scheme:
+        return f"the scheme's error is {last.eta_rational:.3g}, and no more dofs can lower that. Raise tol"
+    if last.eta_fe <= discrete.resolution or not anywhere(operator.comm, guides):
+        return "what is left of the error is lost in rounding. Raise tol"
+    corners = nodal_values(operator.mesh.coordinates)
+    if anywhere(
+        operator.comm,
+        np.ptp(corners, axis=1).max(axis=1) < SMALLEST_CELL * abs(corners).max(axis=(1, 2)),
+    ):
+        return "cells have become as small as their coordinates can resolve. Raise tol, or use a higher degree"
+    return None

@@ -1,0 +1,180 @@
+"""Gaussian random fields with Matérn covariance."""
+
+from math import factorial, lgamma, log, pi, sqrt
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+from . import _internals
+from .meshes import reference
+from .meshes.cells import broken_space, cell_values, cell_volume
+from .meshes.checks import check_space
+from .operator import MEMORY, FractionalOperator
+from .parallel import smallest
+from .problem.coefficients import Coefficient
+from .problem.fields import Field
+from .rational import checks
+from .reporting import warn
+
+#: A correlation length of fewer node spacings than this gets a warning.
+LEAST_SPACINGS = 3
+
+
+def damping(nu: float) -> float:
+    """Return beta / kappa of the Robin condition under which a flat wall has the right variance.
+
+    A wave of number k across the wall has there 2 k^2 / (k^2 + beta^2) times its variance in free
+    space, and the spectrum of k is (kappa^2 + k^2)^-(nu + 1/2). Below, k = kappa cot(t).
+    """
+
+    def excess(beta: float) -> float:
+        def ratio(t: float) -> float:
+            return np.sinc(t / pi) ** (2 * nu - 1) * (2 / (1 + (beta * np.tan(t)) ** 2) - 1)
+
+        return quad(ratio, 0, pi / 2, weight="alg", wvar=(2 * nu - 1, 0), limit=200)[0]
+
+    # For small nu nearly all the variance is in waves that no mesh holds, so beta is capped.
+    return 10.0 if excess(10) > 0 else brentq(excess, 1e-2, 10)
+
+
+class MaternField:
+    r"""Samples of :math:`(\kappa^2 - \nabla\cdot A\nabla)^{(\nu + d/2)/2} u =` white noise.
+
+    The noise is scaled so that, away from the boundary, the field has Matérn's covariance with the
+    variance ``sigma**2``. Here :math:`\kappa = \sqrt{8\nu}` / ``correlation_length``.
+
+    Parameters
+    ----------
+    V
+        A scalar continuous Lagrange space, on a domain or on a surface such as the sphere.
+    nu
+        The smoothness, greater than 0.
+    correlation_length
+        The distance at which the correlation falls to about 0.14. It may vary in space: a number,
+        ``Constant``, ``Function`` or UFL expression.
+    sigma
+        The standard deviation.
+    seed
+        A non-negative integer that gives the same samples again on the same number of ranks.
+    bcs
+        Dirichlet conditions, with the value 0. The rest of the boundary is natural.
+    diffusion
+        :math:`A`. Along an eigenvector of eigenvalue a, the correlation length is ``sqrt(a)``
+        times as long.
+    reaction
+        What to add to :math:`\kappa^2`. It shortens the correlation, and leaves the variance.
+    robin
+        As for :class:`FractionalProblem`, or ``"damp"`` for the condition that removes the rise in
+        variance at the boundary.
+    lambda0, rtol, memory
+        As for :class:`FractionalOperator`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the mesh is too coarse for the correlation length.
+    """
+
+    def __init__(
+        self,
+        V: Any,
+        nu: float,
+        correlation_length: Any,
+        sigma: float = 1,
+        seed: int | None = None,
+        *,
+        bcs: Any = None,
+        diffusion: Any = 1,
+        reaction: Any = 0,
+        robin: Any = None,
+        lambda0: float | None = None,
+        rtol: float = 1e-4,
+        memory: float = MEMORY,
+    ) -> None:
+        nu, self._sigma = checks.positive("nu", nu), checks.positive("sigma", sigma)
+        if seed is not None and (
+            isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0
+        ):
+            raise ValueError(f"seed must be a non-negative integer or None, not {seed!r}.")
+        check_space(V)
+        mesh, degree = V.mesh(), V.ufl_element().degree()
+        dim, tensor = mesh.topological_dimension, (mesh.geometric_dimension,) * 2
+        length = Coefficient(
+            Field("correlation_length", correlation_length, V, coefficient=True), True
+        )
+        extra = Coefficient(Field("reaction", reaction, V, coefficient=True), False)
+        diffusion = Field("diffusion", diffusion, V, ((), tensor), coefficient=True).expression
+        kappa_squared = Constant(8 * nu) / length.expression**2 + extra.expression
+        typical, power = 8 * nu / (length.least * length.most) + extra.least, nu / 2 + dim / 4
+        if abs(power * log(typical)) > 250:
+            raise ValueError(
+                f"nu={nu:g} is too large for this correlation_length: use units in which that is near 1."
+            )
+        if isinstance(robin, str):
+            if robin != "damp":
+                raise ValueError(f'robin must be a dictionary or "damp", not {robin!r}.')
+            n = ufl.FacetNormal(mesh)
+            robin = {
+                "on_boundary": Constant(damping(nu))
+                * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
+            }
+        self._operator = FractionalOperator(
+            V,
+            power,
+            bcs,
+            diffusion=diffusion,
+            reaction=kappa_squared,
+            robin=robin,
+            lambda0=lambda0,
+            rtol=rtol,
+            memory=memory,
+        )
+
+        metrics, kappas = (
+            self._operator._operator.metrics(),
+            np.sqrt(cell_values(kappa_squared, mesh)),
+        )
+        spacings = smallest(
+            mesh.comm, sqrt(8 * nu) / kappas * degree / reference.regular_widths(metrics)
+        )
+        if spacings < LEAST_SPACINGS:
+            warn(
+                mesh.comm,
+                f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the mesh "
+                "cannot resolve it and the variance will be off: refine the mesh.",
+            )
+
+        # Independent normals in each cell's orthonormal basis are white noise: their load has the
+        # mass matrix as its covariance. Unlike Firedrake's WhiteNoiseGenerator, this lets each cell
+        # have its own amplitude, which a correlation length that varies needs.
+        stretch = (
+            np.sqrt(np.linalg.det(metrics)) * factorial(dim) * self._operator._operator.volumes
+        )
+        gammas = np.exp(lgamma(nu + dim / 2) - lgamma(nu))
+        self._amplitudes = np.sqrt(gammas * (4 * pi) ** (dim / 2) * stretch) * kappas**nu
+        self._whitening = np.linalg.inv(np.linalg.cholesky(reference.mass_matrix(dim, degree)))
+        self._noise, self._load = Function(broken_space(mesh, degree)), Function(V.dual())
+        form = self._operator._operator.mass(
+            self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree
+        )
+        self._assemble = _internals.repeated_assembly(form)
+        self._random = np.random.default_rng(None if seed is None else [mesh.comm.rank, int(seed)])
+
+    def _colour(self, normals: np.ndarray) -> Function:
+        """Return the field that is made of the standard normals ``normals[owned cell, node]``."""
+        nodes = self._noise.function_space().cell_node_list[: len(normals)]
+        self._noise.dat.data_wo[nodes] = (
+            self._sigma * self._amplitudes[:, None] * (normals @ self._whitening)
+        )
+        return self._operator.solve(self._assemble(tensor=self._load))
+
+    def sample(self) -> Function:
+        """Return a new, independent sample, as a ``Function`` in ``V``."""
+        return self._colour(
+            self._random.standard_normal((len(self._amplitudes), len(self._whitening)))
+        )

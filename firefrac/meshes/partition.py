@@ -1,3 +1,0 @@
-"""Rebalancing a refined mesh."""
-def assign_ranks(plex):
-    return True

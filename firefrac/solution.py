@@ -1,0 +1,189 @@
+"""What ``solve`` and ``adapt`` return."""
+
+import csv
+from dataclasses import astuple, dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from .parallel import raising_together
+from .problem.problem import FractionalProblem
+from .rational import Scheme
+
+
+@dataclass(frozen=True)
+class Record:
+    """What happened on one mesh.
+
+    Attributes
+    ----------
+    dofs, cells, terms
+        The dimension of the space, and the numbers of cells and of the scheme's terms.
+    eta, eta_fe, eta_rational
+        The estimate and its parts. Without an estimator, the first two are ``None``.
+    seconds
+        The time spent on this mesh, making it included.
+    """
+
+    dofs: int
+    cells: int
+    terms: int
+    eta: float | None
+    eta_fe: float | None
+    eta_rational: float
+    seconds: float
+
+    def __str__(self) -> str:
+        estimates = (
+            f"{name} {_scientific(getattr(self, name))}"
+            for name in ("eta", "eta_fe", "eta_rational")
+        )
+        return f"dofs {self.dofs:8d}  terms {self.terms:3d}  {'  '.join(estimates)}  {self.seconds:.2f} s"
+
+
+def _scientific(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3e}"
+
+
+class History(list[Record]):
+    """A list with a :class:`Record` for each mesh. Printing it gives a table."""
+
+    def __init__(self, records: Any = (), comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        super().__init__(records)
+        self._comm = comm
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return History, (list(self),)
+
+    def table(self) -> str:
+        """Return the records as a plain text table."""
+        rows = [[field.name for field in fields(Record)]]
+        for record in self:
+            values = astuple(record)
+            rows.append(
+                [*map(str, values[:3]), *map(_scientific, values[3:6]), f"{record.seconds:.2f}"]
+            )
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+    __str__ = table
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the records to a CSV file. All ranks call this, and one writes."""
+        with raising_together(self._comm):
+            if self._comm.rank == 0:
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+                with open(path, "w", newline="") as file:
+                    csv.writer(file).writerows(
+                        [[field.name for field in fields(Record)], *map(astuple, self)]
+                    )
+
+    def rate(self, last: int = 4) -> float:
+        """Return the slope of log(eta) against log(dofs) over the last meshes, or else NaN."""
+        points = [(record.dofs, record.eta) for record in self[-last:] if record.eta]
+        if len({dofs for dofs, _ in points}) < 2:
+            return float("nan")
+        return float(np.polyfit(*np.log(np.array(points, dtype=float)).T, 1)[0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A solution and its error estimate.
+
+    Attributes
+    ----------
+    u
+        The solution, a ``Function`` on the last mesh.
+    indicators
+        A DG0 ``Function`` of the cells' estimates, whose squares sum to ``eta_fe**2``. Without an
+        estimator it is ``None``.
+    problem
+        The problem on the last mesh. It is ``None`` if the solution was loaded without one.
+    scheme
+        The scheme used there.
+    converged
+        Whether ``adapt`` reached ``tol``. After ``solve`` it is true.
+    history
+        A :class:`History`.
+    """
+
+    u: Function
+    indicators: Function | None
+    problem: FractionalProblem | None
+    scheme: Scheme
+    converged: bool
+    history: History
+
+    @property
+    def eta(self) -> float | None:
+        """The estimated L2 error, ``eta_fe + eta_rational``; ``None`` without an estimator."""
+        return self.history[-1].eta
+
+    @property
+    def eta_fe(self) -> float | None:
+        """The estimate of the finite element error; ``None`` without an estimator."""
+        return self.history[-1].eta_fe
+
+    @property
+    def eta_rational(self) -> float:
+        """The bound of the rational error."""
+        return self.history[-1].eta_rational
+
+    def __repr__(self) -> str:
+        return f"<Solution: {self.history[-1].dofs} dofs, eta={_scientific(self.eta)}>"
+
+    def __str__(self) -> str:
+        last, meshes = self.history[-1], len(self.history)
+        return (
+            f"Solution on {last.cells} cells with {last.dofs} dofs and {last.terms} terms"
+            f"{'' if self.converged else ' (tolerance not reached)'}\n"
+            f"  estimated L2 error {_scientific(self.eta)} = {_scientific(self.eta_fe)} (finite elements)"
+            f" + {_scientific(self.eta_rational)} (rational)\n"
+            f"  {meshes} mesh{'es' * (meshes > 1)} in {sum(r.seconds for r in self.history):.2f} s"
+        )
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write everything for ParaView: u, the indicators, the data and the coefficients.
+
+        ``path`` ends in ``.pvd``. The history goes beside it, as a CSV file.
+        """
+        from .output.paraview import write
+
+        write(self, Path(path))
+
+    def plot(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw the solution, or in 3D a cut through it.
+
+        This needs matplotlib. All ranks call it, and the first gets the picture.
+
+        Parameters
+        ----------
+        path
+            A file to save the picture to.
+        axes
+            The matplotlib axes to draw in, instead of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, or ``None`` on the other ranks.
+        """
+        from .output.plotting import plot_solution
+
+        return plot_solution(self, path, axes)
+
+    def plot_mesh(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw the mesh, coloured by its indicators, as :meth:`plot` draws the solution."""
+        from .output.plotting import plot_mesh
+
+        return plot_mesh(self, path, axes)
+
+    def plot_convergence(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
+        """Draw the history and its fitted rate, as :meth:`plot` draws the solution."""
+        from .output.plotting import plot_convergence
+
+        return plot_convergence(self, path, axes)

@@ -1,0 +1,95 @@
+"""Each term's solution and Bank-Weiser norm."""
+
+from collections.abc import Iterator, Mapping
+from math import sqrt
+from typing import Any, NamedTuple
+
+from firedrake import Function
+
+from .discretisation import Discretisation
+from .estimators import BankWeiser
+from .estimators.estimator import squared_norms
+from .parallel import total
+from .parametric.team import Team
+from .problem.problem import FractionalProblem, require_problem
+from .rational import Scheme
+from .reporting import Reporter
+from .schemes import SchemeChoice
+
+#: The accuracy of each term's solution, relative to the most that it can be.
+ACCURACY = 1e-12
+
+
+class Term(NamedTuple):
+    """One parametric problem: ``reaction (u, v) + diffusion a(u, v) = (f, v)``.
+
+    Attributes
+    ----------
+    weight, reaction, diffusion
+        The scheme's w, c and b, which are scaled so that the larger of c and b is 1.
+    u
+        The term's solution, without its weight.
+    eta
+        The L2 norm of its Bank-Weiser solution, without its weight.
+    """
+
+    weight: float
+    reaction: float
+    diffusion: float
+    u: Function
+    eta: float
+
+
+def terms(
+    problem: FractionalProblem,
+    scheme: Scheme,
+    *,
+    estimator: BankWeiser | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> Iterator[Term]:
+    """Yield a :class:`Term` for each of a scheme's terms, one at a time.
+
+    Unlike :func:`solve`, this solves every term accurately, however small its weight.
+
+    Parameters
+    ----------
+    problem
+        The problem, such as ``solution.problem``. The terms have zero Dirichlet values. For s > 1,
+        their ``f`` is what the whole powers make of the problem's.
+    scheme
+        The scheme, such as ``solution.scheme``.
+    estimator
+        The default is ``BankWeiser()``.
+    solver_parameters
+        As for :func:`solve`.
+    """
+    require_problem(problem)
+    estimator = BankWeiser() if estimator is None else estimator
+    if not isinstance(scheme, Scheme) or not isinstance(estimator, BankWeiser):
+        raise TypeError("terms takes a scheme such as solution.scheme, and a BankWeiser estimator.")
+    estimator._check(problem._current()[0].operator)
+    return _terms(problem, SchemeChoice(scheme, problem.s), estimator, solver_parameters)
+
+
+def _terms(
+    problem: FractionalProblem,
+    choice: SchemeChoice,
+    estimator: BankWeiser,
+    parameters: Mapping[str, Any] | None,
+) -> Iterator[Term]:
+    team = Team(problem.V.mesh())
+    with Discretisation(
+        problem, parameters, team, Reporter(team.world, False), sharp=False
+    ) as discrete:
+        discrete.solve(choice, discrete.least_error(), 0)
+        operator, stage, scheme = discrete.operator, discrete.stages[-1], discrete.scheme
+        local, fine = estimator._local_problems(operator), estimator._degrees(operator.degree)[0]
+        for w, c, b in zip(scheme.weights, scheme.reactions, scheme.diffusions):
+            alone, norm = Scheme(scheme.s, [1], [c], [b]), stage.source.norm
+            error = ACCURACY * norm * alone(discrete.lambda0)
+            solved = discrete.solver.solve_scheme(alone, stage.load, norm, discrete.lambda0, error)
+            squares = squared_norms(
+                local.errors(stage.source, solved, team), operator.dim, fine, operator.volumes
+            )
+            u = discrete.pencil.function(solved.sum(), "u")
+            yield Term(float(w), float(c), float(b), u, sqrt(total(operator.comm, squares)))
