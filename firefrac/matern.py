@@ -113,7 +113,7 @@ class MaternField:
         typical, power = 8 * nu / (length.least * length.most) + extra.least, nu / 2 + dim / 4
         if abs(power * log(typical)) > 250:
             raise ValueError(
-                f"nu={nu:g} is too large for this correlation_length: use units in which that is near 1."
+                f"nu={nu:g} is too large for correlation_length: use units that make it near 1."
             )
         if isinstance(robin, str):
             if robin != "damp":
@@ -145,8 +145,8 @@ class MaternField:
         if spacings < LEAST_SPACINGS:
             warn(
                 mesh.comm,
-                f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the mesh "
-                "cannot resolve it and the variance will be off: refine the mesh.",
+                f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the "
+                "mesh cannot resolve it and the variance will be off: refine the mesh.",
             )
 
         # Independent normals in each cell's orthonormal basis are white noise: their load has the

@@ -24,7 +24,7 @@ from .spectrum.bounds import SpectralBound
 
 #: Bytes on each rank that factorisations may take by default.
 MEMORY = 1e9
-#: The shares of ``rtol`` for a scheme, and for its solves. ``apply`` after ``solve`` has two of each.
+#: The shares of ``rtol`` for a scheme, and for its solves. A round trip has two of each.
 SCHEME_SHARE, SOLVE_SHARE = 0.3, 0.1
 
 
@@ -165,7 +165,7 @@ class FractionalOperator:
         return x + mean / shift if mean else x
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        """Return L^(s - k) L^k x, for the next whole number k, so closely that L^-s gives x back."""
+        """Return L^(s - k) L^k x, for k = ceil(s), so closely that L^-s gives x back."""
         pencil = self._pencil
         size = pencil.norm(pencil.centre(x.copy()))
         for done in range(1, self._whole + 1):

@@ -45,7 +45,7 @@ class SchemeChoice:
 
     @PETSc.Log.EventDecorator("firefrac.scheme")
     def select(self, error: float, data_size: float, lambda0: float) -> Scheme:
-        """Return the coarsest scheme whose rational error is at most ``error``, or else the finest."""
+        """Return the coarsest scheme with a rational error within ``error``, or else the finest."""
         if self.family is None:
             assert self.fixed is not None
             return self.fixed

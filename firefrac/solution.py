@@ -42,7 +42,8 @@ class Record:
             f"{name} {_scientific(getattr(self, name))}"
             for name in ("eta", "eta_fe", "eta_rational")
         )
-        return f"dofs {self.dofs:8d}  terms {self.terms:3d}  {'  '.join(estimates)}  {self.seconds:.2f} s"
+        sizes = f"dofs {self.dofs:8d}", f"terms {self.terms:3d}"
+        return "  ".join([*sizes, *estimates, f"{self.seconds:.2f} s"])
 
 
 def _scientific(value: float | None) -> str:
@@ -87,7 +88,8 @@ class History(list[Record]):
         points = [(record.dofs, record.eta) for record in self[-last:] if record.eta]
         if len({dofs for dofs, _ in points}) < 2:
             return float("nan")
-        return float(np.polyfit(*np.log(np.array(points, dtype=float)).T, 1)[0])
+        sizes, estimates = np.log(np.array(points, dtype=float)).T
+        return float(np.polyfit(sizes, estimates, 1)[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,7 +143,8 @@ class Solution:
         return (
             f"Solution on {last.cells} cells with {last.dofs} dofs and {last.terms} terms"
             f"{'' if self.converged else ' (tolerance not reached)'}\n"
-            f"  estimated L2 error {_scientific(self.eta)} = {_scientific(self.eta_fe)} (finite elements)"
+            f"  estimated L2 error {_scientific(self.eta)}"
+            f" = {_scientific(self.eta_fe)} (finite elements)"
             f" + {_scientific(self.eta_rational)} (rational)\n"
             f"  {meshes} mesh{'es' * (meshes > 1)} in {sum(r.seconds for r in self.history):.2f} s"
         )

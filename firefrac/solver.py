@@ -44,7 +44,7 @@ def solve_and_estimate(
     expected: float,
     balance: float,
 ) -> np.ndarray:
-    """Solve for an ``expected`` error, and again if that was too high. Return squared indicators."""
+    """Solve for an ``expected`` error, again if it was too high. Return squared indicators."""
     rational = balance * expected
     for _ in range(4):
         discrete.solve(choice, expected, rational)

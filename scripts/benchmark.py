@@ -71,7 +71,7 @@ def solve(shrink: int) -> str:
 
 @section
 def memory(shrink: int) -> str:
-    """Peak memory of whole scripts, and what ten times the dofs cost with Bank-Weiser at s = 0.5."""
+    """Peak memory of whole scripts, and the cost of ten times the dofs at s = 0.5."""
     rows = []
     for dim in (2, 3):
         side = SIDES[dim, 1] // shrink
@@ -159,8 +159,9 @@ def tetrahedra(shrink: int) -> str:
     step = timed(lambda: firefrac.solve(firefrac.refine(problem, marked), verbose=False), 2)
     theirs = timed(lambda: V.mesh().refine_marked_elements(marked))
     text = (
-        f"From {cell_count(V.mesh())} to {cell_count(theirs.result)} cells, refining and solving took {step.seconds:.1f} s, "
-        f"and refine_marked_elements alone {theirs.seconds / step.seconds:.1f} times as long.\n\n"
+        f"From {cell_count(V.mesh())} to {cell_count(theirs.result)} cells, refining and solving "
+        f"took {step.seconds:.1f} s, and "
+        f"refine_marked_elements alone {theirs.seconds / step.seconds:.1f} times as long.\n\n"
     )
     rows, tol = [], 3e-3 * shrink
     for name, options in (("BankWeiser", BANK_WEISER), ("default", {})):
@@ -287,7 +288,7 @@ def operator(shrink: int) -> str:
 
 @section
 def peer(shrink: int) -> str:
-    """Units for applying L^0.5 on 40k dofs, beside yonderdrake, and the errors against a close result."""
+    """Units for applying L^0.5 on 40k dofs, beside yonderdrake, and the errors."""
     if not find_spec("yonderdrake"):
         return "Skipped: pip install yonderdrake.\n"
     from yonderdrake import SpectralFractionalLaplacian

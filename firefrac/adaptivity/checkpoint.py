@@ -41,7 +41,7 @@ def _encode(scheme: Scheme) -> dict[str, Any]:
 
 def _decode(stored: dict[str, Any]) -> Scheme:
     """Return the scheme with the very coefficients that were used."""
-    scheme = object.__new__({"BP": BP, "BURA": BURA}.get(stored["kind"], Scheme))
+    scheme: Scheme = object.__new__({"BP": BP, "BURA": BURA}.get(stored["kind"], Scheme))
     scheme.__setstate__(
         {k: np.array(v) if isinstance(v, list) else v for k, v in stored["state"].items()}
     )
@@ -178,7 +178,7 @@ class Checkpoint:
                 if self.team.across.rank == 0:
                     self._write(solution, guides, trend, trusted)
         except OSError as error:
-            message = f"checkpoint {self.path} was not updated, and keeps an earlier mesh if it had one: {error}"
+            message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
             warn(self.team.world, message, RuntimeWarning)
 
     def _write(self, solution: Solution, guides: np.ndarray, trend: Trend, trusted: bool) -> None:

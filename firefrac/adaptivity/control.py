@@ -63,7 +63,7 @@ class Trend:
         If the steps left do not come out even, this one is shortened and not the last. That way
         the mesh before the last is small beside it.
         """
-        remaining = (AIM * goal / (self.factor * self.guide)) ** 2 if self.guide else 0
+        remaining = (AIM * goal / (self.factor * self.guide)) ** 2 if self.guide and goal > 0 else 0
         if theta == 1 or not self.share or remaining <= 0:
             return theta
         full = 1 - theta * self.gain

@@ -7,7 +7,7 @@ from ..discretisation import Discretisation
 from ..meshes.cells import nodal_values
 from ..parallel import anywhere, memory_per_rank
 from ..problem.elliptic import EllipticOperator
-from ..solution import Solution
+from ..solution import Record, Solution
 
 #: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
@@ -25,9 +25,8 @@ def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) 
     return int(memory_per_rank(world) / 2 * operator.comm.size / (size * overshoot))
 
 
-def most_marked(solution: Solution, dim: int, max_dofs: int) -> float:
+def most_marked(last: Record, dim: int, max_dofs: int) -> float:
     """Return how many marked cells take the mesh a little past ``max_dofs``."""
-    last = solution.history[-1]
     return last.cells * (LAST_MESH * max_dofs / last.dofs - 1) / (2**dim - 1)
 
 
@@ -43,11 +42,11 @@ def obstacle(
         rate = max(rate, best) if rate < -0.05 else best
         needed = last.dofs * np.exp(min(np.log(tol / last.eta) / rate, 200))
         return (
-            f"the mesh has {last.dofs} dofs, and max_dofs={max_dofs}. At the rate {rate:.2f} it would "
-            f"take about {needed:.2g} dofs. Raise max_dofs or tol, or use a higher degree"
+            f"the mesh has {last.dofs} dofs, and max_dofs={max_dofs}. At the rate {rate:.2f} "
+            f"it would take about {needed:.2g} dofs. Raise max_dofs, tol or the degree"
         )
     if last.eta_rational >= tol and last.eta_fe < last.eta_rational / 2 and discrete.finest_scheme:
-        return f"the scheme's error is {last.eta_rational:.3g}, and no more dofs can lower that. Raise tol"
+        return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
     if last.eta_fe <= discrete.resolution or not anywhere(operator.comm, guides):
         return "what is left of the error is lost in rounding. Raise tol"
     corners = nodal_values(operator.mesh.coordinates)
@@ -55,5 +54,5 @@ def obstacle(
         operator.comm,
         np.ptp(corners, axis=1).max(axis=1) < SMALLEST_CELL * abs(corners).max(axis=(1, 2)),
     ):
-        return "cells have become as small as their coordinates can resolve. Raise tol, or use a higher degree"
+        return "cells have become as small as their coordinates allow. Raise tol or the degree"
     return None

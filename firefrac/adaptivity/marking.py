@@ -76,7 +76,7 @@ def mark(indicators: Function, theta: float = THETA) -> Function:
     return cell_function(mesh, dorfler(mesh.comm, values**2, theta), "marked")
 
 
-def refine(problem: FractionalProblem, marked: Function) -> FractionalProblem:
+def refine(problem: FractionalProblem, marked: Function, *, bisect: bool = False) -> FractionalProblem:
     """Return a problem on a refinement of its mesh.
 
     All edges of the marked cells are halved, and as many others as keep the mesh conforming. The
@@ -88,10 +88,13 @@ def refine(problem: FractionalProblem, marked: Function) -> FractionalProblem:
         The problem, which is left as it is.
     marked
         A DG0 function on its mesh that is positive on the cells to refine, as from :func:`mark`.
+    bisect
+        Whether to cut a marked triangle from its longest edge, as the meshes of Bulle et al. are,
+        and not into four similar ones. That is slower. Tetrahedra are always bisected.
     """
     require_problem(problem)
     check_refinable(problem.V.mesh())
     flags = _cell_array("marked", marked) > 0
     if marked.function_space().mesh() is not problem.V.mesh():
         raise ValueError("marked is on another mesh than problem: mark that problem's indicators.")
-    return problem._on(refine_mesh(problem.V.mesh(), flags))
+    return problem._on(refine_mesh(problem.V.mesh(), flags, bisect))

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ..discretisation import Discretisation, Stage
 from ..meshes import reference
-from ..meshes.cells import nodal_values
 from ..parallel import total
 from ..parametric.backend import System
 from ..parametric.pencil import MatrixFreePencil
@@ -17,7 +16,7 @@ from ..parametric.two_level import TwoLevelCG
 from ..problem.boundary import boundary_values
 from ..problem.elliptic import EllipticOperator
 from . import kernel
-from .estimator import Estimator, add_by_triangle_inequality, squared_norms
+from .estimator import Estimator, add_by_triangle_inequality, broken_values, squared_norms
 from .local_space import LocalSpaces
 from .slate import SlateProblems
 
@@ -84,22 +83,16 @@ class BankWeiser(Estimator):
         for stage in discrete.stages + ([discrete.lifting] if discrete.lifting else []):
             error = problems.errors(stage.source, stage.terms, discrete.team)
             squares = squared_norms(error, operator.dim, fine, operator.volumes)
-            if stage is discrete.lifting:
-                extra = _boundary_term(discrete, stage)
-            else:
-                extra = _projection_term(discrete, stage, np.sqrt(total(operator.comm, squares)))
+            extra = (
+                _boundary_term(discrete, stage)
+                if stage is discrete.lifting
+                else _projection_term(discrete, stage, np.sqrt(total(operator.comm, squares)))
+            )
             if extra is not None:
                 degree = max(fine, operator.degree + 1)
-                error = (
-                    error
-                    @ reference.embedding(reference.broken_element(operator.dim, fine), degree).T
-                )
-                for sign, function in zip((1, -1), extra):
-                    error += (
-                        sign
-                        * nodal_values(function)
-                        @ reference.embedding(function.ufl_element(), degree).T
-                    )
+                element = reference.broken_element(operator.dim, fine)
+                error = error @ reference.embedding(element, degree).T
+                error += broken_values(extra[0], degree) - broken_values(extra[1], degree)
                 squares = squared_norms(error, operator.dim, degree, operator.volumes)
             parts.append(stage.gain**2 * squares)
         return add_by_triangle_inequality(operator.comm, parts)

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from firedrake import Function
 from mpi4py import MPI
 
 from ..discretisation import Discretisation
 from ..meshes import reference
+from ..meshes.cells import nodal_values
 from ..parallel import total
 from ..problem.elliptic import EllipticOperator
 
@@ -31,6 +33,11 @@ def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray)
     """Return the squared L2 norms of the polynomials ``nodal[cell, node]``."""
     whitened = nodal @ np.linalg.cholesky(reference.mass_matrix(dim, degree))
     return volumes * np.einsum("cn,cn->c", whitened, whitened)
+
+
+def broken_values(function: Function, degree: int) -> np.ndarray:
+    """Return ``nodal[cell, node]`` of a function, in the broken space of a degree."""
+    return nodal_values(function) @ reference.embedding(function.ufl_element(), degree).T
 
 
 def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:

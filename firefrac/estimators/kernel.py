@@ -137,7 +137,7 @@ class FusedProblems:
         """Return, for each mu, what multiplies each vector's mass, its stiffness, and the load."""
         scheme = terms.scheme
         coordinates = np.pad(terms.coordinates[:, :-1].T, ((0, 0), (0, count - len(terms.vectors))))
-        mu = np.exp(np.arange(*self.range, 1 / TABLE_DENSITY))[:, None]
+        mu = np.exp(np.arange(self.range[0], self.range[1], 1 / TABLE_DENSITY))[:, None]
         table = np.zeros((len(mu), 2 * count + 1))
         for start in range(0, len(scheme), 256):
             part = slice(start, start + 256)

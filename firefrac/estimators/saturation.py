@@ -16,10 +16,8 @@ import numpy as np
 from firedrake import Function, TestFunction, assemble
 
 from ..discretisation import Discretisation
-from ..meshes import reference
-from ..meshes.cells import nodal_values
 from ..problem.corners import corner_exponent
-from .estimator import squared_norms
+from .estimator import broken_values, squared_norms
 
 
 def margin(degree: int) -> float:
@@ -52,8 +50,5 @@ def corrected_squares(discrete: Discretisation, error: Function) -> np.ndarray:
 
     local = layer_factor(operator.degree, discrete.problem.s)
     far = corner_factor(operator.degree, corner_exponent(operator))
-    nodal = sum(
-        factor * nodal_values(part) @ reference.embedding(part.ufl_element(), degree).T
-        for factor, part in ((local, error), (far - local, travelled))
-    )
+    nodal = local * broken_values(error, degree) + (far - local) * broken_values(travelled, degree)
     return squared_norms(nodal, operator.dim, degree, operator.volumes)

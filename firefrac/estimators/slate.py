@@ -71,7 +71,7 @@ class SlateProblems:
         # A local tensor holds integrals against the test functions, so undo the mass matrix.
         duals = np.linalg.solve(reference.mass_matrix(spaces.operator.dim, fine), spaces.basis)
         columns = broken_function(mesh, (duals @ spaces.restrictions)[spaces.kinds], fine)
-        unused = cell_function(mesh, (~spaces.restrictions.any(axis=1))[spaces.kinds])
+        unused = cell_function(mesh, (abs(spaces.restrictions).sum(axis=1) == 0)[spaces.kinds])
         coordinates = broken_space(mesh, 0, (size,))
         x, y, v = TrialFunction(coordinates), TestFunction(coordinates), TestFunction(self.broken)
         embed = dot(columns, x) * v / cell_volume(mesh) * dx(degree=2 * fine)

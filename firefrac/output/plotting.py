@@ -129,7 +129,9 @@ def draw_function(
         )
         if cells:
             axes.add_collection(
-                PolyCollection(part.outlines, facecolors="none", edgecolors="k", linewidths=width)
+                PolyCollection(
+                    list(part.outlines), facecolors="none", edgecolors="k", linewidths=width
+                )
             )
 
     show = _combined(
@@ -165,7 +167,7 @@ def plot_mesh(solution: Solution, path: File, axes: Any) -> Any:
 def plot_convergence(solution: Solution, path: File, axes: Any) -> Any:
     """Do :meth:`Solution.plot_convergence`."""
     history = solution.history
-    if not solution.eta:
+    if not (eta := solution.eta):
         raise ValueError(
             "The solution has no error estimate to draw: it is exact, or had no estimator."
         )
@@ -179,7 +181,7 @@ def plot_convergence(solution: Solution, path: File, axes: Any) -> Any:
             if any(values := [getattr(record, name) for record in history]):
                 axes.loglog(dofs, values, style, label=label)
         if np.isfinite(rate := history.rate()):
-            fit = 1.5 * solution.eta * (dofs[-4:] / dofs[-1]) ** rate
+            fit = 1.5 * eta * (dofs[-4:] / dofs[-1]) ** rate
             axes.loglog(dofs[-4:], fit, "k--", linewidth=1, label=f"fitted rate {rate:.2f}")
         axes.set(xlabel="dofs", ylabel="L2 error", title="Convergence")
         axes.grid(alpha=0.3)

@@ -15,7 +15,7 @@ CUT_HEIGHT = 0.4
 
 
 class Section(NamedTuple):
-    """``points[piece, corner, 2]`` and ``values[piece, corner]``, the cells' outlines, and a title."""
+    """``points[piece, corner, 2]`` and ``values[piece, corner]``, cell outlines, and a title."""
 
     points: np.ndarray
     values: np.ndarray

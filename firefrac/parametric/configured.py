@@ -68,7 +68,7 @@ class ConfiguredKSP(Backend):
 
     def solve(self, systems: Sequence[System]) -> list[bool]:
         if self._nested and len(systems) == 1:
-            # PETSc will not split a single field, so a lone term gets a block that is solved already.
+            # PETSc will not split a single field, so a lone term gets an idle block.
             idle = System(1, 0, 0 * systems[0].x, 0 * systems[0].x, 0, 0)
             return self.solve([systems[0], idle])[:1]
         terms = tuple((system.c, system.b) for system in systems)

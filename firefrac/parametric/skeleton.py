@@ -19,7 +19,7 @@ LEAST_SHIFT = 1e-3
 class Skeleton(NamedTuple):
     """Terms to solve for, in a good order, each scaled so that c + b lambda0 = 1.
 
-    The solution of a scheme's term ``l`` is the sum of ``expansion[r, l]`` times that of term ``r``.
+    The solution of a scheme's term ``l`` sums ``expansion[r, l]`` times that of term ``r``.
     An error in term ``r`` reaches the scheme's sum at most ``influences[r]`` times as large.
     """
 

@@ -130,10 +130,8 @@ class ParametricSolver(AbstractContextManager):
             return columns
         guesses = [column @ basis.vectors for column in columns]
         systems = [
-            System(*term, guess.copy(), tolerance, relative)
-            for *term, guess, tolerance, relative in zip(
-                c, b, loads, guesses, tolerances, relatives
-            )
+            System(c[i], b[i], loads[i], guess.copy(), tolerances[i], relatives[i])
+            for i, guess in enumerate(guesses)
         ]
         for i, changed in enumerate(self.backend.solve(systems)):
             if changed:
@@ -146,7 +144,8 @@ class ParametricSolver(AbstractContextManager):
     def _pool(self, found: dict[int, np.ndarray], known: int) -> dict[int, np.ndarray]:
         """Give every member all members' new vectors, in one order, and all their solutions."""
         basis, across = self.basis, self.team.across
-        own, pooled = basis.vectors[known:].copy(), {}
+        own = basis.vectors[known:].copy()
+        pooled: dict[int, np.ndarray] = {}
         basis.truncate(known)
         for member, (count, columns) in enumerate(across.allgather((len(own), found))):
             gap = np.zeros(len(basis) - known)

@@ -95,7 +95,7 @@ def robin_conditions(V: Any, robin: Any) -> list[Condition]:
 def boundary_values(
     conditions: list[Condition], V: Any, elsewhere: Function | None = None
 ) -> Function:
-    """Return a function with the Dirichlet values, which at other nodes is zero or ``elsewhere``."""
+    """Return a function with the Dirichlet values, and at other nodes zero or ``elsewhere``."""
     values = Function(V) if elsewhere is None else Function(V).interpolate(elsewhere)
     for condition in conditions:
         nodes, field = condition.nodes(V), condition.field

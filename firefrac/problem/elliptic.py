@@ -101,7 +101,7 @@ class EllipticOperator:
         ]
 
     def _check_fixed(self) -> bool:
-        """Raise unless L is definite, or would be but for one constant. Return whether that is so."""
+        """Return whether L is singular. Raise if it annihilates more than the constants."""
         fixed = self.dirichlet_points[cell_facets(self.mesh)[: self.mesh.cell_set.size]].any(axis=1)
         for condition in self.robin:
             beta, ds = condition.field.expression, condition.measure(2 * self.degree + 2)

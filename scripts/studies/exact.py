@@ -75,7 +75,7 @@ def checkerboard(s: float, dim: int, tiles: int = 2) -> Truth:
 
 
 def sine_series(coefficients: np.ndarray, s: float) -> Truth:
-    """Return the solution on the unit box for data with the sine coefficients ``[m - 1, n - 1]``."""
+    """Return the solution on the unit box for the sine coefficients ``[m - 1, n - 1]``."""
     waves = np.pi * np.arange(1, len(coefficients) + 1)
     squares = waves**2 if coefficients.ndim == 1 else waves[:, None] ** 2 + waves**2
     damped = coefficients * squares**-s

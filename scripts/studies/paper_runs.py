@@ -1,7 +1,9 @@
 """The computations behind the tables and figures of Bulle et al., CMAME 407 (2023) 115943."""
 
+import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -42,12 +44,12 @@ class Run:
         return f"{self.dim}D {self.case} s={self.s} {mesh} mesh {scheme} {self.family}{size}"
 
 
-def _problem(run: Run) -> firefrac.FractionalProblem:
+def _problem(run: Run, n: int = 4) -> firefrac.FractionalProblem:
     if run.case == "sines":
-        mesh = SquareMesh(4, 4, math.pi) if run.dim == 2 else CubeMesh(4, 4, 4, math.pi)
+        mesh = SquareMesh(n, n, math.pi) if run.dim == 2 else CubeMesh(n, n, n, math.pi)
         f = math.prod(sin(x) for x in SpatialCoordinate(mesh))
     elif run.case == "checkerboard":
-        mesh = domains.box(run.dim, 4)
+        mesh = domains.box(run.dim, n)
         f = exact.checkerboard_data(mesh)
     else:
         mesh, f = domains.torus(0.09 * run.shrink ** (1 / 3) if run.shrink < 10 else 0.25), 1
@@ -56,7 +58,7 @@ def _problem(run: Run) -> firefrac.FractionalProblem:
 
 
 def _scheme(run: Run, lambda0: float) -> Any:
-    """Return the paper's fixed BP, the BURA that is as accurate, or a negligible one, or the class."""
+    """Return the class, a negligible scheme, or the paper's BP or a BURA as accurate."""
     family = FAMILIES[run.family]
     if run.adaptive_scheme:
         return family
@@ -94,59 +96,39 @@ def _term_errors(solution: firefrac.Solution) -> list[list[float]]:
     ]
 
 
+def _solutions(run: Run, visit: Callable[[firefrac.Solution], None]) -> firefrac.Solution:
+    """Visit the solution on each mesh, and return the last."""
+    problem, max_dofs = _problem(run), MAX_DOFS[run.dim, run.adaptive_mesh] // run.shrink
+    options = {"scheme": _scheme(run, problem.lambda0), "estimator": firefrac.BankWeiser(), "verbose": False}
+    if run.dim == 3 and not run.adaptive_mesh:
+        for level in itertools.count():
+            visit(solution := firefrac.solve(_problem(run, 4 * 2**level), **options))
+            if solution.problem.V.dim() >= max_dofs and level:
+                return solution
+    if run.case == "torus" or run.case == "sines":
+        options["tol"] = (1e-2 if run.case == "torus" else TOLERANCE) * run.shrink
+    else:
+        options |= {"tol": 2e-8, "max_dofs": max_dofs}
+    with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
+        theta = THETA if run.adaptive_mesh else 1
+        return firefrac.adapt(problem, theta=theta, balance=1, bisect=True, callback=visit, **options)
+
+
 def compute(folder: Path, run: Run) -> dict[str, Any]:
     """Do a run, and draw its pictures of meshes and solutions into ``folder``."""
-    problem, result = _problem(run), {"meshes": []}
-    max_dofs = MAX_DOFS[run.dim, run.adaptive_mesh] // run.shrink
-    to_tolerance = run.case == "torus" or (run.case, run.dim) == ("sines", 2)
-    tol = (1e-2 if run.case == "torus" else TOLERANCE) * run.shrink if to_tolerance else 2e-8
-    scheme = _scheme(run, problem.lambda0)
-    if not (to_tolerance or run.adaptive_scheme):
-        tol = 100 * scheme.error(problem.lambda0) if run.case == "sines" else tol
-    fixed = not run.adaptive_scheme
+    result: dict[str, Any] = {"meshes": []}
+    shown = run.dim == 2 and run.s in POWERS[::2] and not run.adaptive_scheme
 
-    def record(solution: firefrac.Solution) -> None:
+    def visit(solution: firefrac.Solution) -> None:
+        steps = len(result["meshes"])
         result["meshes"].append(asdict(solution.history[-1]) | _errors(run, solution))
-        steps = len(solution.history) - 1
-        if (run.case, run.dim, steps, fixed) == (
-            "sines",
-            2,
-            5 if run.shrink == 1 else 1,
-            True,
-        ) and run.s in POWERS[::2]:
+        if shown and run.case == "sines" and steps == (5 if run.shrink == 1 else 1):
             result["terms"] = _term_errors(solution)
+        if shown and run.adaptive_mesh and run.family == "BP" and steps == 10:
+            solution.plot_mesh(folder / f"checkerboard_mesh_s{run.s}.png")
 
-    with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
-        solution = firefrac.adapt(
-            problem,
-            tol,
-            scheme=scheme,
-            estimator=firefrac.BankWeiser(),
-            theta=THETA if run.adaptive_mesh else 1,
-            balance=1,
-            max_dofs=None if to_tolerance else max_dofs,
-            callback=lambda solution: (
-                record(solution),
-                _draw(folder, run, solution, max_dofs // 10, result),
-            ),
-            verbose=False,
-        )
+    last = _solutions(run, visit)
     if run.dim == 3 and run.adaptive_mesh and run.s == 0.5:
-        solution.plot(folder / f"{run.case}_3d_solution.png")
-        solution.plot_mesh(folder / f"{run.case}_3d_mesh.png")
-    return result | {"lambda0": problem.lambda0}
-
-
-def _draw(
-    folder: Path, run: Run, solution: firefrac.Solution, dofs: int, result: dict[str, Any]
-) -> None:
-    """Draw the first adapted 2D mesh that has some dofs."""
-    wanted = run.dim == 2 and run.adaptive_mesh and not run.adaptive_scheme and run.family == "BP"
-    if (
-        wanted
-        and run.s in POWERS[::2]
-        and solution.history[-1].dofs >= dofs
-        and "drawn" not in result
-    ):
-        result["drawn"] = True
-        solution.plot_mesh(folder / f"checkerboard_mesh_s{run.s}.png")
+        last.plot(folder / f"{run.case}_3d_solution.png")
+        last.plot_mesh(folder / f"{run.case}_3d_mesh.png")
+    return result | {"lambda0": last.problem.lambda0}
