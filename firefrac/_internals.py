@@ -10,6 +10,7 @@ import numpy as np
 from firedrake import Constant, DirichletBC, Function, MeshGeometry
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
 
 FACET_LABEL = "Face Sets"
@@ -74,6 +75,21 @@ def share(plex: PETSc.DMPlex, values: np.ndarray, operation: MPI.Op) -> np.ndarr
 def share_flags(plex: PETSc.DMPlex, flags: np.ndarray) -> np.ndarray:
     """Return a flag for each DMPlex point, set wherever any rank has set it."""
     return share(plex, flags, MPI.MAX).astype(bool, copy=False)
+
+
+def renumbered(plex: PETSc.DMPlex, numbers: np.ndarray) -> PETSc.DMPlex:
+    """Return a deep copy in which point ``p`` is ``numbers[p]``, here and for the other ranks."""
+    copy = plex.permute(PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF))
+    if plex.comm.size > 1:  # PETSc leaves the star forest out
+        forest, unit = plex.getPointSF(), from_numpy_dtype(numbers.dtype)
+        owners = numbers.copy()
+        forest.bcastBegin(unit, numbers, owners, MPI.REPLACE)
+        forest.bcastEnd(unit, numbers, owners, MPI.REPLACE)
+        _, leaves, roots = forest.getGraph()
+        order = np.argsort(numbers[leaves])
+        roots = np.column_stack([roots.reshape(-1, 2)[:, 0], owners[leaves]])[order]
+        copy.getPointSF().setGraph(len(numbers), numbers[leaves][order], roots)
+    return copy
 
 
 def version(terminal: Constant | Function) -> Any:

@@ -41,7 +41,8 @@ class FractionalOperator:
     rtol
         The relative accuracy, for every eigenvalue alike, from 1e-10 to 0.1.
     memory
-        The bytes on each rank that factorisations may take. Terms that do not fit use multigrid.
+        The bytes on each rank that factorisations may take. Terms are factorised once that
+        pays. Before that, and if they do not fit, they use multigrid.
 
     Attributes
     ----------

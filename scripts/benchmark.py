@@ -10,9 +10,10 @@ import argparse
 import gc
 import sys
 import tempfile
+import time
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from firedrake import COMM_WORLD, DirichletBC, Function, FunctionSpace, assemble, errornorm, norm
@@ -24,11 +25,16 @@ from studies.timing import KINDS, STAGES, apart, space, timed
 import firefrac
 from firefrac.meshes.cells import cell_count
 
+try:
+    import yonderdrake  # now, since its import fails once a kernel has been loaded
+except ImportError:
+    yonderdrake = None
+
 POWERS = [0.1, 0.5, 0.9]
 #: Cells along a side, by dimension and degree, for 250k dofs in 2D and 70k in 3D.
 SIDES = {(2, 1): 500, (3, 1): 40, (2, 2): 250, (3, 2): 20}
 #: Tolerances that take the 2D checkerboard to about 200k dofs with Bank-Weiser.
-TOLERANCES = {0.1: 2.4e-3, 0.5: 1.0e-5, 0.9: 1.35e-6}
+TOLERANCES = {0.1: 2.6e-3, 0.5: 1.7e-5, 0.9: 1.35e-6}
 BANK_WEISER = {"estimator": firefrac.BankWeiser()}
 PLEX_EVENTS = ("firefrac.transform", "DMPlexTrCones", "DMPlexTrSizes", "CreateMesh")
 
@@ -129,7 +135,7 @@ def adapt(shrink: int) -> str:
             lambda s=s, tol=tol: timing.adapt(2, s, tol * shrink, **BANK_WEISER), events=PLEX_EVENTS
         )
         last, seconds = run.result, unit(run.result.problem.V)
-        same = 1.07 * firefrac.solve(last.problem, verbose=False).eta
+        same = firefrac.solve(last.problem, verbose=False).eta * tol * shrink / last.eta
         default = timed(lambda s=s, same=same: timing.adapt(2, s, same))
         dofs = last.history[-1].dofs, default.result.history[-1].dofs
         split = [f"{run.events[stage] / seconds:.1f}" for stage in STAGES]
@@ -255,44 +261,38 @@ def cold(shrink: int) -> str:
 
 @section
 def operator(shrink: int) -> str:
-    """Units for the first and for further right-hand sides of ``FractionalOperator`` at s = 0.5."""
+    """Units for the right-hand sides of ``FractionalOperator.solve``, at s = 0.5."""
     rows = []
     for dim, side in ((2, 200), (3, 24)):
-        for name, budget in (("factorisations", {}), ("multigrid", {"memory": 0})):
-            for n in (6, side // shrink):  # the first is to warm the caches
-                V = space(dim, n)
-                f, bc, seconds = (
-                    Function(V).interpolate(exact.checkerboard_data(V.mesh())),
-                    DirichletBC(V, 0, "on_boundary"),
-                    unit(V),
-                )
-                made = timed(
-                    lambda V=V, bc=bc, budget=budget: firefrac.FractionalOperator(
-                        V, 0.5, bc, **budget
-                    )
-                )
-                first, further = (
-                    timed(lambda made=made, f=f: made.result.solve(f), count).seconds
-                    for count in (1, 3)
-                )
-            rows.append(
-                [
-                    f"{dim}D, {V.dim()} dofs",
-                    name,
-                    f"{(made.seconds + first) / seconds:.1f}",
-                    f"{further / seconds:.2f}",
-                ]
-            )
-    return table(["Space", "Keeping", "First", "Further"], rows)
+        for n in (6, side // shrink):  # the first is to warm the caches
+            V = space(dim, n)
+            f, seconds = Function(V).interpolate(exact.checkerboard_data(V.mesh())), unit(V)
+            bc = DirichletBC(V, 0, "on_boundary")
+            made = timed(lambda V=V, bc=bc: firefrac.FractionalOperator(V, 0.5, bc))
+            patience, units = made.result._solver.backend.patience, []
+            for _ in range(patience + 4):
+                start = time.perf_counter()
+                made.result.solve(f)
+                units.append((time.perf_counter() - start) / seconds)
+        first, further = made.seconds / seconds + units[0], median(units[1:patience])
+        factorising = f"{units[patience]:.1f}, at number {patience + 1}"
+        rows.append(
+            [
+                f"{dim}D, {V.dim()} dofs",
+                f"{first:.1f}",
+                f"{further:.2f}",
+                factorising,
+                f"{median(units[-3:]):.2f}",
+            ]
+        )
+    return table(["Space", "First", "Further", "Factorising", "After that"], rows)
 
 
 @section
 def peer(shrink: int) -> str:
     """Units for applying L^0.5 on 40k dofs, beside yonderdrake, and the errors."""
-    if not find_spec("yonderdrake"):
+    if yonderdrake is None:
         return "Skipped: pip install yonderdrake.\n"
-    from yonderdrake import SpectralFractionalLaplacian
-
     for n in (6, 200 // shrink):  # the first is to warm the caches
         V, rows = space(2, n), []
         bc, seconds = DirichletBC(V, 0, "on_boundary"), unit(V)
@@ -300,7 +300,7 @@ def peer(shrink: int) -> str:
         close = firefrac.FractionalOperator(V, 0.5, bc, rtol=1e-10).apply(u)
 
         def theirs(cache: str, u: Function = u, bc: DirichletBC = bc) -> Callable[[], Function]:
-            expression = SpectralFractionalLaplacian(
+            expression = yonderdrake.SpectralFractionalLaplacian(
                 u, 0.5, bcs=bc, sinc_truncation_target=1e-4, shift_cache=cache
             )
             return lambda: assemble(expression)

@@ -76,7 +76,9 @@ def mark(indicators: Function, theta: float = THETA) -> Function:
     return cell_function(mesh, dorfler(mesh.comm, values**2, theta), "marked")
 
 
-def refine(problem: FractionalProblem, marked: Function, *, bisect: bool = False) -> FractionalProblem:
+def refine(
+    problem: FractionalProblem, marked: Function, *, bisect: bool = False
+) -> FractionalProblem:
     """Return a problem on a refinement of its mesh.
 
     All edges of the marked cells are halved, and as many others as keep the mesh conforming. The

@@ -9,8 +9,8 @@ from firedrake import Mesh, MeshGeometry
 from petsc4py import PETSc
 
 from .. import _internals
+from .arranging import arranged_copy
 from .cells import nodal_values
-from .turning import turned_copy
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
 _PENDING = "firefrac_pending"
@@ -82,12 +82,14 @@ def refine_mesh(mesh: MeshGeometry, marked: np.ndarray, bisect: bool = False) ->
     closure = _internals.cell_closure(mesh)[: mesh.cell_set.size][marked]
     positions = _vertex_positions(mesh)
     plex = _working_copy(mesh, positions)
-    if mesh.topological_dimension == 3:
-        plex = turned_copy(plex, _internals.cell_closure(mesh), positions, closure[:, -1])
-    if bisect and mesh.topological_dimension == 2:
+    if mesh.topological_dimension == 1:
+        refined = _transform(plex, closure[:, -1])
+    elif bisect and mesh.topological_dimension == 2:
         refined = _bisect(plex, closure[:, 3:6], nodal_values(mesh.coordinates)[marked])
     else:
-        refined = _transform(plex, closure[:, -1])
+        refined = _transform(
+            *arranged_copy(plex, _internals.cell_closure(mesh), positions, closure[:, -1])
+        )
     refined.setName(mesh.topology_dm.getName())
     return Mesh(
         refined,

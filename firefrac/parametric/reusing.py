@@ -1,5 +1,6 @@
 """A solver for many right-hand sides."""
 
+from collections import Counter
 from collections.abc import Sequence
 from math import log2
 
@@ -12,35 +13,52 @@ from .options import Options
 from .pencil import AssembledPencil
 
 
-def factor_bytes(pencil: AssembledPencil) -> float:
-    """Return about how much one term's matrix and Cholesky factor take, on all ranks together.
+def _fill(pencil: AssembledPencil) -> float:
+    """Return about how many entries a Cholesky factor has in each row.
 
-    The fill is that of nested dissection on a compact domain, which is the worst case.
+    This is for nested dissection on a compact domain, which is the worst case.
     """
     size, degree = max(pencil.space.dim(), 2), pencil.space.ufl_element().degree()
-    fill = (degree + 1, 5 * log2(size), 11 * size ** (1 / 3))[pencil.operator.dim - 1]
-    return 12 * pencil.stiffness.getInfo()["nz_used"] + 10 * fill * size
+    return (degree + 1, 5 * log2(size), 11 * size ** (1 / 3))[pencil.operator.dim - 1]
+
+
+def factor_bytes(pencil: AssembledPencil) -> float:
+    """Return about how much one term's matrix and factor take, on all ranks together."""
+    return 12 * pencil.stiffness.getInfo()["nz_used"] + 10 * _fill(pencil) * pencil.space.dim()
 
 
 class Reusing(Backend):
-    """Keeps each term's factorisation while they fit in ``memory`` bytes a rank.
+    """Keeps the factorisations of terms that recur, while they fit in ``memory`` bytes a rank.
 
-    Other terms use the shared multigrid hierarchy, or only Jacobi where the mass dominates.
+    Other terms use the shared multigrid hierarchy, or only Jacobi where the mass dominates. A term
+    is factorised once it has come up often enough that a factorisation would have paid for itself,
+    so a few right-hand sides, or shifts that keep changing, never pay for one.
+
+    Attributes
+    ----------
+    patience
+        How many times a term is solved by multigrid first.
     """
 
     def __init__(self, pencil: AssembledPencil, memory: float) -> None:
-        self.pencil = pencil
+        self.pencil, self.patience = pencil, int(_fill(pencil) / 4)
         self.capacity = int(memory * pencil.comm.size // factor_bytes(pencil))
+        if pencil.comm.size > 1 and pencil.operator.dim < 3:
+            self.capacity = 0  # there, MUMPS's substitutions are no faster than multigrid
         self.iterative = MultigridCG(pencil, Options(None))
         direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        if pencil.comm.size == 1 and "suitesparse" in get_external_packages():
+        if pencil.comm.size == 1 and "cholmod" in get_external_packages():
             direct["pc_factor_mat_solver_type"] = "cholmod"
         self.direct = ConfiguredKSP(pencil, Options(direct, "firefrac_factor_"), keep=True)
+        self._uses: Counter[tuple[float, float]] = Counter()
 
     def solve(self, systems: Sequence[System]) -> list[bool]:
         (system,), kept = systems, self.direct.kept
-        room = ((system.c, system.b),) in kept or len(kept) < self.capacity
-        factorise = room and not mass_dominates(self.pencil, system.c, system.b)
+        term = system.c, system.b
+        factorise = (term,) in kept
+        if not factorise and len(kept) < self.capacity and not mass_dominates(self.pencil, *term):
+            self._uses[term] += 1
+            factorise = self._uses[term] > self.patience
         return (self.direct if factorise else self.iterative).solve(systems)
 
     def destroy(self) -> None:

@@ -99,7 +99,11 @@ def _term_errors(solution: firefrac.Solution) -> list[list[float]]:
 def _solutions(run: Run, visit: Callable[[firefrac.Solution], None]) -> firefrac.Solution:
     """Visit the solution on each mesh, and return the last."""
     problem, max_dofs = _problem(run), MAX_DOFS[run.dim, run.adaptive_mesh] // run.shrink
-    options = {"scheme": _scheme(run, problem.lambda0), "estimator": firefrac.BankWeiser(), "verbose": False}
+    options = {
+        "scheme": _scheme(run, problem.lambda0),
+        "estimator": firefrac.BankWeiser(),
+        "verbose": False,
+    }
     if run.dim == 3 and not run.adaptive_mesh:
         for level in itertools.count():
             visit(solution := firefrac.solve(_problem(run, 4 * 2**level), **options))
@@ -111,7 +115,9 @@ def _solutions(run: Run, visit: Callable[[firefrac.Solution], None]) -> firefrac
         options |= {"tol": 2e-8, "max_dofs": max_dofs}
     with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
         theta = THETA if run.adaptive_mesh else 1
-        return firefrac.adapt(problem, theta=theta, balance=1, bisect=True, callback=visit, **options)
+        return firefrac.adapt(
+            problem, theta=theta, balance=1, bisect=True, callback=visit, **options
+        )
 
 
 def compute(folder: Path, run: Run) -> dict[str, Any]:
