@@ -14,6 +14,7 @@ from . import _internals
 from .meshes import reference
 from .meshes.cells import broken_space, cell_values, cell_volume
 from .meshes.checks import check_space
+from .noise import Normals
 from .operator import MEMORY, FractionalOperator
 from .parallel import smallest
 from .problem.coefficients import Coefficient
@@ -60,7 +61,8 @@ class MaternField:
     sigma
         The standard deviation.
     seed
-        A non-negative integer that gives the same samples again on the same number of ranks.
+        A non-negative integer that gives the same samples again on the same mesh. On another number
+        of ranks they differ only by ``rtol``.
     bcs
         Dirichlet conditions, with the value 0. The rest of the boundary is natural.
     diffusion
@@ -157,13 +159,15 @@ class MaternField:
         )
         gammas = np.exp(lgamma(nu + dim / 2) - lgamma(nu))
         self._amplitudes = np.sqrt(gammas * (4 * pi) ** (dim / 2) * stretch) * kappas**nu
-        self._whitening = np.linalg.inv(np.linalg.cholesky(reference.mass_matrix(dim, degree)))
+        # The symmetric root treats all orders of the vertices alike.
+        values, modes = np.linalg.eigh(reference.mass_matrix(dim, degree))
+        self._whitening = modes / np.sqrt(values) @ modes.T
         self._noise, self._load = Function(broken_space(mesh, degree)), Function(V.dual())
         form = self._operator._operator.mass(
             self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree
         )
         self._assemble = _internals.repeated_assembly(form)
-        self._random = np.random.default_rng(None if seed is None else [mesh.comm.rank, int(seed)])
+        self._normals = Normals(mesh, degree, None if seed is None else int(seed))
 
     def _colour(self, normals: np.ndarray) -> Function:
         """Return the field that is made of the standard normals ``normals[owned cell, node]``."""
@@ -175,6 +179,4 @@ class MaternField:
 
     def sample(self) -> Function:
         """Return a new, independent sample, as a ``Function`` in ``V``."""
-        return self._colour(
-            self._random.standard_normal((len(self._amplitudes), len(self._whitening)))
-        )
+        return self._colour(self._normals.draw())

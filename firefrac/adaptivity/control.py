@@ -58,19 +58,21 @@ class Trend:
         self.dofs, self.guide = dofs, guide
 
     def choose_theta(self, theta: float, goal: float) -> float:
-        """Return a share of at most ``theta``, so that the last mesh lands just under ``goal``.
+        """Return ``theta``, or near the end a share that lands the last mesh just under ``goal``.
 
         If the steps left do not come out even, this one is shortened and not the last. That way
-        the mesh before the last is small beside it.
+        the mesh before the last is small beside it. The last may be lengthened, to save a mesh.
         """
         remaining = (AIM * goal / (self.factor * self.guide)) ** 2 if self.guide and goal > 0 else 0
         if theta == 1 or not self.share or remaining <= 0:
             return theta
+        if (needed := (1 - remaining) / self.gain) <= (1 + 2 * theta) / 3:
+            return max(needed, LEAST_THETA)
         full = 1 - theta * self.gain
         steps = max(ceil(log(remaining) / log(full) - 0.1), 1)
         if steps > 3:
             return theta
-        # Some slack is left for the later steps, which can be shortened but not lengthened.
+        # Some slack is left for the later steps, whose gain is not known yet.
         later = (1 - 0.95 * theta * self.gain) ** (steps - 1)
         return min(max((1 - remaining / later) / self.gain, LEAST_THETA), theta)
 

@@ -55,7 +55,7 @@ def adapt(
     estimator
         :class:`Enriched` or :class:`BankWeiser`.
     theta
-        Dörfler's share of the squared indicators. The last steps may mark less, so as to land just
+        Dörfler's share of the squared indicators. The last steps are sized to land just
         under ``tol``. With 1, refinement is uniform.
     balance
         The rational error aimed at, over the finite element error that is predicted.

@@ -111,7 +111,7 @@ class Run:
             balance = 0.5 * (self.tol - estimate) / expected
 
     def refine(self, theta: float, bisect: bool) -> None:
-        """Mark at most the share ``theta``, and move the problem to the refined mesh."""
+        """Mark about the share ``theta``, and move the problem to the refined mesh."""
         assert self.solution is not None
         self.start, last, guides = time.perf_counter(), self.history[-1], self.estimator.guides
         if self.choice.fixed:

@@ -99,7 +99,7 @@ def draw_function(
         if signed
         else Normalize(low, high)
     )
-    colours = ScalarMappable(norm, "RdBu_r" if signed else "YlOrRd" if cells else "viridis")
+    colours = ScalarMappable(norm, "RdBu_r" if signed else "coolwarm" if cells else "viridis")
     extent: tuple[float, ...] = ()
     for x in np.moveaxis(part.points, -1, 0):
         start, end = smallest(comm, x), largest(comm, x)

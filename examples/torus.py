@@ -1,0 +1,45 @@
+"""A solid torus from gmsh, with f = 1 and s = 1/2.
+
+The solution has a layer along the whole boundary. Refinement keeps to the faceted surface of the
+first mesh, so the estimate is of the error on that domain.
+
+    scripts/run mpiexec -n 2 python examples/torus.py [--size 0.09] [--tol 1e-2]
+"""
+
+import argparse
+from pathlib import Path
+
+import gmsh
+from firedrake import COMM_WORLD, DirichletBC, FunctionSpace, Mesh
+from firedrake.petsc import PETSc
+
+import firefrac
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--size", type=float, default=0.09, help="the default gives about 12,000 cells")
+parser.add_argument("--tol", type=float, default=1e-2)
+arguments, _ = parser.parse_known_args()
+
+if COMM_WORLD.rank == 0:
+    Path("output").mkdir(exist_ok=True)
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", arguments.size)
+    gmsh.model.occ.addTorus(0, 0, 0, 1, 0.3)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(3)
+    gmsh.write("output/torus.msh")
+    gmsh.finalize()
+COMM_WORLD.barrier()
+
+V = FunctionSpace(Mesh("output/torus.msh"), "CG", 1)
+problem = firefrac.FractionalProblem(V, 1, s=0.5, bcs=DirichletBC(V, 0, "on_boundary"))
+
+# The rational scheme needs a lower bound of the spectrum, which firefrac finds by itself.
+PETSc.Sys.Print(f"The first eigenvalue is at least {problem.lambda0:.1f}.")
+solution = firefrac.adapt(problem, tol=arguments.tol)
+PETSc.Sys.Print(solution)
+
+solution.write("output/torus.pvd")
+solution.plot("output/torus.png")
+solution.plot_mesh("output/torus_mesh.png")
