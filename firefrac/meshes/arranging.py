@@ -12,44 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import _internals
-
-#: The vertices of each edge, by dimension, and the edges of a tetrahedron's faces, as in FIAT.
-_EDGES = {
-    2: np.array([[1, 2], [0, 2], [0, 1]]),
-    3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
-}
-_FACES = np.array([[0, 1, 2], [0, 3, 4], [1, 3, 5], [2, 4, 5]])
-
-
-def _bisection_ranks(
-    plex: PETSc.DMPlex, edges: np.ndarray, ends: np.ndarray, positions: np.ndarray
-) -> np.ndarray:
-    """Rank the edges from 1 as PETSc does: by length, then by midpoint. The highest goes first."""
-    start, end = plex.getDepthStratum(1)
-    vertices = np.empty((end - start, 2), dtype=int)
-    vertices[edges - start] = ends - plex.getDepthStratum(0)[0]
-    one, other = positions[vertices.T]
-    lengths = np.sqrt(np.sum((one - other) ** 2, axis=1))
-    ranks = np.zeros(plex.getChart()[1], dtype=np.int64)
-    ranks[start + np.lexsort((*(one + other).T[::-1], lengths))] = 1 + np.arange(end - start)
-    return ranks
-
-
-def _split_edges(
-    plex: PETSc.DMPlex, edges: np.ndarray, ranks: np.ndarray, marked: np.ndarray
-) -> np.ndarray:
-    """Predict which points are split edges: a face or cell that has one splits its longest too."""
-    groups = [edges, *(edges[:, face] for face in _FACES if edges.shape[1] == 6)]
-    longest = [group[np.arange(len(group)), ranks[group].argmax(axis=1)] for group in groups]
-    split = np.zeros(len(ranks), dtype=bool)
-    split[edges[marked]] = True
-    while True:
-        before = np.count_nonzero(split)
-        for group, edge in zip(groups, longest):
-            split[edge[split[group].any(axis=1)]] = True
-        split = _internals.share_flags(plex, split)
-        if not plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
-            return split
+from .edges import ENDS, FACES, Edges
 
 
 def _codes(ranks: np.ndarray) -> np.ndarray:
@@ -73,7 +36,7 @@ def _turns(vertices: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndar
     A vertex's key has a bit for each of its split edges, the longest taking the highest. Ties go by
     the global order of the vertices, so ranks that share a cell turn it alike.
     """
-    edges = _EDGES[3]
+    edges = ENDS[3]
     bits = np.where(ranks, 1 << np.argsort(np.argsort(ranks, axis=1), axis=1), 0)
     order = np.argsort(
         -bits @ (edges[:, :, None] == np.arange(4)).any(axis=1), axis=1, kind="stable"
@@ -97,24 +60,20 @@ def _turn(plex: PETSc.DMPlex, cells: list[int], wanted: np.ndarray) -> None:
 
 @PETSc.Log.EventDecorator("firefrac.arrange")
 def arranged_copy(
-    plex: PETSc.DMPlex, closure: np.ndarray, positions: np.ndarray, marked: np.ndarray
+    plex: PETSc.DMPlex, of: Edges, split: np.ndarray
 ) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """Return the copy and its marked cells, and destroy ``plex``.
+    """Return the copy and its edges to split, which ``split`` flags, and destroy ``plex``.
 
     A clone shares its topology with a mesh that is in use, so it must not be turned itself.
     """
-    dim = plex.getDimension()
-    vertices, cells = closure[:, : dim + 1], closure[:, -1]
-    edges = closure[:, dim + 1 : dim + 1 + len(_EDGES[dim])]
-    ranks = _bisection_ranks(plex, edges, vertices[:, _EDGES[dim]], positions)
-    split = _split_edges(plex, edges, ranks, np.isin(cells, marked))
-    ranks *= split
+    dim, closure, vertices, edges = of.dim, of.closure, of.vertices, of.of_cells
+    cells, ranks = closure[:, -1], of.ranks * split
     types, counts = split.astype(np.int64), split[edges].sum(axis=1)
     if dim == 2:
         types[cells] = counts
         triangles = cells[(counts > 0) & (counts < 3)]
     else:
-        triangles = np.unique(closure[:, 10:14][split[edges[:, _FACES]].any(axis=2)])
+        triangles = np.unique(closure[:, 10:14][split[edges[:, FACES]].any(axis=2)])
         cells = cells[counts > 0]
         wanted, types[cells] = _turns(vertices[counts > 0], ranks[edges[counts > 0]])
     types[triangles] = _triangle_types(plex, triangles, ranks)
@@ -126,4 +85,4 @@ def arranged_copy(
     plex.destroy()
     if dim == 3:
         _turn(copy, numbers[cells].tolist(), numbers[wanted])
-    return copy, numbers[marked]
+    return copy, numbers[split]

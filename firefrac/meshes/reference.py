@@ -1,7 +1,7 @@
 """Polynomials and quadrature rules on the reference simplex."""
 
 import itertools
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import FIAT
@@ -125,23 +125,40 @@ def probing_rule(dim: int, degree: int) -> Rule:
 
 
 class _SignedRule(QuadratureRule):
-    """A rule that UFL can take into a form's signature."""
+    """A rule that UFL can take into a form's signature, and that is spelt out only once."""
 
-    @property
+    @cached_property
+    def _text(self) -> str:
+        return super().__repr__()
+
+    def __repr__(self) -> str:
+        return self._text
+
+    @cached_property
     def ufl_signature(self) -> str:
         return str(hash(self))
 
 
+@cache
+def _signed_rule(dim: int, points: bytes, weights: bytes) -> QuadratureRule:
+    cell, places = FIAT.ufc_simplex(dim), PointSet(np.frombuffer(points).reshape(-1, dim))
+    return _SignedRule(places, np.frombuffer(weights) * cell.volume(), ref_el=cell)
+
+
 def _as_scheme(rule: Rule) -> QuadratureRule:
     """Return a rule as the form compiler takes it."""
-    points, weights = rule
-    cell = FIAT.ufc_simplex(points.shape[1])
-    return _SignedRule(PointSet(points), weights * cell.volume(), ref_el=cell)
+    return _signed_rule(rule[0].shape[1], rule[0].tobytes(), rule[1].tobytes())
+
+
+def with_rule(measure: ufl.Measure, rule: Rule) -> ufl.Measure:
+    """Return a measure of cells or facets with a rule."""
+    # The degree is not used, but without one the form compiler warns of its own high estimate.
+    return measure(scheme=_as_scheme(rule), degree=0)
 
 
 def measure(mesh: MeshGeometry, rule: Rule, **options: Any) -> ufl.Measure:
     """Return ``dx`` with a rule."""
-    return ufl.dx(domain=mesh, scheme=_as_scheme(rule), **options)
+    return with_rule(ufl.dx(domain=mesh, **options), rule)
 
 
 @cache

@@ -10,38 +10,29 @@ from petsc4py import PETSc
 
 from .. import _internals
 from .arranging import arranged_copy
-from .cells import nodal_values
+from .edges import Edges
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
 _PENDING = "firefrac_pending"
 
 
-def _vertex_positions(mesh: MeshGeometry) -> np.ndarray:
-    """Return the mesh's current coordinates in the order of the DMPlex's vertices."""
-    start, end = mesh.topology_dm.getDepthStratum(0)
-    positions = np.empty((end - start, mesh.geometric_dimension))
-    vertices = _internals.cell_closure(mesh)[:, : mesh.topological_dimension + 1]
-    positions[vertices - start] = nodal_values(mesh.coordinates, ghosts=True)
-    return positions
-
-
-def _working_copy(mesh: MeshGeometry, positions: np.ndarray) -> PETSc.DMPlex:
-    plex = mesh.topology_dm.clone()
+def _working_copy(edges: Edges) -> PETSc.DMPlex:
+    plex = edges.plex.clone()
     for label in _internals.DERIVED_LABELS:
         plex.removeLabel(label)
     coordinates = plex.getCoordinatesLocal().duplicate()
-    coordinates.array[:] = positions.ravel()
+    coordinates.array[:] = edges.positions.ravel()
     plex.setCoordinatesLocal(coordinates)
     return plex
 
 
 def _index_set(points: np.ndarray) -> PETSc.IS:
-    return PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    return PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
 
 
 @PETSc.Log.EventDecorator("firefrac.transform")
 def _transform(plex: PETSc.DMPlex, points: np.ndarray) -> PETSc.DMPlex:
-    """Split some cells or edges, and what conformity takes. ``plex`` is destroyed."""
+    """Split some edges, and destroy ``plex``."""
     label = PETSc.DMLabel().create("marked", comm=PETSc.COMM_SELF)
     label.setStratumIS(_REFINE, _index_set(points))
     transform = PETSc.DMPlexTransform().create(comm=plex.comm)
@@ -55,22 +46,31 @@ def _transform(plex: PETSc.DMPlex, points: np.ndarray) -> PETSc.DMPlex:
     return refined
 
 
-def _bisect(plex: PETSc.DMPlex, edges: np.ndarray, corners: np.ndarray) -> PETSc.DMPlex:
-    """Split triangles' longest edges, and then their others.
-
-    Given all three at once, DMPlex would cut a triangle into four similar ones.
-    """
-    lengths = np.linalg.norm(corners[:, [1, 0, 0]] - corners[:, [2, 2, 1]], axis=2)
-    plex.createLabel(_PENDING)
-    plex.getLabel(_PENDING).setStratumIS(1, _index_set(edges))
-    plex = _transform(plex, edges[np.arange(len(edges)), lengths.argmax(axis=1)])
-    # An edge that was split has passed its label on to its halves, and to their common vertex.
-    pending = plex.getStratumIS(_PENDING, 1).indices if len(edges) else edges.ravel()
-    plex.removeLabel(_PENDING)
-    start, end = plex.getDepthStratum(0)
-    midpoints = pending[(pending >= start) & (pending < end)]
-    done = np.concatenate([midpoints, *(plex.getSupport(point) for point in midpoints.tolist())])
-    return _transform(plex, np.setdiff1d(pending, done))
+def _split(
+    mesh: MeshGeometry, edges: Edges, wanted: np.ndarray, later: np.ndarray | None = None
+) -> MeshGeometry:
+    """Split the ``wanted`` edges. Those of ``later`` that stay whole are labelled as pending."""
+    plex, split = _working_copy(edges), edges.closed(wanted)
+    if later is not None:
+        plex.createLabel(_PENDING)
+        plex.getLabel(_PENDING).setStratumIS(
+            1, _index_set(np.flatnonzero(edges.flags(later) & ~split))
+        )
+    elif plex.hasLabel(_PENDING):
+        plex.removeLabel(_PENDING)
+    points = np.flatnonzero(split)
+    if edges.dim > 1 and not plex.getSubpointMap():  # PETSc cannot renumber a submesh
+        plex, points = arranged_copy(plex, edges, split)
+    refined = _transform(plex, points)
+    refined.setName(edges.plex.getName())
+    parameters = {"partition": True}
+    return Mesh(
+        refined,
+        name=mesh.name,
+        comm=mesh.comm,
+        tolerance=mesh.tolerance,
+        distribution_parameters=parameters,
+    )
 
 
 @PETSc.Log.EventDecorator("firefrac.refine")
@@ -79,22 +79,10 @@ def refine_mesh(mesh: MeshGeometry, marked: np.ndarray, bisect: bool = False) ->
 
     ``marked`` has a flag for each owned cell. ``bisect`` is as for :func:`firefrac.refine`.
     """
-    closure = _internals.cell_closure(mesh)[: mesh.cell_set.size][marked]
-    positions = _vertex_positions(mesh)
-    plex = _working_copy(mesh, positions)
-    if mesh.topological_dimension == 1:
-        refined = _transform(plex, closure[:, -1])
-    elif bisect and mesh.topological_dimension == 2:
-        refined = _bisect(plex, closure[:, 3:6], nodal_values(mesh.coordinates)[marked])
-    else:
-        refined = _transform(
-            *arranged_copy(plex, _internals.cell_closure(mesh), positions, closure[:, -1])
-        )
-    refined.setName(mesh.topology_dm.getName())
-    return Mesh(
-        refined,
-        name=mesh.name,
-        comm=mesh.comm,
-        tolerance=mesh.tolerance,
-        distribution_parameters={"partition": True},
-    )
+    edges = Edges(mesh)
+    wanted = edges.of_cells[: mesh.cell_set.size][marked]
+    if bisect and edges.dim == 2:
+        # Given all three edges at once, DMPlex cuts a triangle into four similar ones.
+        mesh = _split(mesh, edges, edges.longest(wanted), later=wanted)
+        edges, wanted = Edges(mesh), _internals.labelled_points(mesh, _PENDING, 1)
+    return _split(mesh, edges, wanted)

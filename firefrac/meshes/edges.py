@@ -1,0 +1,76 @@
+"""Which edges a refinement splits, and in what order."""
+
+import numpy as np
+from firedrake import MeshGeometry
+
+from .. import _internals
+from .cells import nodal_values
+
+#: The vertices of each edge, by dimension, and the edges of a tetrahedron's faces, as in FIAT.
+ENDS = {
+    1: np.array([[0, 1]]),
+    2: np.array([[1, 2], [0, 2], [0, 1]]),
+    3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
+}
+FACES = np.array([[0, 1, 2], [0, 3, 4], [1, 3, 5], [2, 4, 5]])
+
+
+class Edges:
+    """The edges of a mesh's owned and ghost cells, as DMPlex points.
+
+    Attributes
+    ----------
+    of_cells, ends
+        Each cell's edges, and their vertices.
+    positions
+        The mesh's current coordinates, in the order of the DMPlex's vertices.
+    ranks
+        For each point that is an edge, from 1, its place in PETSc's order: by length, and then by
+        midpoint. The highest is split first.
+    """
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self.plex, self.dim = mesh.topology_dm, mesh.topological_dimension
+        self.closure, ends = _internals.cell_closure(mesh), ENDS[self.dim]
+        self.vertices = self.closure[:, : self.dim + 1]
+        self.of_cells = self.closure[:, self.dim + 1 : self.dim + 1 + len(ends)]
+        self.ends = self.vertices[:, ends]
+        first, last = self.plex.getDepthStratum(0)
+        self.positions = np.empty((last - first, mesh.geometric_dimension))
+        self.positions[self.vertices - first] = nodal_values(mesh.coordinates, ghosts=True)
+
+        start, end = self.plex.getDepthStratum(1)
+        pairs = np.empty((end - start, 2), dtype=int)
+        pairs[self.of_cells - start] = self.ends - first
+        one, other = self.positions[pairs.T]
+        lengths = np.sqrt(np.sum((one - other) ** 2, axis=1))
+        self.ranks = np.zeros(self.plex.getChart()[1], dtype=np.int64)
+        self.ranks[start + np.lexsort((*(one + other).T[::-1], lengths))] = 1 + np.arange(
+            end - start
+        )
+
+    def longest(self, rows: np.ndarray) -> np.ndarray:
+        """Return the edge of each row that is split first."""
+        return rows[np.arange(len(rows)), self.ranks[rows].argmax(axis=1)]
+
+    def flags(self, points: np.ndarray) -> np.ndarray:
+        """Return, for each point, whether any rank names it."""
+        flags = np.zeros(len(self.ranks), dtype=bool)
+        flags[points] = True
+        return _internals.share_flags(self.plex, flags)
+
+    def closed(self, wanted: np.ndarray) -> np.ndarray:
+        """Flag some edges and those that conformity adds: a split face or cell splits its longest.
+
+        PETSc would add them itself, but its queue loses entries if it grows while it is being
+        worked off, and the refinement then fails. Given them all, it has nothing to add.
+        """
+        groups = [self.of_cells, *(self.of_cells[:, face] for face in FACES if self.dim == 3)]
+        longest, split = [self.longest(group) for group in groups], self.flags(wanted)
+        while True:
+            before = np.count_nonzero(split)
+            for group, edge in zip(groups, longest):
+                split[edge[split[group].any(axis=1)]] = True
+            split = _internals.share_flags(self.plex, split)
+            if not self.plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
+                return split
