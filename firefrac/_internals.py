@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function, MeshGeometry
+from firedrake import DirichletBC, Function, MeshGeometry
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
@@ -90,13 +90,6 @@ def renumbered(plex: PETSc.DMPlex, numbers: np.ndarray) -> PETSc.DMPlex:
         roots = np.column_stack([roots.reshape(-1, 2)[:, 0], owners[leaves]])[order]
         copy.getPointSF().setGraph(len(numbers), numbers[leaves][order], roots)
     return copy
-
-
-def version(terminal: Constant | Function) -> Any:
-    """Return something that changes, on some rank, when the values of ``terminal`` do."""
-    if isinstance(terminal, Constant):
-        return terminal.values().tobytes()
-    return terminal.dat.dat_version
 
 
 def repeated_assembly(form: Any) -> Callable[..., Any]:

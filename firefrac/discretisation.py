@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack
-from math import isclose, sqrt
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble
 from petsc4py import PETSc
 
-from .parallel import anywhere, largest, total
+from .parallel import largest, total
 from .parametric.options import Options
 from .parametric.pencil import AssembledPencil
 from .parametric.solver import ROUNDING, ParametricSolver, TermSolutions, make_backend
@@ -19,7 +19,7 @@ from .problem.problem import FractionalProblem, split_power
 from .problem.source import Source
 from .rational import Scheme
 from .reporting import Reporter
-from .schemes import INVERSE, SchemeChoice
+from .schemes import INVERSE, SchemeChoice, rational_error
 
 #: The algebraic error aimed at, over the finite element error.
 ALGEBRAIC_SHARE = 3e-3
@@ -88,8 +88,9 @@ class Discretisation(AbstractContextManager):
                 self._bound.sharp() if sharp else self._bound.quick(self.pencil, backend)
             )
             self.load = self._load(self.source)
-            if anywhere(team.world, not isclose(team.agree(self.source.norm), self.source.norm)):
-                raise ValueError("All members of ensemble must have the same f.")
+            team.require_same("s", np.array(problem.s))
+            team.require_same("f", self.load)
+            team.require_same("operator", self.pencil.stiffness_diagonal)
             self._cleanup = stack.pop_all()
 
     def __exit__(self, *exception: Any) -> None:
@@ -107,7 +108,7 @@ class Discretisation(AbstractContextManager):
     @property
     def eta_rational(self) -> float:
         """The bound of the rational error."""
-        return self.scheme.error(self.lambda0) * self.data_size
+        return rational_error(self.scheme, self.lambda0, self.whole) * self.source.norm
 
     @property
     def resolution(self) -> float:

@@ -138,7 +138,7 @@ class MaternField:
         )
 
         metrics, kappas = (
-            self._operator._operator.metrics(),
+            self._operator._operator.metrics,
             np.sqrt(cell_values(kappa_squared, mesh)),
         )
         spacings = smallest(

@@ -28,6 +28,13 @@ MEMORY = 1e9
 SCHEME_SHARE, SOLVE_SHARE = 0.3, 0.1
 
 
+def _non_negative(shift: Any) -> float:
+    shift = checks.real("shift", float(shift) if isinstance(shift, Constant) else shift)
+    if shift < 0:
+        raise ValueError(f"shift must not be negative, as {shift} is: L^s + shift may be singular.")
+    return shift
+
+
 class FractionalOperator:
     """:math:`L^s` on one mesh, set up once.
 
@@ -105,11 +112,7 @@ class FractionalOperator:
         return self._solver.solve_scheme(scheme, load, norm, self._lower, error).sum()
 
     def _checked_shift(self, shift: Any) -> float:
-        shift = checks.real("shift", float(shift) if isinstance(shift, Constant) else shift)
-        if shift < 0:
-            raise ValueError(
-                f"shift must not be negative, as {shift} is: L^s + shift may be singular."
-            )
+        shift = _non_negative(shift)
         if shift and self.s > 1:
             raise NotImplementedError(
                 f"shift needs s <= 1, but s={self.s:g}: use a Krylov method on matrix(shift)."
@@ -217,9 +220,7 @@ class FractionalOperator:
         Like a matrix that Firedrake assembles, it is symmetric, takes a ``Function``'s vector to a
         ``Cofunction``'s, and is the identity at Dirichlet nodes.
         """
-        shift = checks.real("shift", shift)
-        if shift < 0:
-            raise ValueError(f"shift must not be negative, as {shift} is.")
+        shift = _non_negative(shift)
         matrix = PETSc.Mat().createPython(
             self._pencil.mass.getSizes(), _Form(self, shift), comm=self._pencil.comm
         )

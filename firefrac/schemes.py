@@ -6,12 +6,24 @@ from typing import Any
 from petsc4py import PETSc
 
 from .problem.problem import split_power
-from .rational import BP, BURA, AccuracyError, Scheme
+from .rational import BP, BURA, AccuracyError, Scheme, relative_scheme
+from .rational.relative import RelativeScheme
 
 #: The power -1, exactly, and the L2 projection.
 INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
 #: No scheme is chosen with an error above this share of lambda0^-s.
 COARSEST = 0.1
+#: No scheme can follow a smaller power than this to infinity. After a whole power, none needs to.
+LEAST_REST = 0.05
+
+
+def rational_error(scheme: Scheme, lambda0: float, whole: int) -> float:
+    """Return a bound of lam^-whole |lam^-s - Q(lam)| over lam >= lambda0."""
+    if not (isinstance(scheme, RelativeScheme) and whole and scheme.lower <= lambda0):
+        return scheme.error(lambda0) * lambda0**-whole
+    # Past its interval, Q and lam^-s both fall and stay positive, and the whole power damps them.
+    inside = scheme.relative_error * lambda0 ** -(whole + scheme.s)
+    return max(inside, (1 + scheme.relative_error) * scheme.upper ** -(whole + scheme.s))
 
 
 class SchemeChoice:
@@ -24,7 +36,7 @@ class SchemeChoice:
     """
 
     def __init__(self, scheme: Any, s: float) -> None:
-        self.power = split_power(s)[1]
+        self.whole, self.power = split_power(s)
         self.family, self.fixed = None, None
         if isinstance(scheme, Scheme):
             if not isclose(scheme.s, self.power, rel_tol=1e-10):
@@ -53,6 +65,9 @@ class SchemeChoice:
         allowed = (
             min(max(error / data_size, 1e-13 * scale), COARSEST * scale) if data_size else scale
         )
+        if self.whole and self.power < LEAST_REST:
+            rtol = min(max(allowed / scale, 1e-10), COARSEST) / 2
+            return relative_scheme(self.power, 0, lambda0, 2 * lambda0 / rtol, rtol)
         try:
             return self.family.for_error(self.power, allowed, lambda0)
         except AccuracyError as failure:

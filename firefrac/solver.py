@@ -16,7 +16,7 @@ from .parametric.team import Team
 from .problem.fields import require_finite
 from .problem.problem import FractionalProblem, require_problem
 from .rational import BURA, Scheme
-from .reporting import Reporter
+from .reporting import Reporter, warn
 from .schemes import SchemeChoice
 from .solution import History, Record, Solution
 
@@ -137,4 +137,12 @@ def solve(
             discrete.solve(choice, expected, NEGLIGIBLE_BALANCE * expected)
         else:
             squares = solve_and_estimate(discrete, choice, estimator, expected, NEGLIGIBLE_BALANCE)
+            estimator._review(discrete.operator, team.world)
+        most = discrete.source.norm * discrete.lambda0**-problem.s
+        if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
+            warn(
+                team.world,
+                f"s={problem.s:g} is too small for any scheme: "
+                f"the rational error is up to {discrete.eta_rational:.2g}.",
+            )
         return make_solution(discrete, squares, start, [])

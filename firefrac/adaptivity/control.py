@@ -14,7 +14,7 @@ AIM = 0.93
 #: No step marks less than this share, or it would not be worth its mesh.
 LEAST_THETA = 0.15
 #: The dear estimator is called when the dofs have grown this many times since it last was,
-RECALIBRATE = 4
+RECALIBRATE = 8
 #: or when the calibrated estimate is within this factor of the tolerance.
 NEAR = 1.1
 

@@ -16,7 +16,7 @@ from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, require_problem
 from ..rational import BURA, Scheme, checks
 from ..reporting import Reporter, warn
-from ..schemes import SchemeChoice
+from ..schemes import SchemeChoice, rational_error
 from ..solution import Solution
 from ..solver import DEFAULT_ESTIMATOR, check_estimator
 from . import limits
@@ -112,6 +112,7 @@ def adapt(
             shortfall = f"eta={run.solution.eta:.3g}, short of tol={tol:.3g}"
             warn(team.world, f"adapt stopped at {shortfall}: {run.obstacle}.")
         if run.obstacle or run.solution.converged:
+            estimator._review(run.problem._current()[0].operator, team.world)
             return run.solution
         run.refine(theta, bisect)
 
@@ -119,8 +120,8 @@ def adapt(
 def _check_reachable(problem: FractionalProblem, choice: SchemeChoice, tol: float) -> None:
     if choice.fixed:
         lambda0 = problem.lambda0
-        size = problem._current()[0].norm * lambda0 ** (choice.power - problem.s)
-        if (floor := choice.fixed.error(lambda0) * size) >= tol:
+        floor = rational_error(choice.fixed, lambda0, choice.whole) * problem._current()[0].norm
+        if floor >= tol:
             raise ValueError(
                 f"tol={tol:.3g} is out of reach for this scheme, whose rational error is up to "
                 f"{floor:.3g} for lambda0={lambda0:.6g}: pass a finer scheme, or the class BURA or "

@@ -128,7 +128,7 @@ class CloseLook:
         operator = self.source.operator
         if not anywhere(operator.comm, self.oscillation):
             return self.oscillation
-        lam = (pi * (self.degree + 1)) ** 2 * np.einsum("ckk->c", operator.metrics()) / self.dim
+        lam = (pi * (self.degree + 1)) ** 2 * np.einsum("ckk->c", operator.metrics) / self.dim
         return self.oscillation * np.maximum(lam + operator.reaction.least, lambda0) ** (-2 * s)
 
     def correction_function(self) -> Function:

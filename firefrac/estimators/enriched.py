@@ -6,6 +6,7 @@ from math import ceil, log2, sqrt
 
 import numpy as np
 from firedrake import FunctionSpace, TestFunction, assemble
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..discretisation import Discretisation
@@ -17,11 +18,14 @@ from ..parametric.skeleton import LEAST_SHIFT, all_terms
 from ..parametric.solver import ParametricSolver
 from ..parametric.two_level import TwoLevelCG
 from ..problem.boundary import boundary_values
+from ..problem.elliptic import EllipticOperator
 from ..rational import relative_scheme
+from ..reporting import warn
 from .bank_weiser import BankWeiser
 from .data import close_look
 from .estimator import Estimator, squared_norms
 from .saturation import corrected_squares, margin
+from .unseen import unresolved_cells, unseen_squares
 
 #: The relative accuracy of the scheme that the error is computed with, and of its solves.
 SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-2
@@ -128,8 +132,16 @@ class Enriched(Estimator):
         with ExitStack() as stack:
             enrichment = _Enrichment(discrete, stack)
             error = enrichment.pencil.function(enrichment.error())
-        unseen = close_look(discrete.source).local_effect(discrete.problem.s, discrete.lambda0)
-        return corrected_squares(discrete, error) + margin(discrete.operator.degree) ** 2 * unseen
+        unseen = margin(discrete.operator.degree) ** 2 * unseen_squares(discrete)
+        return corrected_squares(discrete, error) + unseen
+
+    def _review(self, operator: EllipticOperator, world: MPI.Comm) -> None:
+        if count := unresolved_cells(operator):
+            warn(
+                world,
+                f"diffusion jumps or varies too fast within {count} cell(s), so the error may be "
+                "far above the estimate: use a mesh that follows its jumps.",
+            )
 
     def _proxy(self) -> Estimator:
         return _Causes()
@@ -140,7 +152,7 @@ class _Causes(Estimator):
 
     def _squares(self, discrete: Discretisation) -> np.ndarray:
         operator, look, s = discrete.operator, close_look(discrete.source), discrete.problem.s
-        squares = BankWeiser()._squares(discrete) + look.local_effect(s, discrete.lambda0)
+        squares = BankWeiser()._squares(discrete) + unseen_squares(discrete)
         if look.correction is None:
             return squares
         # Faults of the quadrature spread over the whole domain, and add up. Each cell takes the

@@ -24,6 +24,9 @@ class Estimator(ABC):
     def _check(self, operator: EllipticOperator) -> None:  # noqa: B027
         """Raise if the estimator cannot serve this operator."""
 
+    def _review(self, operator: EllipticOperator, world: MPI.Comm) -> None:  # noqa: B027
+        """Warn if the estimate on the last mesh is less to be trusted than usual."""
+
     def _proxy(self) -> "Estimator | None":
         """Return a cheaper estimator that ``adapt`` should mark with, if there is one."""
         return None

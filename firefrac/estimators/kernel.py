@@ -110,7 +110,7 @@ class FusedProblems:
         self.spaces, operator = spaces, spaces.operator
         mesh, owned = operator.mesh, operator.mesh.cell_set.size
         self.key = operator.V.ufl_element(), spaces.fine, spaces.coarse
-        self.metrics = operator.metrics(ghosts=True)
+        self.metrics = operator.all_metrics
         self.volumes = operator.all_volumes
         links = np.column_stack([np.arange(owned), spaces.kinds, neighbours(mesh)])
         reactions = cell_values(operator.reaction.expression, mesh)

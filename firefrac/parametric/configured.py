@@ -38,11 +38,13 @@ class ConfiguredKSP(Backend):
                 "fieldsplit_ksp_type": "preonly",
                 "fieldsplit_pc_type": "gamg",
             }
-        if pencil.comm.size > 1:
-            # PETSc's own factorisations are serial. Firedrake, too, falls back on MUMPS.
-            for key, value in list(options.given.items()):
-                if key.endswith("pc_type") and value in ("lu", "cholesky") and "sub_" not in key:
-                    options.defaults[key.removesuffix("type") + "factor_mat_solver_type"] = "mumps"
+        for key, value in options.given.items():
+            if key.endswith("pc_type") and value in ("lu", "cholesky"):
+                factor = key.removesuffix("type") + "factor_"
+                # PETSc's threshold is absolute, and small cells have small entries.
+                options.defaults[factor + "zeropivot"] = 0.0
+                if pencil.comm.size > 1 and "sub_" not in key:
+                    options.defaults[factor + "mat_solver_type"] = "mumps"  # as in Firedrake
 
     def _set_up(self, terms: Terms) -> PETSc.KSP:
         pencil = self.pencil

@@ -1,7 +1,6 @@
 """Sharing terms among the members of an ensemble."""
 
 import os
-import zlib
 from typing import Any
 
 import numpy as np
@@ -38,16 +37,17 @@ class Team:
         foreign = MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT)
         if anywhere(self.world, foreign):
             raise ValueError("With an ensemble, make the mesh with comm=ensemble.comm.")
-        self.require_same("mesh, partitioned alike", nodal_values(mesh.coordinates))
+        self.require_same("mesh", nodal_values(mesh.coordinates))
 
     def require_same(self, what: str, values: np.ndarray) -> None:
         """Raise unless all members hold the same values."""
         if self.across.size > 1:
-            digests = self.across.allgather(zlib.crc32(np.ascontiguousarray(values).tobytes()))
-            if anywhere(self.world, len(set(digests)) > 1):
+            first = self.across.bcast(values)
+            close = 1e-9 * abs(first).max(initial=0)
+            if anywhere(self.world, first.shape != values.shape or abs(first - values) > close):
                 raise ValueError(
-                    f"All members of ensemble must have the same {what}: import firefrac first, "
-                    "and make the same meshes in the same order on all of them."
+                    f"All members of ensemble must have the same {what}. For meshes to be "
+                    "partitioned alike, import firefrac first and make them in the same order."
                 )
 
     def agree(self, value: Any) -> Any:

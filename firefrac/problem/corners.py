@@ -7,18 +7,21 @@ from mpi4py import MPI
 
 from .. import _internals
 from ..meshes.cells import boundary_flags, cell_facets, cell_values, neighbours
-from ..parallel import anywhere, smallest
+from ..parallel import anywhere, largest, smallest
 from .elliptic import EllipticOperator
 
 #: Neighbouring cells whose diffusions differ by this factor are of different materials.
 JUMP = 2.0
+#: The safety factor would have no bound if the exponent could fall to zero.
+LEAST_EXPONENT = 0.1
 
 
 def corner_exponent(operator: EllipticOperator) -> float:
     """Return the least alpha, up to 1, of the singularities r^alpha at corners and edges.
 
     An inner angle omega, measured in the metric of the diffusion, gives pi / omega, or half of that
-    between a Dirichlet side and a natural one. Corners of materials count as cracks, with 1/2.
+    between a Dirichlet side and a natural one. Corners of materials count as cracks, with 1/2,
+    unless two stiff materials touch in just a point or an edge.
     """
     mesh, dim = operator.mesh, operator.dim
     if dim == 1:
@@ -33,7 +36,7 @@ def corner_exponent(operator: EllipticOperator) -> float:
     ridges, facets = ridges[cells], cell_facets(mesh)[cells]
 
     gradients = np.vstack([-np.ones(dim), np.eye(dim)])
-    gram = gradients @ operator.metrics()[cells] @ gradients.T
+    gram = gradients @ operator.metrics[cells] @ gradients.T
     i, j = sides.T
     cosines = -gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])
     angles = np.bincount(ridges.ravel(), np.arccos(cosines.clip(-1, 1)).ravel(), len(held))
@@ -44,16 +47,37 @@ def corner_exponent(operator: EllipticOperator) -> float:
 
     corners = ridges[outer[ridges]]
     exponent = smallest(operator.comm, np.pi / angles[corners] / np.where(mixed[corners], 2, 1))
-    return min(exponent, 0.5 if _has_materials(operator) else 1.0)
+    return min(
+        exponent,
+        _material_exponent(operator, closure[:, :3] if dim == 2 else closure[:, 4:10], sides),
+    )
 
 
-def _has_materials(operator: EllipticOperator) -> bool:
-    diffusion = operator.diffusion
+def _material_exponent(operator: EllipticOperator, ridges: np.ndarray, sides: np.ndarray) -> float:
+    diffusion, plex = operator.diffusion, operator.mesh.topology_dm
     if diffusion.field.constant() is not None or diffusion.most < JUMP * diffusion.least:
-        return False
+        return 1.0
     values = cell_values(diffusion.expression, operator.mesh, ghosts=True)
-    values = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    values = values[:, None, None] if values.ndim == 1 else values
     across = neighbours(operator.mesh)
-    cells, facets = np.nonzero(across >= 0)
-    own, other = values[cells], values[across[cells, facets] // (operator.dim + 1)]
-    return anywhere(operator.comm, abs(own - other).max(axis=1) > (JUMP - 1) * abs(own).max(axis=1))
+    others = np.where(across < 0, np.arange(len(across))[:, None], across // (operator.dim + 1))
+    # The trace of A^-1 B is the size of A if they are alike, and large if B exceeds A in some way.
+    excess = np.einsum("cij,cfji->cf", np.linalg.inv(values[: len(across)]), values[others])
+    if not anywhere(operator.comm, excess - values.shape[1] > JUMP - 1):
+        return 1.0
+
+    levels = np.linalg.slogdet(values)[1] / values.shape[1]
+    extremes = []
+    for sign in (1, -1):
+        highest = np.full(len(operator.dirichlet_points), -np.inf)
+        np.maximum.at(highest, ridges, sign * levels[: len(ridges), None])
+        extremes.append(sign * _internals.share(plex, highest, MPI.MAX)[ridges])
+    # Going round a ridge, count the steps from the stiffer half of its cells to the softer.
+    middles = (extremes[0] + extremes[1]) / 2
+    steps = (levels[: len(ridges), None, None] > middles[..., None]) & (
+        levels[others][:, sides] <= middles[..., None]
+    )
+    counts = np.bincount(ridges.ravel(), steps.sum(axis=2).ravel(), len(operator.dirichlet_points))
+    crossed = _internals.share(plex, counts.astype(float), MPI.SUM)[ridges] >= 4
+    contrast = np.exp(max(largest(operator.comm, (extremes[0] - extremes[1])[crossed]), 0))
+    return min(max(4 / np.pi * np.arctan(contrast**-0.5), LEAST_EXPONENT), 0.5)  # after Kellogg

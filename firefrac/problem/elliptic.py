@@ -21,7 +21,7 @@ from ..meshes.cells import (
 )
 from ..meshes.checks import check_space
 from ..meshes.connectivity import reaches_all_cells
-from ..parallel import anywhere
+from ..parallel import anywhere, total
 from .boundary import Condition, boundary_values, dirichlet_conditions, robin_conditions
 from .coefficients import Coefficient
 from .fields import Field, require_finite
@@ -95,7 +95,8 @@ class EllipticOperator:
         conditions = [condition.field for condition in self.dirichlet + self.robin]
         return [self.diffusion.field, self.reaction.field, *conditions]
 
-    def _cell_integrals(self, integrand: Any, measure: ufl.Measure) -> np.ndarray:
+    def cell_integrals(self, integrand: Any, measure: ufl.Measure) -> np.ndarray:
+        """Return each owned cell's part of an integral."""
         return nodal_values(assemble(integrand * TestFunction(broken_space(self.mesh)) * measure))[
             :, 0
         ]
@@ -103,18 +104,22 @@ class EllipticOperator:
     def _check_fixed(self) -> bool:
         """Return whether L is singular. Raise if it annihilates more than the constants."""
         fixed = self.dirichlet_points[cell_facets(self.mesh)[: self.mesh.cell_set.size]].any(axis=1)
+        absorption = 0.0
         for condition in self.robin:
             beta, ds = condition.field.expression, condition.measure(2 * self.degree + 2)
-            integrals = self._cell_integrals(beta, ds)
+            integrals = self.cell_integrals(beta, ds)
             require_finite("robin", self.comm, integrals)
-            if anywhere(self.comm, self._cell_integrals(ufl.min_value(beta, 0), ds) < 0):
+            if anywhere(self.comm, self.cell_integrals(ufl.min_value(beta, 0), ds) < 0):
                 raise ValueError(f"robin must be non-negative, but is negative on {condition.ids}.")
             fixed |= integrals > 0
+            absorption += total(self.comm, integrals)
+        if not self.dirichlet:
+            self._check_absorption(absorption)
         if self.enclosed or self.reaction.least > 0:
             return False
         if self.reaction.most > 0:
             fixed |= (
-                self._cell_integrals(self.reaction.expression, dx(degree=2 * self.degree + 2)) > 0
+                self.cell_integrals(self.reaction.expression, dx(degree=2 * self.degree + 2)) > 0
             )
         singular = not anywhere(self.comm, fixed)
         if singular and not self.comm.exscan(len(fixed)):
@@ -125,6 +130,19 @@ class EllipticOperator:
                 "give each piece bcs, a robin condition or a reaction, or solve on it alone."
             )
         return singular
+
+    def _check_absorption(self, robin: float) -> None:
+        """Raise if all that keeps L definite is lost in the rounding of the diffusion."""
+        absorption = robin + self.reaction.most * total(self.comm, self.volumes)
+        if (
+            0
+            < absorption
+            < 1e-14 * total(self.comm, np.einsum("c,ckk", self.volumes, self.metrics))
+        ):
+            raise ValueError(
+                "reaction and robin are so small beside diffusion that rounding swamps them: "
+                "leave them out for a pure Neumann problem, or give bcs."
+            )
 
     def _dx(self, degree: int, coefficient: Coefficient | None = None) -> ufl.Measure:
         varies = not is_affine(self.mesh) or (coefficient is not None and not coefficient.cellwise)
@@ -161,7 +179,13 @@ class EllipticOperator:
         """The volumes of the owned cells."""
         return self.all_volumes[: self.mesh.cell_set.size]
 
-    def metrics(self, ghosts: bool = False) -> np.ndarray:
-        """Return each cell's diffusion at its centroid, pulled back to the reference cell."""
+    @cached_property
+    def all_metrics(self) -> np.ndarray:
+        """The diffusion at the owned and ghost centroids, pulled back to the reference cell."""
         inverse = ufl.JacobianInverse(self.mesh)
-        return cell_values(inverse * self.diffusion.expression * inverse.T, self.mesh, ghosts)
+        return cell_values(inverse * self.diffusion.expression * inverse.T, self.mesh, ghosts=True)
+
+    @property
+    def metrics(self) -> np.ndarray:
+        """The metrics of the owned cells."""
+        return self.all_metrics[: self.mesh.cell_set.size]

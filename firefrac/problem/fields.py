@@ -1,5 +1,6 @@
 """Data as users give it: numbers, arrays, ``Constant``s, ``Function``s and UFL expressions."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .. import _internals
 from ..meshes import transfer
 from ..parallel import anywhere
 
@@ -47,6 +47,18 @@ def _terminals(expression: Any, kind: Any) -> list[Any]:
     return [t for t in traverse_unique_terminals(expression) if isinstance(t, kind)]
 
 
+def _unmixed(expression: Any) -> Any:
+    """Return an expression with each mixed function written as its parts."""
+    parts = {
+        function: ufl.as_vector(
+            [part[i] for part in function.subfunctions for i in np.ndindex(part.ufl_shape)]
+        )
+        for function in _terminals(expression, Function)
+        if len(function.subfunctions) > 1
+    }
+    return ufl.replace(expression, parts) if parts else expression
+
+
 class Field:
     """An argument such as ``f``, written on the mesh of a space.
 
@@ -72,7 +84,7 @@ class Field:
     ) -> None:
         self.name, self.mesh = name, V.mesh()
         self._shapes, self._coefficient = shapes, coefficient
-        given = _as_expression(name, value)
+        given = _unmixed(_as_expression(name, value))
         if given.ufl_shape not in shapes:
             allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
             raise ValueError(
@@ -132,7 +144,7 @@ class Field:
 
     def _current_stamp(self) -> list[Any]:
         terminals = [self.mesh.coordinates, *_terminals(self.given, (Constant, Function))]
-        return [_internals.version(terminal) for terminal in terminals]
+        return [zlib.crc32(np.ascontiguousarray(t.dat.data_ro).data) for t in terminals]
 
     def has_changed(self) -> bool:
         """Return whether the user has since assigned to the field, or moved the mesh."""

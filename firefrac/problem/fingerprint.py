@@ -73,7 +73,12 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
     held = np.zeros((len(centres), dim + 1), dtype=bool)
     for condition in operator.dirichlet:
         held |= condition.facets()
-    robin = sorted(digest(c.facets()) + _literals(c.field) for c in operator.robin)
+    robin = sorted(
+        digest(c.facets())
+        + digest(operator.cell_integrals(c.field.expression, c.measure(5))[:, None])
+        for c in operator.robin
+    )
+    literals = sorted(number for c in operator.dirichlet for number in _literals(c.field) if number)
     return {
         "s": [problem.s],
         "V": [
@@ -83,7 +88,9 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
             *digest(nodal_values(mesh.coordinates)),
         ],
         "f": describe(problem._field),
-        "bcs": digest(held) + digest(nodal_values(boundary_values(operator.dirichlet, operator.V))),
+        "bcs": digest(held)
+        + digest(nodal_values(boundary_values(operator.dirichlet, operator.V)))
+        + literals,
         "diffusion": describe(operator.diffusion.field),
         "reaction": describe(operator.reaction.field),
         "robin": [number for numbers in robin for number in numbers],

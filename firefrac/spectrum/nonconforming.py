@@ -50,7 +50,7 @@ def regular_constant(dim: int) -> float:
 def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
     """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for."""
     mesh, dim, reaction = operator.mesh, operator.dim, operator.reaction
-    constants = regular_constant(dim) * reference.regular_widths(operator.metrics()) ** 2
+    constants = regular_constant(dim) * reference.regular_widths(operator.metrics) ** 2
 
     space = FunctionSpace(mesh, "CR" if dim > 1 else "CG", 1)
     u, v = TrialFunction(space), TestFunction(space)

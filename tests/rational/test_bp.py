@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
+from support import floats
 
 from firefrac.rational import BP, AccuracyError
 
@@ -44,7 +44,7 @@ def test_for_error_has_the_fewest_terms(s, error, lambda0):
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=30)
-@given(s=st.floats(0.1, 0.9), kappa=st.floats(0.3, 1), lambda0=st.floats(-8, 20).map(math.exp))
+@given(s=floats(0.1, 0.9), kappa=floats(0.3, 1), lambda0=floats(-8, 20).map(math.exp))
 def test_for_error_is_no_finer_than_a_scheme_that_does(s, kappa, lambda0):
     known = BP(s, kappa)
     error = known.error(lambda0) * (1 + 1e-6)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
+from support import floats
 
 from firefrac.rational import BURA, AccuracyError, bura
 
@@ -52,7 +52,7 @@ def test_scaling(s, lambda0):
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=40)
-@given(s=st.floats(0.08, 0.999), digits=st.floats(0, 10), decades=st.floats(-12, 18))
+@given(s=floats(0.08, 0.999), digits=floats(0, 10), decades=floats(-12, 18))
 def test_for_error_has_the_least_degree(s, digits, decades):
     lambda0 = 10**decades
     error = 10**-digits * lambda0**-s

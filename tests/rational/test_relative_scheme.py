@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from support import floats
 
 from firefrac.rational import AccuracyError, relative_scheme
 
@@ -19,12 +20,12 @@ def sampled_errors(Q):
 
 
 def decades(low, high):
-    return st.floats(low, high).map(lambda exponent: 10**exponent)
+    return floats(low, high).map(lambda exponent: 10**exponent)
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(
-    s=st.floats(0.01, 1) | decades(-15, -1).map(lambda gap: 1 - gap),
+    s=floats(0.01, 1) | decades(-15, -1).map(lambda gap: 1 - gap),
     shift=st.just(0) | decades(-8, 12),
     lower=decades(-12, 18),
     ratio=decades(0, 16) | decades(-12, 0).map(lambda gap: 1 + gap),

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
+from support import floats
 
 from firefrac.rational import BP, BURA, AccuracyError, Scheme, relative_scheme
 
@@ -122,15 +123,15 @@ def test_error_finds_a_peak_beyond_the_doubles():
     assert Q.error(1) == pytest.approx(5 * 999 / 1001, rel=1e-6)
 
 
-COEFFICIENT = st.just(0.0) | st.floats(-30, 30).map(math.exp) | st.floats(-700, 0).map(math.exp)
+COEFFICIENT = st.just(0.0) | floats(-30, 30).map(math.exp) | floats(-700, 0).map(math.exp)
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=80)
 @given(
-    s=st.floats(0.01, 1),
-    terms=st.lists(st.tuples(st.floats(-3, 3), COEFFICIENT, st.booleans()), max_size=6),
-    constant=st.floats(-1, 1),
-    lambda0=st.floats(-5, 40).map(math.exp),
+    s=floats(0.01, 1),
+    terms=st.lists(st.tuples(floats(-3, 3), COEFFICIENT, st.booleans()), max_size=6),
+    constant=floats(-1, 1),
+    lambda0=floats(-5, 40).map(math.exp),
 )
 def test_error_of_any_coefficients(s, terms, constant, lambda0):
     reactions = [value if swap else 1 for _, value, swap in terms]

@@ -1,0 +1,55 @@
+"""What no solution on the mesh, of whatever degree, takes notice of."""
+
+import numpy as np
+import ufl
+from firedrake import FunctionSpace
+from ufl.checks import is_cellwise_constant
+
+from ..discretisation import Discretisation
+from ..meshes import reference
+from ..parallel import total
+from ..problem.boundary import boundary_values
+from ..problem.elliptic import EllipticOperator
+from ..problem.source import Source
+from .data import CloseLook, close_look
+
+#: Into how many parts the edges of a boundary facet are cut, by the mesh's dimension.
+FACET_PARTS = {2: 64, 3: 8}
+#: The diffusion is unresolved where a polynomial misses this much of its logarithm.
+UNRESOLVED = 0.05
+
+
+def unseen_squares(discrete: Discretisation) -> np.ndarray:
+    """Return the squared error on each cell from the oscillation of f and the Dirichlet values."""
+    operator = discrete.operator
+    squares = close_look(discrete.source).local_effect(discrete.problem.s, discrete.lambda0)
+    if operator.homogeneous or operator.dim == 1:
+        return squares
+    space = FunctionSpace(operator.mesh, "CG", operator.degree + 1)
+    seen = boundary_values(operator.dirichlet, space)
+    rule = reference.quadrature(
+        operator.dim - 1, 2 * operator.degree + 4, FACET_PARTS[operator.dim]
+    )
+    for condition in operator.dirichlet:
+        missed = (condition.field.expression - seen) ** 2
+        if condition.field.misfit is not None:
+            missed += condition.field.misfit**2
+        integrals = operator.cell_integrals(missed, reference.with_rule(condition.measure(0), rule))
+        # A fault in the boundary values reaches about as far inwards as it is wide.
+        squares = squares + integrals * operator.volumes ** (1 / operator.dim)
+    return squares
+
+
+def unresolved_cells(operator: EllipticOperator) -> int:
+    """Return the number of cells within which the diffusion jumps, or varies too fast."""
+    field = operator.diffusion.field
+    if field.misfit is None and is_cellwise_constant(field.expression):
+        return 0
+    size = ufl.ln(ufl.det(field.expression))
+    misfit = (
+        None
+        if field.misfit is None
+        else ufl.ln(abs(ufl.det(field.expression + field.misfit))) - size
+    )
+    missed = CloseLook(Source(operator, size, misfit)).oscillation
+    return int(total(operator.comm, ~(missed <= UNRESOLVED**2 * operator.volumes)))

@@ -1,0 +1,215 @@
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from firedrake import (
+    COMM_SELF,
+    COMM_WORLD,
+    CheckpointFile,
+    DirichletBC,
+    Ensemble,
+    FunctionSpace,
+    SpatialCoordinate,
+    exp,
+)
+from studies import exact
+from studies.domains import box
+from support import ROOT, checkerboard, command, environment, held, l2
+
+import firefrac
+from firefrac import BankWeiser, adapt, load
+from firefrac.adaptivity import checkpoint, run
+from firefrac.output import safe_file
+
+
+def problem(comm=COMM_WORLD, dim=2):
+    return checkerboard(box(dim, 4, comm=comm), 0.5)
+
+
+class Interrupt(Exception):
+    pass
+
+
+def interrupt_at(meshes):
+    def callback(solution):
+        if len(solution.history) == meshes:
+            raise Interrupt
+
+    return callback
+
+
+@pytest.mark.parametrize("dim, tol", [(1, 1e-4), (2, 1e-3), (3, 8e-3)])
+def test_resumes_as_if_never_stopped(folder, dim, tol, monkeypatch):
+    path, seen = folder / "deep" / "run.h5", []
+    with pytest.raises(Interrupt):
+        adapt(problem(dim=dim), tol, checkpoint=path, callback=interrupt_at(2))
+    assert not load(path).converged
+    resumed = adapt(problem(dim=dim), tol, checkpoint=path, callback=seen.append)
+    straight = adapt(problem(dim=dim), tol)
+    assert len(seen) == len(straight.history) - 2
+    assert [r.dofs for r in resumed.history] == pytest.approx(
+        [r.dofs for r in straight.history], rel=0.01
+    )
+    last = resumed.history[-1]
+    assert path.stat().st_size < checkpoint.FIXED_BYTES + checkpoint.CELL_BYTES[dim] * last.cells
+
+    monkeypatch.setattr(run, "Discretisation", None)  # nothing below may solve
+    for again in (
+        adapt(problem(dim=dim), tol, checkpoint=path),
+        load(path),
+        load(path, problem(dim=dim)),
+    ):
+        assert (
+            again.converged and again.history == resumed.history and again.scheme == resumed.scheme
+        )
+        assert l2(again.u) == pytest.approx(l2(resumed.u), rel=1e-12)
+        assert np.linalg.norm(again.indicators.dat.data_ro) == pytest.approx(resumed.eta_fe)
+    assert again.u.function_space() == again.problem.V
+
+
+@pytest.mark.parallel(3)
+def test_resumes_on_other_ranks_with_a_tighter_tolerance(folder):
+    path, pair = folder / "run.h5", COMM_WORLD.Split(COMM_WORLD.rank // 2)
+    if COMM_WORLD.rank < 2:
+        adapt(problem(pair), 4e-3, checkpoint=path)
+    COMM_WORLD.barrier()
+    before = load(path, comm=COMM_SELF).history
+    solution = adapt(problem(), 1e-3, checkpoint=path)
+    assert solution.history[: len(before)] == before
+    assert exact.true_error(solution.u, exact.checkerboard(0.5, 2)) < 1e-3
+    ensemble = Ensemble(COMM_WORLD, 1)
+    solution = adapt(problem(ensemble.comm), 5e-4, checkpoint=path, ensemble=ensemble)
+    assert load(path).history == solution.history
+
+
+def test_goes_on_from_the_last_problem_or_with_another_estimator(folder):
+    path = folder / "run.h5"
+    first = adapt(problem(), 4e-3, estimator=BankWeiser(), checkpoint=path)
+    second = adapt(first.problem, 4e-3, checkpoint=path)
+    assert second.history[:-1] == first.history[:-1]
+    assert second.eta == pytest.approx(firefrac.solve(first.problem).eta, rel=0.05)
+    assert adapt(problem(), 2e-3, checkpoint=path).eta <= 2e-3
+
+
+@pytest.mark.parallel([1, 2])
+def test_refuses_other_and_damaged_files(folder):
+    path, mesh = folder / "run.h5", box(2, 4)
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    adapt(held(mesh, x, 0.5), 1, checkpoint=path)
+    whole = path.read_bytes()
+    others = {
+        "s": held(mesh, x, 0.51),
+        "f": held(mesh, y, 0.5),
+        "V": held(mesh, x, 0.5, 2),
+        "diffusion": held(mesh, x, 0.5, diffusion=2),
+        "reaction": held(mesh, x, 0.5, reaction=exp(-1e6 * (x - 0.3) ** 2)),
+        "robin": held(mesh, x, 0.5, robin={1: 1}),
+        "bcs": firefrac.FractionalProblem(V, x, 0.5, DirichletBC(V, 0, (1, 2, 3))),
+    }
+    for name, other in others.items():
+        with pytest.raises(ValueError, match=f"another problem, which differs in {name}"):
+            adapt(other, 1, checkpoint=path)
+    assert path.read_bytes() == whole
+    adapt(held(mesh, x, 0.5, robin={1: 1 + y}), 1, checkpoint=folder / "robin.h5")
+    with pytest.raises(ValueError, match="differs in robin"):
+        adapt(held(mesh, x, 0.5, robin={1: 1 + x}), 1, checkpoint=folder / "robin.h5")
+
+    middle = len(whole) // 2
+    for damaged in (
+        b"",
+        b"notes",
+        whole[:middle],
+        whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :],
+    ):
+        COMM_WORLD.barrier()
+        if COMM_WORLD.rank == 0:
+            path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            adapt(held(mesh, x, 0.5), 1, checkpoint=path)
+        assert path.read_bytes() == damaged
+    with pytest.raises(ValueError, match="cannot be written"):
+        adapt(held(mesh, x, 0.5), 1, checkpoint=path / "inside a file.h5")
+    with pytest.raises(FileNotFoundError):
+        load(folder / "missing.h5")
+
+
+def test_refuses_a_later_format(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "FORMAT_VERSION", checkpoint.FORMAT_VERSION + 1)
+        adapt(problem(), 1, checkpoint=folder / "run.h5")
+    with pytest.raises(ValueError, match="upgrade firefrac"):
+        load(folder / "run.h5")
+
+
+def test_format_1_still_opens(folder):
+    """The file is adapt(problem(), 1e-2, checkpoint=...) in format 1. Never make it again."""
+    path = shutil.copy(ROOT / "tests" / "data" / "format-1.h5", folder)
+    saved = load(path)
+    assert saved.converged and isinstance(saved.scheme, firefrac.BURA)
+    assert 1 < saved.eta / exact.true_error(saved.u, exact.checkerboard(0.5, 2)) < 1.5
+    assert np.linalg.norm(saved.indicators.dat.data_ro) == pytest.approx(saved.eta_fe)
+    with CheckpointFile(path, "r") as file:
+        assert l2(file.load_function(file.load_mesh(), "u")) == pytest.approx(l2(saved.u))
+    resumed = adapt(problem(), 3e-3, checkpoint=path)
+    assert resumed.converged and resumed.history[: len(saved.history)] == saved.history
+
+
+def test_a_full_disk_loses_nothing(folder):
+    path = folder / "run.h5"
+    first = adapt(problem(), 1e-2, checkpoint=path)
+    expected, whole = (
+        adapt(problem(), 2e-3),
+        path.read_bytes(),
+    )  # compiles what the limit would stop
+    load(path, problem())
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def fill_disk(solution):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole), limits[1]))
+
+    try:
+        with pytest.warns(RuntimeWarning, match="was not updated"):
+            solution = adapt(problem(), 2e-3, checkpoint=path, callback=fill_disk, verbose=False)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert solution.converged and solution.eta == pytest.approx(expected.eta, rel=0.3)
+    assert load(path).history == solution.history[: len(first.history) + 1]
+    assert os.listdir(folder) == ["run.h5"]
+
+
+def test_kills_leave_the_last_checkpoint_whole(folder):
+    path, delays, meshes = folder / "run.h5", random.Random(0), []
+    adapt(problem(), 1, checkpoint=path)
+    script = (
+        "import sys, firefrac, support, studies.domains as domains\n"
+        "problem = support.checkerboard(domains.box(2, 4), 0.5)\n"
+        "firefrac.adapt(problem, 1e-9, theta=0.3, checkpoint=sys.argv[1])"
+    )
+    draft = safe_file.draft_of(path)
+    for delay in (0, 0.02, delays.uniform(0.2, 0.6), delays.uniform(0.6, 1.5)):
+        draft.unlink(missing_ok=True)
+        with subprocess.Popen(command("-c", script, path), env=environment()) as process:
+            while process.poll() is None and not being_written(draft):
+                time.sleep(0.001)
+            time.sleep(delay)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+        meshes.append(len(load(path).history))
+    assert meshes == sorted(meshes)
+    draft.write_bytes(b"left by a kill")
+    assert adapt(problem(), 0.7 * load(path).eta, checkpoint=path).converged
+    assert os.listdir(folder) == ["run.h5"]
+
+
+def being_written(draft):
+    try:
+        with draft.open("rb") as file:
+            return file.read(4) == b"\x89HDF"
+    except FileNotFoundError:
+        return False

@@ -1,0 +1,158 @@
+import math
+
+import efficiency
+import numpy as np
+import pytest
+from firedrake import (
+    COMM_SELF,
+    COMM_WORLD,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    as_matrix,
+    conditional,
+    exp,
+    sign,
+    sin,
+)
+from studies import exact
+from studies.cases import CASES, PHYSICS, Case
+from studies.domains import box, irregular, l_shape, slit
+from support import DIRECT, Dense, checkerboard, held, l2, sines
+
+from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
+from firefrac.estimators import saturation
+from firefrac.problem.corners import corner_exponent
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("interval", "one", 0.05, 1, "uniform"),
+        Case("interval", "one", 0.05, 3, "uniform"),
+        Case("square", "sines", 0.05, 1, "uniform"),
+        Case("square", "checkerboard", 0.5, 2, "adaptive"),
+        Case("square", "thirds", 0.9, 1, "adaptive"),
+        Case("slit", "one", 0.95, 1, "uniform"),
+        Case("cube", "checkerboard", 0.5, 1, "adaptive"),
+        Case("square", "layers", 0.8, 1, "adaptive"),
+        Case("square", "graded", 0.4, 1, "adaptive"),
+        Case("square", "robin", 0.9, 1, "adaptive"),
+        Case("square", "neumann", 0.2, 1, "adaptive"),
+        Case("square", "lifted", 0.9, 1, "adaptive"),
+        Case("square", "one", 1.3, 1, "adaptive"),
+        Case("gmsh square", "measured", 0.8, 1, "adaptive"),
+    ],
+    ids=str,
+)
+def test_efficiency(case):
+    assert case in CASES
+    result = efficiency.measure(case, size=600)
+    assert result["converged"]
+    assert efficiency.meets_target(case, result), (efficiency.ratios(result), result)
+
+
+@pytest.mark.parametrize("s", [0.2, 0.9, 1.6])
+def test_without_safety_it_is_the_distance_to_the_next_degree(s, monkeypatch):
+    for factor in ("layer_factor", "corner_factor"):
+        monkeypatch.setattr(saturation, factor, lambda *arguments: 1)
+    mesh = irregular(2, 8)
+    problems = [held(mesh, 1, s, degree) for degree in (1, 2)]
+    lower, higher = (Dense(p.V, p.bcs)(lambda lam: lam**-s, p.f) for p in problems)
+    for parameters in (None, DIRECT):
+        estimate = solve(problems[0], solver_parameters=parameters).eta_fe
+        assert estimate == pytest.approx(l2(higher - lower), rel=0.02)
+
+
+@pytest.mark.parametrize("estimator", [Enriched(), BankWeiser()], ids=["Enriched", "BankWeiser"])
+def test_the_lifting_s_error_counts(estimator):
+    physics = PHYSICS["lifted"](2)
+    problem = physics.problem(box(2, 8), 1, 0.5)
+    solution = adapt(FractionalProblem(problem.V, 0, 0.5, problem.bcs), 2e-4, estimator=estimator)
+    error = exact.true_error(solution.u, lambda x: np.exp(x[:, 0]) * np.sin(x[:, 1]))
+    assert len(solution.history) > 1
+    assert 1 < solution.eta / error < (1.5 if estimator == Enriched() else 3)
+
+
+def test_dirichlet_values_between_the_nodes_are_not_missed():
+    mesh = box(2, 4)
+    V, (x, y), k = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), 8 * math.pi
+    bc = DirichletBC(V, sin(k * x) * exp(-k * y), "on_boundary")
+    solution = adapt(FractionalProblem(V, 0, 0.5, bc), 2e-3)
+    assert exact.true_error(solution.u, lambda p: np.sin(k * p[:, 0]) * np.exp(-k * p[:, 1])) < 2e-3
+
+
+@pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
+def test_a_diffusion_that_the_mesh_misses_gets_a_warning():
+    def layer(mesh):
+        return conditional(abs(SpatialCoordinate(mesh)[0] - 0.4) < 0.01, 1e-4, 1)
+
+    fine = box(2, 100)
+    for diffusion in (layer(fine), Function(FunctionSpace(fine, "DG", 0)).interpolate(layer(fine))):
+        with pytest.warns(AccuracyWarning, match="diffusion jumps"):
+            adapt(held(box(2, 4), 1, 0.5, diffusion=diffusion), 2e-2)
+    solve(held(fine, 1, 0.5, diffusion=layer(fine)))
+
+
+def test_a_narrow_bump_is_not_missed():
+    physics, mesh = PHYSICS["bump"](2), box(2, 2)
+    problem, truth = physics.problem(mesh, 1, 0.5), physics.truth(0.5)
+    size = exact.true_error(Function(FunctionSpace(box(2, 32), "CG", 1)), truth)
+    assert (
+        adapt(problem, size / 10, estimator=BankWeiser()).history[-1].dofs == 9
+    )  # it sees nothing
+    assert exact.true_error(adapt(problem, size / 10).u, truth) < size / 10
+
+
+def test_a_narrow_bump_on_another_mesh_is_not_missed():
+    physics, other = PHYSICS["bump"](2), box(2, 120)
+    data, truth = (
+        Function(FunctionSpace(other, "CG", 2)).interpolate(physics.f(other)),
+        physics.truth(0.5),
+    )
+    size = exact.true_error(Function(FunctionSpace(box(2, 32), "CG", 1)), truth)
+    assert exact.true_error(adapt(held(box(2, 2), data, 0.5), size / 10).u, truth) < size / 10
+
+
+@pytest.mark.parallel([1, 2])
+def test_corner_exponents():
+    def exponent(mesh, where="on_boundary", **options):
+        V = FunctionSpace(mesh, "CG", 1)
+        return corner_exponent(
+            FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options)._current()[0].operator
+        )
+
+    assert [exponent(irregular(2, 4)), exponent(irregular(3, 2), 1)] == pytest.approx([1, 1])
+    assert exponent(l_shape(2)) == pytest.approx(2 / 3)
+    assert exponent(slit(2)) == pytest.approx(1 / 2)
+    # This diffusion shears the box, so that a held and a natural side meet at 120 degrees.
+    assert exponent(box(2, 4), 1, diffusion=[[2, 1], [1, 2]]) == pytest.approx(3 / 4)
+    assert exponent(box(3, 2), 1, diffusion=[[2, 1, 0], [1, 2, 0], [0, 0, 5]]) == pytest.approx(
+        3 / 4
+    )
+    mesh = box(2, 4)
+    assert exponent(mesh, diffusion=3 + 2 * exact.checkerboard_data(mesh)) == 0.5
+    # Kellogg's solution has the exponent 0.1 at a contrast of 161.4476.
+    kellogg = 81.2238 + 80.2238 * exact.checkerboard_data(mesh)
+    assert exponent(mesh, diffusion=kellogg) == pytest.approx(0.1, rel=1e-4)
+    x, y = SpatialCoordinate(mesh)
+    assert exponent(mesh, diffusion=as_matrix([[1e6, 0], [0, 2 + sign(y - 0.5)]])) == 0.5
+    assert exponent(mesh, diffusion=10 ** (sign(x - 0.5) + 2 * sign(y - 0.5))) == 0.5
+
+
+@pytest.mark.parallel(3)
+def test_ranks_agree():
+    for make in (lambda mesh: checkerboard(mesh, 0.3), lambda mesh: held(mesh, sines(mesh), 0.8)):
+        alone, together = (
+            solve(make(irregular(2, 12, comm=comm))).eta for comm in (COMM_SELF, COMM_WORLD)
+        )
+        assert together == pytest.approx(alone, rel=0.01)
+
+
+@pytest.mark.parametrize("s", [0.3, 0.8])
+def test_the_studies_exact_solution_is_the_sine_series(s):
+    odd, points = np.arange(1, 401), np.array([[0.5, 0.5], [0.2, 0.7]])
+    line = np.where(odd % 2, 4 / (math.pi * odd), 0) * np.exp(-((odd / 250) ** 8))
+    series = exact.sine_series(np.outer(line, line), s)
+    np.testing.assert_allclose(exact.unit_box(s, 2)(points), series(points), rtol=1e-6)
