@@ -93,7 +93,7 @@ def _read(
         problem = problem._on(mesh)
         u = Function(problem.V, name="u").interpolate(u)
     history = History([Record(**record) for record in notes["history"]], world)
-    converged = notes["trusted"] and notes["history"][-1]["eta"] <= tol
+    converged = notes["history"][-1]["eta"] <= tol
     return Solution(
         u, indicators, problem, _decode(notes["scheme"]), converged, history
     ), nodal_values(guides)[:, 0]
@@ -171,17 +171,17 @@ class Checkpoint:
         return saved
 
     @PETSc.Log.EventDecorator("firefrac.checkpoint")
-    def save(self, solution: Solution, guides: np.ndarray, trend: Trend, trusted: bool) -> None:
+    def save(self, solution: Solution, guides: np.ndarray, trend: Trend) -> None:
         """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
         try:
             with raising_together(self.team.across):
                 if self.team.across.rank == 0:
-                    self._write(solution, guides, trend, trusted)
+                    self._write(solution, guides, trend)
         except OSError as error:
             message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
             warn(self.team.world, message, RuntimeWarning)
 
-    def _write(self, solution: Solution, guides: np.ndarray, trend: Trend, trusted: bool) -> None:
+    def _write(self, solution: Solution, guides: np.ndarray, trend: Trend) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
         notes = {
@@ -190,7 +190,6 @@ class Checkpoint:
             "last": fingerprint(solution.problem),
             "settings": self.settings,
             "tol": self.tol,
-            "trusted": trusted,
             "scheme": _encode(solution.scheme),
             "trend": asdict(trend),
             "history": [asdict(record) for record in solution.history],

@@ -100,9 +100,9 @@ def adapt(
 
     while True:
         if run.solution is None:
-            solution = run.solve()
+            solution = run.solve(may_go_on=store is not None)
             if store:
-                store.save(solution, run.estimator.guides, run.trend, run.estimator.trusted)
+                store.save(solution, run.guides, run.trend)
             if callback is not None:
                 with raising_together(team.world):
                     callback(solution)

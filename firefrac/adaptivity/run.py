@@ -23,7 +23,7 @@ from ..solution import Record, Solution
 from ..solver import make_solution, solve_and_estimate
 from . import limits
 from .checkpoint import Saved
-from .control import Calibrated, Trend
+from .control import Trend
 from .marking import dorfler
 
 #: The rational error aimed at by default, over the finite element error.
@@ -40,6 +40,8 @@ class Run:
     ----------
     solution
         The solution on the current mesh, once there is one.
+    guides
+        The squared indicators to mark it by.
     obstacle
         Why that mesh must be the last although it falls short, if it must.
     """
@@ -47,7 +49,7 @@ class Run:
     problem: FractionalProblem
     tol: float
     choice: SchemeChoice
-    given_estimator: Estimator
+    estimator: Estimator
     balance: float
     max_dofs: int
     solver_parameters: Mapping[str, Any] | None
@@ -62,11 +64,7 @@ class Run:
         self.history: list[Record] = []
         self.solution: Solution | None = None
         self.obstacle: str | None = None
-        self._follow(Trend(self.best_slope))
-
-    def _follow(self, trend: Trend) -> None:
-        self.trend = trend
-        self.estimator = Calibrated(self.given_estimator, trend, self.tol, self.max_dofs)
+        self.trend, self.guides = Trend(self.best_slope), np.empty(0)
 
     def restore(self, saved: Saved | None) -> None:
         """Go on from a checkpoint, if there was one."""
@@ -79,22 +77,28 @@ class Run:
         # A mesh that may be the last is solved again, unless its saved estimate settles that.
         near_end = last.dofs >= self.max_dofs or last.eta_fe < self.tol
         if saved.valid and (solution.converged or not near_end):
-            self._follow(saved.trend)
+            self.trend, self.guides = saved.trend, saved.guides
             self.solution, self.history = solution, solution.history
-            self.estimator.guides = saved.guides
 
-    def solve(self) -> Solution:
-        """Solve and estimate on the current mesh."""
+    def solve(self, may_go_on: bool) -> Solution:
+        """Solve and estimate on the current mesh.
+
+        With ``may_go_on``, find the guides even if it meets the tolerance.
+        """
         with Discretisation(
             self.problem, self.solver_parameters, self.team, self.reporter, sharp=True
         ) as discrete:
             squares = self._balanced_solve(discrete)
+            if may_go_on or sqrt(total(self.comm, squares)) + discrete.eta_rational > self.tol:
+                with PETSc.Log.Event("firefrac.estimate"):
+                    self.guides = self.team.agree(self.estimator._guides(discrete, squares))
             solution = make_solution(discrete, squares, self.start, self.history, self.tol)
-            guides = self.estimator.guides
             if not solution.converged:
-                self.obstacle = limits.obstacle(solution, discrete, guides, self.tol, self.max_dofs)
+                self.obstacle = limits.obstacle(
+                    solution, discrete, self.guides, self.tol, self.max_dofs
+                )
         self.solution, self.history, last = solution, solution.history, solution.history[-1]
-        self.trend.observe(last.dofs, sqrt(total(self.comm, guides)), self.best_slope)
+        self.trend.observe(last.dofs, last.eta_fe or 0, self.best_slope)
         self.reporter.line(f"mesh {len(self.history) - 1:2d}  {last}")
         return solution
 
@@ -113,14 +117,14 @@ class Run:
     def refine(self, theta: float, bisect: bool) -> None:
         """Mark about the share ``theta``, and move the problem to the refined mesh."""
         assert self.solution is not None
-        self.start, last, guides = time.perf_counter(), self.history[-1], self.estimator.guides
+        self.start, last, guides = time.perf_counter(), self.history[-1], self.guides
         if self.choice.fixed:
             goal = self.tol - last.eta_rational
         else:
             goal = self.tol / (1 + min(self.balance, BALANCE))
         most = limits.most_marked(last, self.dim, self.max_dofs)
         marked = dorfler(self.comm, guides, self.trend.choose_theta(theta, goal), most)
-        self.trend.share = total(self.comm, guides[marked]) / self.trend.guide**2
+        self.trend.share = total(self.comm, guides[marked]) / total(self.comm, guides)
 
         mesh = refine_mesh(self.problem.V.mesh(), marked, bisect)
         self.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))

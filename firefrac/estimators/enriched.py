@@ -123,8 +123,8 @@ class Enriched(Estimator):
     """The difference from a rough solution one degree up, times a safety factor.
 
     It sees the error that travels between cells, and what the mesh and the quadrature miss of
-    ``f``. In :func:`adapt`, Bank-Weiser indicators do the marking, and this estimate is called only
-    to calibrate them and to decide the stop.
+    ``f``. In :func:`adapt`, Bank-Weiser indicators do the marking, since they point to the cells
+    that cause the error, and not to those that it reaches.
     """
 
     @PETSc.Log.EventDecorator("firefrac.enriched")
@@ -143,8 +143,10 @@ class Enriched(Estimator):
                 "far above the estimate: use a mesh that follows its jumps.",
             )
 
-    def _proxy(self) -> Estimator:
-        return _Causes()
+    def _guides(self, discrete: Discretisation, squares: np.ndarray) -> np.ndarray:
+        causes, comm = _Causes()._squares(discrete), discrete.operator.comm
+        blind = total(comm, causes) <= 1e-6 * total(comm, squares)
+        return squares if blind else causes
 
 
 class _Causes(Estimator):

@@ -27,9 +27,9 @@ class Estimator(ABC):
     def _review(self, operator: EllipticOperator, world: MPI.Comm) -> None:  # noqa: B027
         """Warn if the estimate on the last mesh is less to be trusted than usual."""
 
-    def _proxy(self) -> "Estimator | None":
-        """Return a cheaper estimator that ``adapt`` should mark with, if there is one."""
-        return None
+    def _guides(self, discrete: Discretisation, squares: np.ndarray) -> np.ndarray:
+        """Return the squared indicators for ``adapt`` to mark by, given the estimator's own."""
+        return squares
 
 
 def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ def _convergence(path: Path, results: dict[Run, Any], terms: bool) -> None:
             if "error" in meshes[0]:
                 axes.loglog(work, [mesh["error"] for mesh in meshes], ":", color=line.get_color())
         axes.set(title=f"s = {s}", xlabel="dofs × terms" if terms else "dofs")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("estimate (full), true error (dotted)")
     figure.legend(

@@ -71,7 +71,7 @@ def test_only_the_scheme_improves_on_a_mesh_that_is_fine_enough():
 
 
 def test_a_rising_estimate_sets_no_trend():
-    trend = Trend(slope=-1, dofs=100, guide=1.0, share=0.5)
+    trend = Trend(slope=-1, dofs=100, estimate=1.0, share=0.5)
     trend.observe(200, 5.0, -1)
     assert trend.predict(400) == 5.0
     assert trend.choose_theta(0.8, 1e-3) == 0.8
