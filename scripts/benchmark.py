@@ -112,16 +112,16 @@ def memory(shrink: int) -> str:
 
 @section
 def ranks(shrink: int) -> str:
-    """The speed of two ranks over one, for ``solve`` with Bank-Weiser."""
+    """The speed of two ranks over one, for ``solve`` with Bank-Weiser at s = 0.5."""
     rows = []
     for dim in (2, 3):
-        for kind, powers in (("Poisson", [0.5]), ("BankWeiser", POWERS)):
+        for kind in ("Poisson", "BankWeiser"):
             one, two = (
-                apart(kind, dim, SIDES[dim, 1] // shrink, powers, 3, ranks)["seconds"]
+                apart(kind, dim, SIDES[dim, 1] // shrink, [0.5], 3, ranks)["seconds"]
                 for ranks in (1, 2)
             )
             rows.append([f"{dim}D {kind}", ", ".join(f"{a / b:.2f}" for a, b in zip(one, two))])
-    return table(["Solve", "Speed-up at s = 0.1, 0.5, 0.9"], rows)
+    return table(["Solve", "Speed-up"], rows)
 
 
 @section
