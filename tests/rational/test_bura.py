@@ -82,7 +82,7 @@ def test_one_term_is_a_single_stair_towards_power_zero():
 )
 def test_what_is_reachable_is_delivered(s, lambda0, at_most):
     with pytest.raises(AccuracyError, match="can reach") as caught:
-        BURA.for_error(s, 5e-324, lambda0)
+        BURA.for_error(s, 1e-300, lambda0)
     reachable = caught.value.reachable
     Q = BURA.for_error(s, reachable, lambda0)
     assert Q.error(lambda0) == reachable <= at_most * lambda0**-s

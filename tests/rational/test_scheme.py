@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
-from support import floats
+from support import floats, run
 
 from firefrac.rational import BP, BURA, AccuracyError, Scheme, relative_scheme
 
@@ -118,9 +118,14 @@ def test_error_against_brute_force(make, lambda0):
 
 def test_error_finds_a_peak_beyond_the_doubles():
     # The two terms cancel up to lam = 1e310, and differ most near 1e315.
-    Q = Scheme(0.5, [5, -5], [1, 1], [1e-312, 1e-318])
-    assert abs(Q(1e308)) < 1e-3
-    assert Q.error(1) == pytest.approx(5 * 999 / 1001, rel=1e-6)
+    # It takes a process of its own, since loading a kernel flushes subnormal numbers to zero.
+    script = (
+        "from firefrac import Scheme; Q = Scheme(0.5, [5, -5], [1, 1], [1e-312, 1e-318])\n"
+        "print(Q(1e308), Q.error(1))"
+    )
+    value, error = map(float, run("-c", script).split())
+    assert abs(value) < 1e-3
+    assert error == pytest.approx(5 * 999 / 1001, rel=1e-6)
 
 
 COEFFICIENT = st.just(0.0) | floats(-30, 30).map(math.exp) | floats(-700, 0).map(math.exp)
