@@ -19,6 +19,9 @@ CHUNK = 200_000
 #: How far outside a cell a point may lie, in units of the cell's size. Two meshes of one curved
 #: domain do not quite cover each other.
 REACH = 0.5
+#: A cell whose polynomial misses this share of the function's range is sampled again, with its
+#: edges cut into so many parts, by dimension.
+JUMP, JUMP_PARTS = 0.01, {1: 32, 2: 6, 3: 3}
 
 
 class Evaluator:
@@ -104,36 +107,39 @@ def project(
     tuple
         The projection, and the root mean square of what it misses on each cell.
     """
-    source, dim, shape = (
-        function.function_space().mesh(),
-        mesh.topological_dimension,
-        function.ufl_shape,
-    )
-    parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
-    points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
-    element = reference.broken_element(dim, degree)
-    basis = reference.tabulate(element, points)
-    fit = np.linalg.solve(reference.mass_matrix(dim, degree), basis.T * weights)
-    placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
-
-    evaluate, corners = Evaluator(function), nodal_values(mesh.coordinates)
-    nodal = np.empty((len(corners), len(fit), evaluate.width))
+    source, dim = function.function_space().mesh(), mesh.topological_dimension
+    element, corners = reference.broken_element(dim, degree), nodal_values(mesh.coordinates)
+    evaluate, mass = Evaluator(function), reference.mass_matrix(dim, degree)
+    nodal = np.empty((len(corners), len(mass), evaluate.width))
     misfit = np.empty((len(corners), evaluate.width))
-    rounds = max(mesh.comm.allgather(len(corners) * len(points) // CHUNK + 1))
-    for cells in np.array_split(np.arange(len(corners)), rounds):
-        values, covered = evaluate(
-            (placement @ corners[cells]).reshape(-1, mesh.geometric_dimension)
-        )
-        if anywhere(mesh.comm, not covered):
-            raise ValueError(
-                f"{name} holds a Function on another mesh, which does not cover the mesh of V: "
-                "give it on a mesh that does, in the same units."
-            )
-        values = values.reshape(len(cells), len(points), evaluate.width)
-        fitted = fit @ values
-        if coefficient and not nested:
-            fitted = _limited(fitted, (weights @ values)[:, None], evaluate, element)
-        nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
+
+    def sample(chosen: np.ndarray, parts: int) -> None:
+        points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
+        basis = reference.tabulate(element, points)
+        fit = np.linalg.solve(mass, basis.T * weights)
+        placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
+        rounds = max(mesh.comm.allgather(len(chosen) * len(points) // CHUNK + 1))
+        for cells in np.array_split(chosen, rounds):
+            places = (placement @ corners[cells]).reshape(-1, mesh.geometric_dimension)
+            values, covered = evaluate(places)
+            if anywhere(mesh.comm, not covered):
+                raise ValueError(
+                    f"{name} holds a Function on another mesh, which does not cover the mesh of "
+                    "V: give it on a mesh that does, in the same units."
+                )
+            values = values.reshape(len(cells), len(points), evaluate.width)
+            fitted = fit @ values
+            if coefficient and not nested:
+                fitted = _limited(fitted, (weights @ values)[:, None], evaluate, element)
+            nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
+
+    parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
+    sample(np.arange(len(corners)), parts)
+    if not nested and parts < JUMP_PARTS[dim]:
+        # The faults of sampling a jump add up along it, and no later quadrature can see them.
+        jumps = misfit > JUMP * (evaluate.most - evaluate.least) + 1e-12 * abs(evaluate.most)
+        sample(np.flatnonzero(jumps.any(axis=1)), JUMP_PARTS[dim])
+    shape = function.ufl_shape
     return (
         broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),
         cell_function(mesh, misfit.reshape(misfit.shape[:1] + shape)),
