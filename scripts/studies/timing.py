@@ -3,7 +3,6 @@
 import gc
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -133,10 +132,8 @@ def adapt(dim: int, s: float, tol: float, **options: Any) -> firefrac.Solution:
 
 
 def peak_megabytes() -> float:
-    """Return this process's peak resident memory."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    """Return this process's peak resident memory, on Linux. getrusage would count its parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def apart(
