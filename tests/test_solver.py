@@ -134,6 +134,17 @@ def test_follows_changes_to_the_data():
         solve(problem)
 
 
+def test_follows_a_dirichlet_value_that_is_set_anew():
+    V = FunctionSpace(box(2, 4), "CG", 1)
+    x, bc = SpatialCoordinate(V.mesh())[0], DirichletBC(V, 0, "on_boundary")
+    problem = firefrac.FractionalProblem(V, 0, 0.5, bc)
+    for value in (2, 1 + x, Function(V).interpolate(3 * x)):  # each is harmonic
+        bc.set_value(value)
+        assert l2(solve(problem).u - value) < 1e-8
+    bc.homogenize()
+    assert l2(solve(problem).u) == 0
+
+
 def test_follows_an_array_that_the_user_holds():
     f = Function(FunctionSpace(box(2, 4), "DG", 0))
     array = f.dat.data

@@ -15,14 +15,26 @@ from .fields import Field
 
 
 class Condition(NamedTuple):
-    """Where a condition holds, and its value or coefficient."""
+    """Where a condition holds, and its value or coefficient.
+
+    On the user's own mesh, ``origin`` is their ``DirichletBC`` and the value that it had.
+    """
 
     ids: tuple[BoundaryId, ...]
     field: Field
+    origin: tuple[DirichletBC, Any] | None = None
 
     def on(self, V: Any) -> "Condition":
-        """Return the condition on a refinement of its mesh."""
+        """Return the condition on a refinement of its mesh, or anew on the same mesh."""
+        if self.origin and V.mesh() is self.field.mesh:
+            return dirichlet_conditions(V, self.origin[0])[0]
         return Condition(self.ids, self.field.on(V))
+
+    def was_reset(self) -> bool:
+        """Return whether the user has since given their ``DirichletBC`` another value."""
+        if self.origin is None:
+            return False
+        return _internals.boundary_value(self.origin[0]) is not self.origin[1]
 
     def facets(self) -> np.ndarray:
         """Return ``flags[owned cell, facet]`` of where it holds."""
@@ -65,7 +77,8 @@ def dirichlet_conditions(V: Any, bcs: Any) -> list[Condition]:
         if bc.function_space() != V:
             raise ValueError("bcs is on another space than V: use DirichletBC(V, value, where).")
         ids = _checked_ids("bcs", bc.sub_domain, V.mesh())
-        conditions.append(Condition(ids, Field("bcs", _internals.boundary_value(bc), V)))
+        value = _internals.boundary_value(bc)
+        conditions.append(Condition(ids, Field("bcs", value, V), (bc, value)))
     return conditions
 
 

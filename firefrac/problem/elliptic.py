@@ -95,6 +95,11 @@ class EllipticOperator:
         conditions = [condition.field for condition in self.dirichlet + self.robin]
         return [self.diffusion.field, self.reaction.field, *conditions]
 
+    def has_changed(self) -> bool:
+        """Return whether the user has since changed any of that data, or moved the mesh."""
+        reset = anywhere(self.comm, any(condition.was_reset() for condition in self.dirichlet))
+        return reset or any(field.has_changed() for field in self.fields())
+
     def cell_integrals(self, integrand: Any, measure: ufl.Measure) -> np.ndarray:
         """Return each owned cell's part of an integral."""
         return nodal_values(assemble(integrand * TestFunction(broken_space(self.mesh)) * measure))[

@@ -90,7 +90,7 @@ class FractionalProblem:
     def _current(self) -> tuple[Source, SpectralBound]:
         """Return the data and the spectral bound, checked anew if the user has changed them."""
         operator, bound = self._source.operator, self._bound
-        if any(field.has_changed() for field in operator.fields()):
+        if operator.has_changed():
             operator = operator.on(operator.mesh)
             bound = SpectralBound(operator, bound.given)
         if operator is not self._source.operator or self._field.has_changed():
