@@ -112,7 +112,9 @@ class FusedProblems:
         self.key = operator.V.ufl_element(), spaces.fine, spaces.coarse
         self.metrics = operator.all_metrics
         self.volumes = operator.all_volumes
-        links = np.column_stack([np.arange(owned), spaces.kinds, neighbours(mesh)])
+        links = np.concatenate(
+            [np.arange(owned)[:, None], spaces.kinds[:, None], neighbours(mesh)], 1, dtype=np.int32
+        )
         reactions = cell_values(operator.reaction.expression, mesh)
         lower = np.column_stack([reactions, _robin_densities(operator, self.volumes[:owned])])
         self.batches = op2.Set(ceil(owned / LANES), comm=mesh.comm)
@@ -127,11 +129,14 @@ class FusedProblems:
         self.range = (np.log(least) - 1, np.log(most) + 1) if owned else (0, 1)
 
     def _dat(self, rows: np.ndarray, dtype: Any) -> Any:
-        """Return the owned cells' rows by batches. The last is filled up with the first cells."""
-        padded = np.resize(
-            rows.astype(dtype, copy=False), (self.batches.size, LANES * rows.shape[1])
+        """Return the owned cells' rows by batches. The last is filled up with the first cell."""
+        padded = rows.astype(dtype, copy=False)
+        if spare := -len(rows) % LANES:
+            padded = np.concatenate([padded, *[padded[:1]] * spare])
+        width = LANES * rows.shape[1]
+        return op2.Dat(
+            op2.DataSet(self.batches, width), np.ascontiguousarray(padded).reshape(-1, width), dtype
         )
-        return op2.Dat(op2.DataSet(self.batches, padded.shape[1]), padded, dtype=dtype)
 
     def _table(self, terms: TermSolutions, count: int) -> np.ndarray:
         """Return, for each mu, what multiplies each vector's mass, its stiffness, and the load."""

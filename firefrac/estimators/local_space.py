@@ -58,7 +58,9 @@ class LocalSpaces:
         self.operator, self.fine, self.coarse = operator, fine, coarse
         self.basis = interior_basis(operator.dim, fine, coarse)
         closure = _internals.cell_closure(operator.mesh)[: operator.mesh.cell_set.size, :-1]
-        patterns = operator.dirichlet_points[closure] @ (1 << np.arange(closure.shape[1]))
+        patterns = np.einsum(
+            "cp,p", operator.dirichlet_points[closure], 1 << np.arange(closure.shape[1])
+        )
         # Kind 0 is always the cell that does not touch the boundary.
         distinct = np.flatnonzero(np.bincount(np.append(patterns, 0)))
         self.kinds = np.searchsorted(distinct, patterns)

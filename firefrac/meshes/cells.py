@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    TensorFunctionSpace,
+    assemble,
+    interpolate,
+)
 
 from .. import _internals
 from ..parallel import anywhere
@@ -66,7 +74,7 @@ def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
     space = function.function_space()
     nodes = space.cell_node_list if ghosts else space.cell_node_list[: space.mesh().cell_set.size]
     values = function.dat.data_ro_with_halos
-    return values.reshape(values.shape[:1] + space.value_shape)[nodes]
+    return values.reshape(values.shape[:1] + space.value_shape).take(nodes, axis=0)
 
 
 def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np.ndarray:
@@ -77,7 +85,7 @@ def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np
             expression.ufl_shape,
         )
         return np.broadcast_to(expression.values().reshape(shape), (count, *shape))
-    function = Function(broken_space(mesh, 0, expression.ufl_shape)).interpolate(expression)
+    function = assemble(interpolate(expression, broken_space(mesh, 0, expression.ufl_shape)))
     return nodal_values(function, ghosts)[:, 0]
 
 
