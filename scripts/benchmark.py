@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -261,16 +262,16 @@ def cold(shrink: int) -> str:
 
 @section
 def operator(shrink: int) -> str:
-    """Units for the right-hand sides of ``FractionalOperator.solve``, at s = 0.5."""
+    """Units for the right-hand sides of ``FractionalOperator.solve``."""
     rows = []
-    for dim, side in ((2, 200), (3, 24)):
+    for (dim, side), s in product(((2, 200), (3, 24)), POWERS):
         for n in (6, side // shrink):  # the first is to warm the caches
             V = space(dim, n)
             f, seconds = Function(V).interpolate(exact.checkerboard_data(V.mesh())), unit(V)
             bc = DirichletBC(V, 0, "on_boundary")
-            made = timed(lambda V=V, bc=bc: firefrac.FractionalOperator(V, 0.5, bc))
+            made = timed(lambda V=V, s=s, bc=bc: firefrac.FractionalOperator(V, s, bc))
             patience, units = made.result._solver.backend.patience, []
-            for _ in range(patience + 4):
+            for _ in range(patience + 6):
                 start = time.perf_counter()
                 made.result.solve(f)
                 units.append((time.perf_counter() - start) / seconds)
@@ -279,13 +280,14 @@ def operator(shrink: int) -> str:
         rows.append(
             [
                 f"{dim}D, {V.dim()} dofs",
+                s,
                 f"{first:.1f}",
                 f"{further:.2f}",
                 factorising,
-                f"{median(units[-3:]):.2f}",
+                f"{median(units[-5:]):.2f}",
             ]
         )
-    return table(["Space", "First", "Further", "Factorising", "After that"], rows)
+    return table(["Space", "s", "First", "Further", "Factorising", "After that"], rows)
 
 
 @section

@@ -12,6 +12,9 @@ from .multigrid import MultigridCG, mass_dominates
 from .options import Options
 from .pencil import AssembledPencil
 
+#: A dearer hierarchy that saves an eighth of the iterations. In 3D its coarse levels are too dense.
+THOROUGH = {"pc_gamg_agg_nsmooths": 2, "mg_levels_pc_sor_omega": 1.25}
+
 
 def _fill(pencil: AssembledPencil) -> float:
     """Return about how many entries a Cholesky factor has in each row.
@@ -41,11 +44,12 @@ class Reusing(Backend):
     """
 
     def __init__(self, pencil: AssembledPencil, memory: float) -> None:
-        self.pencil, self.patience = pencil, int(_fill(pencil) / 4)
+        solid = pencil.operator.dim == 3
+        self.pencil, self.patience = pencil, int(_fill(pencil) / (4 if solid else 8))
         self.capacity = int(memory * pencil.comm.size // factor_bytes(pencil))
-        if pencil.comm.size > 1 and pencil.operator.dim < 3:
+        if pencil.comm.size > 1 and not solid:
             self.capacity = 0  # there, MUMPS's substitutions are no faster than multigrid
-        self.iterative = MultigridCG(pencil, Options(None))
+        self.iterative = MultigridCG(pencil, Options(None if solid else THOROUGH))
         direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
         if pencil.comm.size == 1 and "cholmod" in get_external_packages():
             direct["pc_factor_mat_solver_type"] = "cholmod"
