@@ -4,10 +4,12 @@ import os
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -56,6 +58,21 @@ def _portable(error: Exception | None) -> Exception | None:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"Another rank raised {error!r}")
+
+
+def ensure_clean_exit(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of the world communicator until the end, if ``comm`` has all its ranks.
+
+    ``PetscFinalize`` reduces over that copy on the ranks that still have it. Ranks collect garbage
+    at different times, so some could have lost it with their last object, and the rest would hang.
+    """
+    if comm.size == PETSc.COMM_WORLD.size > 1:
+        _lasting_object()
+
+
+@cache
+def _lasting_object() -> PETSc.Vec:
+    return PETSc.Vec().create(comm=PETSc.COMM_WORLD)
 
 
 def highest_threshold(comm: MPI.Comm, keys: np.ndarray, weights: np.ndarray, goal: float) -> float:

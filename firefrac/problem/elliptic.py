@@ -21,7 +21,7 @@ from ..meshes.cells import (
 )
 from ..meshes.checks import check_space
 from ..meshes.connectivity import reaches_all_cells
-from ..parallel import anywhere, total
+from ..parallel import anywhere, ensure_clean_exit, total
 from .boundary import Condition, boundary_values, dirichlet_conditions, robin_conditions
 from .coefficients import Coefficient
 from .fields import Field, require_finite
@@ -52,6 +52,7 @@ class EllipticOperator:
     ) -> None:
         self.V, self.mesh, self.degree = V, V.mesh(), V.ufl_element().degree()
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
+        ensure_clean_exit(self.comm)
         self.dirichlet, self.robin = dirichlet, robin
         self.diffusion = Coefficient(diffusion, strictly_positive=True)
         self.reaction = Coefficient(reaction, strictly_positive=False)
