@@ -136,12 +136,13 @@ class Enriched(Estimator):
         return corrected_squares(discrete, error) + unseen
 
     def _review(self, operator: EllipticOperator, world: MPI.Comm) -> None:
-        if count := unresolved_cells(operator):
-            warn(
-                world,
-                f"diffusion jumps or varies too fast within {count} cell(s), so the error may be "
-                "far above the estimate: use a mesh that follows its jumps.",
-            )
+        for name, count in unresolved_cells(operator).items():
+            if count:
+                warn(
+                    world,
+                    f"{name} jumps or varies too fast within {count} cell(s), so the error may be "
+                    "far above the estimate: use a mesh that follows its jumps.",
+                )
 
     def _guides(self, discrete: Discretisation, squares: np.ndarray) -> np.ndarray:
         causes, comm = _Causes()._squares(discrete), discrete.operator.comm

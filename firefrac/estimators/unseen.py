@@ -1,8 +1,12 @@
 """What no solution on the mesh, of whatever degree, takes notice of."""
 
+from collections.abc import Callable
+from math import pi
+from typing import Any
+
 import numpy as np
 import ufl
-from firedrake import FunctionSpace
+from firedrake import Constant, FunctionSpace
 from ufl.checks import is_cellwise_constant
 
 from ..discretisation import Discretisation
@@ -10,12 +14,13 @@ from ..meshes import reference
 from ..parallel import total
 from ..problem.boundary import boundary_values
 from ..problem.elliptic import EllipticOperator
+from ..problem.fields import Field
 from ..problem.source import Source
 from .data import CloseLook, close_look
 
 #: Into how many parts the edges of a boundary facet are cut, by the mesh's dimension.
 FACET_PARTS = {2: 64, 3: 8}
-#: The diffusion is unresolved where a polynomial misses this much of its logarithm.
+#: A coefficient is unresolved where a polynomial misses this much of its logarithm.
 UNRESOLVED = 0.05
 
 
@@ -40,16 +45,25 @@ def unseen_squares(discrete: Discretisation) -> np.ndarray:
     return squares
 
 
-def unresolved_cells(operator: EllipticOperator) -> int:
-    """Return the number of cells within which the diffusion jumps, or varies too fast."""
-    field = operator.diffusion.field
+def unresolved_cells(operator: EllipticOperator) -> dict[str, int]:
+    """Return, for each coefficient, in how many cells it jumps or varies too fast."""
+    # A reaction counts only beside the least eigenvalue, which is about this without it.
+    floor = Constant(
+        pi**2
+        * operator.diffusion.least
+        / total(operator.comm, operator.volumes) ** (2 / operator.dim)
+    )
+    return {
+        "diffusion": _count(operator, operator.diffusion.field, ufl.det),
+        "reaction": _count(operator, operator.reaction.field, lambda value: value + floor),
+    }
+
+
+def _count(operator: EllipticOperator, field: Field, size: Callable[[Any], Any]) -> int:
     if field.misfit is None and is_cellwise_constant(field.expression):
         return 0
-    size = ufl.ln(ufl.det(field.expression))
-    misfit = (
-        None
-        if field.misfit is None
-        else ufl.ln(abs(ufl.det(field.expression + field.misfit))) - size
-    )
-    missed = CloseLook(Source(operator, size, misfit)).oscillation
+    seen, misfit = ufl.ln(size(field.expression)), None
+    if field.misfit is not None:
+        misfit = ufl.ln(abs(size(field.expression + field.misfit))) - seen
+    missed = CloseLook(Source(operator, seen, misfit)).oscillation
     return int(total(operator.comm, ~(missed <= UNRESOLVED**2 * operator.volumes)))

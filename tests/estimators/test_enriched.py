@@ -6,6 +6,7 @@ import pytest
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
+    Constant,
     DirichletBC,
     Function,
     FunctionSpace,
@@ -84,15 +85,14 @@ def test_dirichlet_values_between_the_nodes_are_not_missed():
 
 
 @pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
-def test_a_diffusion_that_the_mesh_misses_gets_a_warning():
-    def layer(mesh):
-        return conditional(abs(SpatialCoordinate(mesh)[0] - 0.4) < 0.01, 1e-4, 1)
-
+@pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
+def test_a_coefficient_that_the_mesh_misses_gets_a_warning(name, value):
     fine = box(2, 100)
-    for diffusion in (layer(fine), Function(FunctionSpace(fine, "DG", 0)).interpolate(layer(fine))):
-        with pytest.warns(AccuracyWarning, match="diffusion jumps"):
-            adapt(held(box(2, 4), 1, 0.5, diffusion=diffusion), 2e-2)
-    solve(held(fine, 1, 0.5, diffusion=layer(fine)))
+    layer = conditional(abs(SpatialCoordinate(fine)[0] - 0.4) < 0.01, Constant(value), 1)
+    for coefficient in (layer, Function(FunctionSpace(fine, "DG", 0)).interpolate(layer)):
+        with pytest.warns(AccuracyWarning, match=f"{name} jumps"):
+            adapt(held(box(2, 4), 1, 0.5, **{name: coefficient}), 2e-2)
+    solve(held(fine, 1, 0.5, **{name: layer}))
 
 
 def test_a_narrow_bump_is_not_missed():
