@@ -105,7 +105,8 @@ def test_noise_has_the_mass_matrix_as_its_covariance():
 
 
 def test_anisotropy():
-    V, tensor = FunctionSpace(box(2, 96), "CG", 1), np.array([[2.5, 1], [1, 1]])
+    # The diagonals cross the long axis, and the length spans eleven: the manual asks for ten.
+    V, tensor = FunctionSpace(box(2, 144), "CG", 1), np.array([[2.5, 1], [1, 1]])
     node, covariance = covariance_with(MaternField(V, 1.5, 0.15, diffusion=tensor), V, 0.5)
     offsets = positions(V) - positions(V)[node]
     distances = np.sqrt(np.sum(offsets @ np.linalg.inv(tensor) * offsets, axis=1))
