@@ -22,7 +22,7 @@ KAPPA, TOLERANCE = 0.41, 1e-4
 #: The paper gives no theta. Its authors' demonstration uses this one.
 THETA = 0.3
 #: Runs stop at these dofs, by dimension and by whether they are adaptive.
-MAX_DOFS = {(2, False): 60_000, (2, True): 25_000, (3, False): 30_000, (3, True): 15_000}
+MAX_DOFS = {(2, False): 60_000, (2, True): 25_000, (3, False): 30_000, (3, True): 120_000}
 
 
 @dataclass(frozen=True)

@@ -81,8 +81,10 @@ TABLES: dict[int, tuple[str, list[Row]]] = {
     6: ("3D checkerboard: rates", [
         Row("uniform", _board(dim=3), rate("eta_fe", 3), "-0.24 -0.38 -0.52 -0.62 -0.67"),
         Row("uniform, true error", _board(dim=3), rate("error", 3)),
-        Row("adaptive", _board(mesh=True, dim=3), rate("eta_fe"), "-0.33 -0.46 -0.55 -0.65 -0.68"),
-        Row("adaptive, true error", _board(mesh=True, dim=3), rate("error")),
+        Row("adaptive", _board(mesh=True, dim=3), rate("eta_fe", 3), "-0.33 -0.46 -0.55 -0.65 -0.68"),
+        Row("adaptive, true error", _board(mesh=True, dim=3), rate("error", 3)),
+        Row("adaptive, last five", _board(mesh=True, dim=3), rate("eta_fe", 5)),
+        Row("adaptive, last ten", _board(mesh=True, dim=3), rate("eta_fe")),
     ]),
     7: ("2D sines: terms on all meshes, to 1e-4", [
         Row("BP, fixed", _sines(), solves, "1155 497 427 497 1155"),
