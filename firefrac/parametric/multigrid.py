@@ -22,6 +22,20 @@ def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
     return b * pencil.ratio < 10 * c
 
 
+def _in_one_pattern(
+    matrix: PETSc.Mat, mass: PETSc.Mat, stiffness: PETSc.Mat
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Widen ``matrix`` from the stiffness's pattern to hold the mass too, and copy both into that.
+
+    In parallel, PETSc makes a new matrix for every sum whose patterns it is not told are the same.
+    """
+    matrix.axpy(1, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    copies = matrix.duplicate(), matrix.duplicate()
+    for copy, source in zip(copies, (mass, stiffness)):
+        copy.axpy(1, source, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    return copies
+
+
 class Multigrid:
     """GAMG's hierarchy for K, with M taken down through its interpolations.
 
@@ -59,9 +73,10 @@ class Multigrid:
             )
             matrix = smoother.getOperators()[0]
             mass = self._levels[-1][1].ptap(interpolation)
-            self._levels.append((matrix, mass, matrix.duplicate(copy=True)))
-            smoother.destroy()
-            interpolation.destroy()
+            stiffness = matrix.duplicate(copy=True)
+            self._levels.append((matrix, *_in_one_pattern(matrix, mass, stiffness)))
+            for finished in (smoother, interpolation, mass, stiffness):
+                finished.destroy()
 
     def select(self, c: float, b: float) -> PETSc.Mat:
         """Become a preconditioner of c M + b K, and return that matrix."""

@@ -168,8 +168,8 @@ class MatrixFreePencil(Pencil):
 def combine(
     target: PETSc.Mat, c: float, mass: PETSc.Mat, b: float, stiffness: PETSc.Mat
 ) -> PETSc.Mat:
-    """Set ``target``, which has the pattern of ``stiffness``, to c M + b K."""
+    """Set ``target`` to c M + b K. All three must have one pattern."""
     stiffness.copy(target, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     target.scale(b)
-    target.axpy(c, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    target.axpy(c, mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     return target
