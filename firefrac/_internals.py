@@ -3,12 +3,13 @@
 Each function here has a test in ``tests/test_internals.py`` that notices when it changes.
 """
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from firedrake import DirichletBC, Function, MeshGeometry
-from firedrake.assemble import get_assembler
+from firedrake.assemble import _make_global_kernel, get_assembler
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
@@ -90,6 +91,23 @@ def renumbered(plex: PETSc.DMPlex, numbers: np.ndarray) -> PETSc.DMPlex:
         roots = np.column_stack([roots.reshape(-1, 2)[:, 0], owners[leaves]])[order]
         copy.getPointSF().setGraph(len(numbers), numbers[leaves][order], roots)
     return copy
+
+
+_watched_meshes: set[int] = set()
+
+
+def forget_kernels_with(mesh: MeshGeometry) -> None:
+    """Drop a mesh's entries from Firedrake's cache of kernels when it goes. Nothing else does."""
+    if mesh.ufl_id() not in _watched_meshes:
+        _watched_meshes.add(mesh.ufl_id())
+        weakref.finalize(mesh, _forget_kernels, mesh.ufl_id()).atexit = False
+
+
+def _forget_kernels(mesh_id: int) -> None:
+    _watched_meshes.discard(mesh_id)
+    for key in list(_make_global_kernel.cache):
+        if key[0] == mesh_id:
+            _make_global_kernel.cache.pop(key, None)
 
 
 def repeated_assembly(form: Any) -> Callable[..., Any]:

@@ -1,5 +1,7 @@
 """Each test notices a change in something that firefrac uses, but that is not promised to it."""
 
+import gc
+
 import numpy as np
 import pytest
 from firedrake import (
@@ -9,8 +11,10 @@ from firedrake import (
     FunctionSpace,
     SpatialCoordinate,
     TestFunction,
+    assemble,
     dx,
 )
+from pyop2 import op2
 from studies.domains import box
 
 from firefrac import _internals
@@ -81,3 +85,16 @@ def test_repeated_assembly_follows_its_constants():
     for number in (2, 6):
         value.assign(number)
         assert assemble(tensor=result).dat.data_ro == pytest.approx([number / 2] * 2)
+
+
+def test_kernels_are_forgotten_with_their_mesh():
+    def kernels_after_a_mesh():
+        mesh = box(2, 2)
+        _internals.forget_kernels_with(mesh)
+        assert assemble(1 * dx(mesh)) == pytest.approx(1)
+        del mesh
+        gc.collect()
+        return sum(isinstance(item, op2.GlobalKernel) for item in gc.get_objects())
+
+    counts = [kernels_after_a_mesh() for _ in range(4)]
+    assert counts[-1] <= counts[1]

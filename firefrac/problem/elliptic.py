@@ -8,6 +8,7 @@ import ufl
 from firedrake import FunctionSpace, MeshGeometry, TestFunction, assemble
 from ufl import dot, dx, grad
 
+from .. import _internals
 from ..meshes.cells import (
     boundary_flags,
     broken_space,
@@ -53,6 +54,7 @@ class EllipticOperator:
         self.V, self.mesh, self.degree = V, V.mesh(), V.ufl_element().degree()
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
         ensure_clean_exit(self.comm)
+        _internals.forget_kernels_with(self.mesh)
         self.dirichlet, self.robin = dirichlet, robin
         self.diffusion = Coefficient(diffusion, strictly_positive=True)
         self.reaction = Coefficient(reaction, strictly_positive=False)
