@@ -130,13 +130,10 @@ class FusedProblems:
 
     def _dat(self, rows: np.ndarray, dtype: Any) -> Any:
         """Return the owned cells' rows by batches. The last is filled up with the first cell."""
-        padded = rows.astype(dtype, copy=False)
         if spare := -len(rows) % LANES:
-            padded = np.concatenate([padded, *[padded[:1]] * spare])
-        width = LANES * rows.shape[1]
-        return op2.Dat(
-            op2.DataSet(self.batches, width), np.ascontiguousarray(padded).reshape(-1, width), dtype
-        )
+            rows = np.concatenate([rows, *[rows[:1]] * spare])
+        batches = np.ascontiguousarray(rows, dtype).reshape(-1, LANES * rows.shape[1])
+        return op2.Dat(op2.DataSet(self.batches, batches.shape[1]), batches, dtype)
 
     def _table(self, terms: TermSolutions, count: int) -> np.ndarray:
         """Return, for each mu, what multiplies each vector's mass, its stiffness, and the load."""

@@ -58,6 +58,7 @@ class LocalSpaces:
         self.operator, self.fine, self.coarse = operator, fine, coarse
         self.basis = interior_basis(operator.dim, fine, coarse)
         closure = _internals.cell_closure(operator.mesh)[: operator.mesh.cell_set.size, :-1]
+        # Unlike @, einsum makes no integer copy of all the flags.
         patterns = np.einsum(
             "cp,p", operator.dirichlet_points[closure], 1 << np.arange(closure.shape[1])
         )

@@ -22,17 +22,17 @@ def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
     return b * pencil.ratio < 10 * c
 
 
-def _in_one_pattern(
-    matrix: PETSc.Mat, mass: PETSc.Mat, stiffness: PETSc.Mat
-) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Widen ``matrix`` from the stiffness's pattern to hold the mass too, and copy both into that.
+def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Widen ``matrix``, which holds K, to take M too. Return copies of M and K in that pattern.
 
     In parallel, PETSc makes a new matrix for every sum whose patterns it is not told are the same.
     """
+    stiffness = matrix.duplicate(copy=True)
     matrix.axpy(1, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     copies = matrix.duplicate(), matrix.duplicate()
     for copy, source in zip(copies, (mass, stiffness)):
         copy.axpy(1, source, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    stiffness.destroy()
     return copies
 
 
@@ -73,9 +73,8 @@ class Multigrid:
             )
             matrix = smoother.getOperators()[0]
             mass = self._levels[-1][1].ptap(interpolation)
-            stiffness = matrix.duplicate(copy=True)
-            self._levels.append((matrix, *_in_one_pattern(matrix, mass, stiffness)))
-            for finished in (smoother, interpolation, mass, stiffness):
+            self._levels.append((matrix, *_in_one_pattern(matrix, mass)))
+            for finished in (smoother, interpolation, mass):
                 finished.destroy()
 
     def select(self, c: float, b: float) -> PETSc.Mat:
