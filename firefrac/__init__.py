@@ -7,16 +7,16 @@ from .adaptivity.checkpoint import load
 from .adaptivity.loop import adapt
 from .adaptivity.marking import mark, refine
 from .estimators import BankWeiser, Enriched
-from .matern import MaternField
 from .meshes.cells import piecewise
-from .operator import FractionalOperator, FractionalPC
+from .operators.fractional import FractionalOperator, FractionalPC
+from .operators.matern import MaternField
 from .output import plot
 from .problem.problem import FractionalProblem
 from .rational import BP, BURA, AccuracyError, Scheme
-from .reporting import AccuracyWarning
-from .solution import History, Record, Solution
-from .solver import solve
-from .terms import Term, terms
+from .solving.solution import History, Record, Solution
+from .solving.solver import solve
+from .solving.terms import Term, terms
+from .support.reporting import AccuracyWarning
 
 __all__ = [
     "BP",

@@ -17,24 +17,24 @@ from firedrake import (
 from pyop2 import op2
 from studies.domains import box
 
-from firefrac import _internals
 from firefrac.meshes.cells import nodal_values
+from firefrac.support import internals
 
 
 def test_boundary_value_is_the_expression():
     V = FunctionSpace(box(2, 2), "CG", 1)
     value = SpatialCoordinate(V.mesh())[0] ** 2
     bc = DirichletBC(V, value, 1)
-    assert _internals.boundary_value(bc) is value
+    assert internals.boundary_value(bc) is value
     bc.homogenize()
-    assert _internals.boundary_value(bc) == 0
+    assert internals.boundary_value(bc) == 0
 
 
 def test_closure_is_in_fiat_s_order():
     mesh = box(3, 1)
     plex = mesh.topology_dm
     positions = plex.getCoordinatesLocal().array.reshape(-1, 3)
-    for row, corners in zip(_internals.cell_closure(mesh), nodal_values(mesh.coordinates)):
+    for row, corners in zip(internals.cell_closure(mesh), nodal_values(mesh.coordinates)):
         np.testing.assert_array_equal(positions[row[:4] - plex.getDepthStratum(0)[0]], corners)
         assert set(plex.getCone(row[4])) == {row[2], row[3]}
         assert row[0] not in plex.getTransitiveClosure(row[10])[0]
@@ -46,15 +46,15 @@ def test_labels():
     plex = mesh.topology_dm
     names = {plex.getLabelName(i) for i in range(plex.getNumLabels())}
     assert names == {
-        *_internals.DERIVED_LABELS,
-        _internals.FACET_LABEL,
+        *internals.DERIVED_LABELS,
+        internals.FACET_LABEL,
         "depth",
         "celltype",
         "marker",
     }
-    assert _internals.label_values(mesh, _internals.FACET_LABEL) == [1, 2, 3, 4]
-    assert len(_internals.labelled_points(mesh, _internals.FACET_LABEL, 1)) == 2 + 3
-    assert len(_internals.labelled_points(mesh, _internals.EXTERIOR_LABEL, 1)) == 8 + 8
+    assert internals.label_values(mesh, internals.FACET_LABEL) == [1, 2, 3, 4]
+    assert len(internals.labelled_points(mesh, internals.FACET_LABEL, 1)) == 2 + 3
+    assert len(internals.labelled_points(mesh, internals.EXTERIOR_LABEL, 1)) == 8 + 8
 
 
 @pytest.mark.parametrize("orientation", range(-12, 12))
@@ -64,14 +64,14 @@ def test_arrangements(orientation):
     plex.orientPoint(0, orientation)
     assert (
         plex.getTransitiveClosure(0)[0][-4:].tolist()
-        == before[_internals.TETRAHEDRON_ARRANGEMENTS[orientation + 12]].tolist()
+        == before[internals.TETRAHEDRON_ARRANGEMENTS[orientation + 12]].tolist()
     )
 
 
 @pytest.mark.parallel(2)
 def test_flags_reach_all_ranks():
     plex = box(2, 4).topology_dm
-    flags = _internals.share_flags(plex, np.full(plex.getChart()[1], plex.comm.rank == 0))
+    flags = internals.share_flags(plex, np.full(plex.getChart()[1], plex.comm.rank == 0))
     assert flags[plex.getPointSF().getGraph()[1]].all()
     assert flags.all() == (plex.comm.rank == 0)
 
@@ -79,7 +79,7 @@ def test_flags_reach_all_ranks():
 def test_repeated_assembly_follows_its_constants():
     V, value = FunctionSpace(box(1, 2), "DG", 0), Constant(0)
     assemble, result = (
-        _internals.repeated_assembly(value * TestFunction(V) * dx),
+        internals.repeated_assembly(value * TestFunction(V) * dx),
         Function(V.dual()),
     )
     for number in (2, 6):
@@ -90,7 +90,7 @@ def test_repeated_assembly_follows_its_constants():
 def test_kernels_are_forgotten_with_their_mesh():
     def kernels_after_a_mesh():
         mesh = box(2, 2)
-        _internals.forget_kernels_with(mesh)
+        internals.forget_kernels_with(mesh)
         assert assemble(1 * dx(mesh)) == pytest.approx(1)
         del mesh
         gc.collect()

@@ -20,8 +20,8 @@ from studies.domains import box, irregular
 from support import Dense
 
 from firefrac import AccuracyWarning, MaternField
-from firefrac.matern import damping
-from firefrac.noise import Normals
+from firefrac.operators.matern import damping
+from firefrac.operators.noise import Normals
 
 
 def matern(distance, nu, length):

@@ -12,15 +12,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..meshes.cells import cell_function, nodal_values
-from ..output import safe_file
-from ..parallel import raising_together
 from ..parametric.team import Team
-from ..problem.fingerprint import differences, fingerprint
 from ..problem.problem import FractionalProblem, require_problem
 from ..rational import BP, BURA, Scheme
-from ..reporting import warn
-from ..solution import History, Record, Solution
+from ..solving.solution import History, Record, Solution
+from ..support import safe_file
+from ..support.parallel import raising_together
+from ..support.reporting import warn
 from .control import Trend
+from .fingerprint import differences, fingerprint
 
 FORMAT_VERSION = 1
 GROUP = "/firefrac"

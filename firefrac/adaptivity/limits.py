@@ -3,11 +3,11 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..discretisation import Discretisation
+from ..data.elliptic import EllipticOperator
 from ..meshes.cells import nodal_values
-from ..parallel import anywhere, memory_per_rank
-from ..problem.elliptic import EllipticOperator
-from ..solution import Record, Solution
+from ..powers.discretisation import Discretisation
+from ..solving.solution import Record, Solution
+from ..support.parallel import anywhere, memory_per_rank
 
 #: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}

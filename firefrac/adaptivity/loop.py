@@ -10,15 +10,15 @@ import numpy as np
 
 from ..estimators import Estimator
 from ..meshes.checks import check_refinable
-from ..parallel import raising_together
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, require_problem
 from ..rational import BURA, Scheme, checks
-from ..reporting import Reporter, warn
-from ..schemes import SchemeChoice, rational_error
-from ..solution import Solution
-from ..solver import DEFAULT_ESTIMATOR, check_estimator
+from ..rational.choice import SchemeChoice, rational_error
+from ..solving.solution import Solution
+from ..solving.solver import DEFAULT_ESTIMATOR, check_estimator
+from ..support.parallel import raising_together
+from ..support.reporting import Reporter, warn
 from . import limits
 from .checkpoint import Checkpoint
 from .marking import THETA, checked_theta

@@ -7,13 +7,13 @@ from firedrake import Function
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..data.fields import require_finite
 from ..meshes.cells import cell_function, nodal_values
 from ..meshes.checks import check_refinable
 from ..meshes.refinement import refine_mesh
-from ..parallel import anywhere, highest_threshold, total
-from ..problem.fields import require_finite
 from ..problem.problem import FractionalProblem, require_problem
 from ..rational import checks
+from ..support.parallel import anywhere, highest_threshold, total
 
 #: The share of the squared indicators that is marked by default.
 THETA = 0.85

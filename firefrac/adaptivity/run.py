@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..discretisation import Discretisation
 from ..estimators import Estimator
 from ..meshes.cells import nodal_values
 from ..meshes.refinement import refine_mesh
-from ..parallel import total
 from ..parametric.team import Team
+from ..powers.discretisation import Discretisation
 from ..problem.problem import FractionalProblem
-from ..reporting import Reporter
-from ..schemes import SchemeChoice
-from ..solution import Record, Solution
-from ..solver import make_solution, solve_and_estimate
+from ..rational.choice import SchemeChoice
+from ..solving.solution import Record, Solution
+from ..solving.solver import make_solution, solve_and_estimate
+from ..support.parallel import total
+from ..support.reporting import Reporter
 from . import limits
 from .checkpoint import Saved
 from .control import Trend

@@ -7,14 +7,14 @@ import numpy as np
 from firedrake import FunctionSpace
 from petsc4py import PETSc
 
-from ..discretisation import Discretisation, Stage
+from ..data.boundary import boundary_values
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
-from ..parallel import total
 from ..parametric.backend import System
 from ..parametric.pencil import MatrixFreePencil
 from ..parametric.two_level import TwoLevelCG
-from ..problem.boundary import boundary_values
-from ..problem.elliptic import EllipticOperator
+from ..powers.discretisation import Discretisation, Stage
+from ..support.parallel import total
 from . import kernel
 from .estimator import Estimator, add_by_triangle_inequality, broken_values, squared_norms
 from .local_space import LocalSpaces

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from pyop2 import op2
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import broken_function, broken_space, cell_volume, is_affine, nodal_values
-from ..parallel import anywhere, total
-from ..problem.source import Source
+from ..support.parallel import anywhere, total
 from .estimator import squared_norms
 
 #: Into how many parts a cell's edges are cut for a closer look, by dimension: on cells where the

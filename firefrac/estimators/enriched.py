@@ -9,18 +9,18 @@ from firedrake import FunctionSpace, TestFunction, assemble
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..discretisation import Discretisation
-from ..parallel import total
+from ..data.boundary import boundary_values
+from ..data.elliptic import EllipticOperator
 from ..parametric.multigrid import Multigrid, MultigridCG
 from ..parametric.options import Options
 from ..parametric.pencil import MatrixFreePencil
 from ..parametric.skeleton import LEAST_SHIFT, all_terms
 from ..parametric.solver import ParametricSolver
 from ..parametric.two_level import TwoLevelCG
-from ..problem.boundary import boundary_values
-from ..problem.elliptic import EllipticOperator
+from ..powers.discretisation import Discretisation
 from ..rational import relative_scheme
-from ..reporting import warn
+from ..support.parallel import total
+from ..support.reporting import warn
 from .bank_weiser import BankWeiser
 from .data import close_look
 from .estimator import Estimator, squared_norms

@@ -7,11 +7,11 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..discretisation import Discretisation
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import nodal_values
-from ..parallel import total
-from ..problem.elliptic import EllipticOperator
+from ..powers.discretisation import Discretisation
+from ..support.parallel import total
 
 
 class Estimator(ABC):

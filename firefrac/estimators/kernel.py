@@ -10,12 +10,12 @@ from firedrake import Function
 from pyop2 import op2
 from ufl.checks import is_cellwise_constant
 
+from ..data.elliptic import EllipticOperator
+from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import cell_values, is_affine, neighbours, nodal_values
 from ..parametric.solver import TermSolutions
 from ..parametric.team import Team
-from ..problem.elliptic import EllipticOperator
-from ..problem.source import Source
 from .local_space import LocalSpaces, interior_basis
 
 #: Rows of the table for each unit of log(mu). Interpolation is then right to about 1e-8.

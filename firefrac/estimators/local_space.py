@@ -6,9 +6,9 @@ import FIAT
 import numpy as np
 from scipy.linalg import null_space
 
-from .. import _internals
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
-from ..problem.elliptic import EllipticOperator
+from ..support import internals
 
 #: Singular values of constraints below this are rounding.
 RANK_TOLERANCE = 1e-9
@@ -57,7 +57,7 @@ class LocalSpaces:
     def __init__(self, operator: EllipticOperator, fine: int, coarse: int) -> None:
         self.operator, self.fine, self.coarse = operator, fine, coarse
         self.basis = interior_basis(operator.dim, fine, coarse)
-        closure = _internals.cell_closure(operator.mesh)[: operator.mesh.cell_set.size, :-1]
+        closure = internals.cell_closure(operator.mesh)[: operator.mesh.cell_set.size, :-1]
         # Unlike @, einsum makes no integer copy of all the flags.
         patterns = np.einsum(
             "cp,p", operator.dirichlet_points[closure], 1 << np.arange(closure.shape[1])

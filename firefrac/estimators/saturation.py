@@ -15,8 +15,8 @@ from math import sqrt
 import numpy as np
 from firedrake import Function, TestFunction, assemble
 
-from ..discretisation import Discretisation
-from ..problem.corners import corner_exponent
+from ..powers.discretisation import Discretisation
+from .corners import corner_exponent
 from .estimator import broken_values, squared_norms
 
 

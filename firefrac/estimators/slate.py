@@ -5,7 +5,7 @@ import ufl
 from firedrake import AssembledVector, Constant, Function, Tensor, TestFunction, TrialFunction
 from ufl import dot, dS, dx, grad
 
-from .. import _internals
+from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import (
     broken_function,
@@ -15,10 +15,10 @@ from ..meshes.cells import (
     neighbours,
     nodal_values,
 )
-from ..parallel import summed
 from ..parametric.solver import TermSolutions
 from ..parametric.team import Team
-from ..problem.source import Source
+from ..support import internals
+from ..support.parallel import summed
 from .local_space import LocalSpaces
 
 
@@ -48,7 +48,7 @@ class SlateProblems:
         )
         jump = (flux("+") + flux("-")) / (alpha("+") + alpha("-"))
         mean_flux = sum((flux(side) - alpha(side) * jump) * v(side) for side in "+-")
-        self._assemble_residual = _internals.repeated_assembly(
+        self._assemble_residual = internals.repeated_assembly(
             self.b * mean_flux * dS(degree=2 * degree + (0 if operator.diffusion.cellwise else 2))
             - operator.mass(self.u, v, degree, self.c)
             - operator.stiffness(self.u, v, degree, self.b)
@@ -60,7 +60,7 @@ class SlateProblems:
         solution = embed * reduced.solve(
             embed.T * AssembledVector(self.residual), decomposition="PartialPivLU"
         )
-        self._assemble_error = _internals.repeated_assembly(solution)
+        self._assemble_error = internals.repeated_assembly(solution)
 
     def _embedding(self, spaces: LocalSpaces) -> tuple[Tensor, Tensor]:
         """Return each cell's basis as a local tensor, and an identity for its zero columns.

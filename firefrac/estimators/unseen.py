@@ -9,13 +9,13 @@ import ufl
 from firedrake import Constant, FunctionSpace
 from ufl.checks import is_cellwise_constant
 
-from ..discretisation import Discretisation
+from ..data.boundary import boundary_values
+from ..data.elliptic import EllipticOperator
+from ..data.fields import Field
+from ..data.source import Source
 from ..meshes import reference
-from ..parallel import total
-from ..problem.boundary import boundary_values
-from ..problem.elliptic import EllipticOperator
-from ..problem.fields import Field
-from ..problem.source import Source
+from ..powers.discretisation import Discretisation
+from ..support.parallel import total
 from .data import CloseLook, close_look
 
 #: Into how many parts the edges of a boundary facet are cut, by the mesh's dimension.

@@ -11,7 +11,7 @@ the types' lists of points whenever it needs one. Two things shorten that search
 import numpy as np
 from petsc4py import PETSc
 
-from .. import _internals
+from ..support import internals
 from .edges import ENDS, FACES, Edges
 
 
@@ -53,7 +53,7 @@ def _turn(plex: PETSc.DMPlex, cells: list[int], wanted: np.ndarray) -> None:
     present = np.array([plex.getTransitiveClosure(cell)[0][-4:] for cell in cells]).reshape(-1, 4)
     order = (wanted[:, :, None] == present[:, None, :]).argmax(axis=2)
     digits, orientations = 4 ** np.arange(4), np.zeros(4**4, dtype=int)
-    orientations[_internals.TETRAHEDRON_ARRANGEMENTS @ digits] = np.arange(-12, 12)
+    orientations[internals.TETRAHEDRON_ARRANGEMENTS @ digits] = np.arange(-12, 12)
     for cell, orientation in zip(cells, orientations[order @ digits].tolist()):
         plex.orientPoint(cell, orientation)
 
@@ -81,7 +81,7 @@ def arranged_copy(
     numbers = np.empty(len(types), dtype=PETSc.IntType)
     for start, end in map(plex.getDepthStratum, range(dim + 1)):
         numbers[start + np.argsort(types[start:end], kind="stable")] = np.arange(start, end)
-    copy = _internals.renumbered(plex, numbers)
+    copy = internals.renumbered(plex, numbers)
     plex.destroy()
     if dim == 3:
         _turn(copy, numbers[cells].tolist(), numbers[wanted])

@@ -17,8 +17,8 @@ from firedrake import (
     interpolate,
 )
 
-from .. import _internals
-from ..parallel import anywhere
+from ..support import internals
+from ..support.parallel import anywhere
 
 #: A boundary id, or ``"on_boundary"``.
 BoundaryId = int | str
@@ -96,7 +96,7 @@ def cell_volume(mesh: MeshGeometry) -> Any:
 
 def cell_facets(mesh: MeshGeometry) -> np.ndarray:
     """Return the DMPlex points of the owned and ghost cells' facets."""
-    return _internals.cell_closure(mesh)[:, -2 - mesh.topological_dimension : -1]
+    return internals.cell_closure(mesh)[:, -2 - mesh.topological_dimension : -1]
 
 
 def boundary_flags(mesh: MeshGeometry, ids: Iterable[BoundaryId]) -> np.ndarray:
@@ -104,10 +104,10 @@ def boundary_flags(mesh: MeshGeometry, ids: Iterable[BoundaryId]) -> np.ndarray:
     flags = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
     for name in ids:
         if isinstance(name, str):
-            flags[_internals.labelled_points(mesh, _internals.EXTERIOR_LABEL, 1)] = True
+            flags[internals.labelled_points(mesh, internals.EXTERIOR_LABEL, 1)] = True
         else:
-            flags[_internals.labelled_points(mesh, _internals.FACET_LABEL, name)] = True
-    return _internals.share_flags(mesh.topology_dm, flags)
+            flags[internals.labelled_points(mesh, internals.FACET_LABEL, name)] = True
+    return internals.share_flags(mesh.topology_dm, flags)
 
 
 def neighbours(mesh: MeshGeometry) -> np.ndarray:
@@ -156,7 +156,7 @@ def piecewise(mesh: MeshGeometry, values: Mapping[Any, Any], default: Any = None
         for tags, value in values.items()
         for tag in (tags if isinstance(tags, tuple) else (tags,))
     }
-    known = _internals.label_values(mesh, _internals.CELL_LABEL)
+    known = internals.label_values(mesh, internals.CELL_LABEL)
     if unknown := [tag for tag in table if not isinstance(tag, Integral) or tag not in known]:
         raise ValueError(f"values has the cell tags {unknown}, but the mesh has only {known}.")
     entries = [*table.values(), np.asarray(0 if default is None else default, dtype=float)]
@@ -168,8 +168,8 @@ def piecewise(mesh: MeshGeometry, values: Mapping[Any, Any], default: Any = None
 
     choice = np.full(mesh.topology_dm.getChart()[1], -1)
     for index, tag in enumerate(table):
-        choice[_internals.labelled_points(mesh, _internals.CELL_LABEL, tag)] = index
-    choice = choice[_internals.cell_closure(mesh)[: mesh.cell_set.size, -1]]
+        choice[internals.labelled_points(mesh, internals.CELL_LABEL, tag)] = index
+    choice = choice[internals.cell_closure(mesh)[: mesh.cell_set.size, -1]]
     if default is None and anywhere(mesh.comm, choice < 0):
         raise ValueError(
             f"values leaves some cells out (the mesh has the tags {known}): "

@@ -9,7 +9,7 @@ from firedrake import MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
-from ..parallel import total
+from ..support.parallel import total
 from .cells import cell_values, is_affine, is_periodic, is_surface
 
 #: A cell is degenerate if its volume is less than this share of its edges' product.

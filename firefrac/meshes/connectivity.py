@@ -5,7 +5,7 @@ from firedrake import MeshGeometry
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..parallel import anywhere
+from ..support.parallel import anywhere
 from .cells import cell_function, neighbours, nodal_values
 
 

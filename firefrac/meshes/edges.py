@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake import MeshGeometry
 
-from .. import _internals
+from ..support import internals
 from .cells import nodal_values
 
 #: The vertices of each edge, by dimension, and the edges of a tetrahedron's faces, as in FIAT.
@@ -31,7 +31,7 @@ class Edges:
 
     def __init__(self, mesh: MeshGeometry) -> None:
         self.plex, self.dim = mesh.topology_dm, mesh.topological_dimension
-        self.closure, ends = _internals.cell_closure(mesh), ENDS[self.dim]
+        self.closure, ends = internals.cell_closure(mesh), ENDS[self.dim]
         self.vertices = self.closure[:, : self.dim + 1]
         self.of_cells = self.closure[:, self.dim + 1 : self.dim + 1 + len(ends)]
         self.ends = self.vertices[:, ends]
@@ -57,7 +57,7 @@ class Edges:
         """Return, for each point, whether any rank names it."""
         flags = np.zeros(len(self.ranks), dtype=bool)
         flags[points] = True
-        return _internals.share_flags(self.plex, flags)
+        return internals.share_flags(self.plex, flags)
 
     def closed(self, wanted: np.ndarray) -> np.ndarray:
         """Flag some edges and those that conformity adds: a split face or cell splits its longest.
@@ -71,6 +71,6 @@ class Edges:
             before = np.count_nonzero(split)
             for group, edge in zip(groups, longest):
                 split[edge[split[group].any(axis=1)]] = True
-            split = _internals.share_flags(self.plex, split)
+            split = internals.share_flags(self.plex, split)
             if not self.plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
                 return split

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import Mesh, MeshGeometry
 from petsc4py import PETSc
 
-from .. import _internals
+from ..support import internals
 from .arranging import arranged_copy
 from .edges import Edges
 
@@ -18,7 +18,7 @@ _PENDING = "firefrac_pending"
 
 def _working_copy(edges: Edges) -> PETSc.DMPlex:
     plex = edges.plex.clone()
-    for label in _internals.DERIVED_LABELS:
+    for label in internals.DERIVED_LABELS:
         plex.removeLabel(label)
     coordinates = plex.getCoordinatesLocal().duplicate()
     coordinates.array[:] = edges.positions.ravel()
@@ -84,5 +84,5 @@ def refine_mesh(mesh: MeshGeometry, marked: np.ndarray, bisect: bool = False) ->
     if bisect and edges.dim == 2:
         # Given all three edges at once, DMPlex cuts a triangle into four similar ones.
         mesh = _split(mesh, edges, edges.longest(wanted), later=wanted)
-        edges, wanted = Edges(mesh), _internals.labelled_points(mesh, _PENDING, 1)
+        edges, wanted = Edges(mesh), internals.labelled_points(mesh, _PENDING, 1)
     return _split(mesh, edges, wanted)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function, MeshGeometry
 
-from ..parallel import anywhere, largest, smallest
+from ..support.parallel import anywhere, largest, smallest
 from . import reference
 from .cells import broken_function, broken_space, cell_count, cell_function, nodal_values
 

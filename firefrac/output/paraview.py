@@ -5,8 +5,8 @@ from pathlib import Path
 from firedrake import Function, VTKFile
 
 from ..meshes.cells import broken_space
-from ..parallel import raising_together
-from ..solution import Solution
+from ..solving.solution import Solution
+from ..support.parallel import raising_together
 
 
 def write(solution: Solution, path: Path) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..parallel import largest, raising_together, smallest
-from ..solution import Solution
+from ..solving.solution import Solution
+from ..support.parallel import largest, raising_together, smallest
 
 try:
     from matplotlib import pyplot

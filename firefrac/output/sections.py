@@ -8,7 +8,7 @@ from firedrake.pyplot import FunctionPlotter
 
 from ..meshes import reference
 from ..meshes.cells import is_surface, nodal_values
-from ..parallel import largest, smallest
+from ..support.parallel import largest, smallest
 
 #: Where a 3D mesh is cut, as a share of its height. Symmetric solutions often vanish half way.
 CUT_HEIGHT = 0.4

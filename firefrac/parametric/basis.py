@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..parallel import summed
+from ..support.parallel import summed
 from .pencil import Pencil
 
 

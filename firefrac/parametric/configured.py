@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..reporting import warn
+from ..support.reporting import warn
 from .backend import Backend, System
 from .options import Options, require_convergence
 from .pencil import AssembledPencil, combine

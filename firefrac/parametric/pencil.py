@@ -10,11 +10,11 @@ import numpy as np
 from firedrake import Constant, Function, TestFunction, TrialFunction, assemble
 from petsc4py import PETSc
 
-from .. import _internals
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import is_affine
-from ..parallel import largest, total
-from ..problem.elliptic import EllipticOperator
+from ..support import internals
+from ..support.parallel import largest, total
 
 
 @cache
@@ -154,7 +154,7 @@ class MatrixFreePencil(Pencil):
         self._input, self._output = Function(space), Function(space.dual())
         mass = operator.mass(self._input, v, degree, self._c)
         stiffness = operator.stiffness(self._input, v, degree, self._b)
-        self._assemble = _internals.repeated_assembly(mass + stiffness)
+        self._assemble = internals.repeated_assembly(mass + stiffness)
         forms = operator.mass(u, v, degree), operator.stiffness(u, v, degree)
         self._measure(*(assemble(form, diagonal=True).dat.data_ro.copy() for form in forms))
 

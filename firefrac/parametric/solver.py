@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import raising_together
 from ..rational import Scheme
-from ..reporting import Reporter
+from ..support.parallel import raising_together
+from ..support.reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
 from .configured import ConfiguredKSP

@@ -8,7 +8,7 @@ from firedrake import Ensemble, MeshGeometry
 from mpi4py import MPI
 
 from ..meshes.cells import nodal_values
-from ..parallel import anywhere
+from ..support.parallel import anywhere
 
 # With threads, PT-Scotch partitions one mesh differently each time, and so on each member.
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")

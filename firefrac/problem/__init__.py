@@ -1,1 +1,1 @@
-"""The operator, the data and the boundary conditions, checked once."""
+"""What the user stated, and its state on one mesh."""

@@ -6,11 +6,11 @@ from typing import Any
 from firedrake import Constant, DirichletBC, MeshGeometry
 from petsc4py import PETSc
 
+from ..data.elliptic import EllipticOperator
+from ..data.fields import Field
+from ..data.source import Source
 from ..rational import checks
 from ..spectrum.bounds import SpectralBound
-from .elliptic import EllipticOperator
-from .fields import Field
-from .source import Source
 
 #: Each whole power is a solve, and beyond this u leaves the range of doubles on most domains.
 MAX_POWER = 100

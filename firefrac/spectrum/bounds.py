@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..data.elliptic import EllipticOperator
 from ..meshes.cells import cell_count, is_affine, is_periodic
 from ..meshes.refinement import refine_mesh
-from ..parallel import anywhere
 from ..parametric.backend import Backend
 from ..parametric.pencil import AssembledPencil
-from ..problem.elliptic import EllipticOperator
 from ..rational import checks
+from ..support.parallel import anywhere
 from .lowest import lowest_eigenvalue
 from .nonconforming import nonconforming_bound
 from .shapes import shape_bound

@@ -12,11 +12,11 @@ from firedrake import Constant, FunctionSpace, TestFunction, TrialFunction
 from scipy.linalg import eigh, null_space
 from ufl import dot, dx, grad
 
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import cell_function, cell_values, is_affine
-from ..parallel import largest
 from ..parametric.pencil import AssembledPencil
-from ..problem.elliptic import EllipticOperator
+from ..support.parallel import largest
 from .lowest import lowest_eigenvalue
 
 #: What is given away for rounding, and where coefficients vary within cells or cells are curved.

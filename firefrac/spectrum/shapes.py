@@ -4,9 +4,9 @@ from math import gamma, pi
 
 import numpy as np
 
+from ..data.elliptic import EllipticOperator
 from ..meshes.cells import is_affine, nodal_values
-from ..parallel import largest, smallest, summed, total
-from ..problem.elliptic import EllipticOperator
+from ..support.parallel import largest, smallest, summed, total
 
 #: The first eigenvalue of the unit ball, by dimension.
 _BALL = {1: pi**2 / 4, 2: 5.783185962946, 3: pi**2}

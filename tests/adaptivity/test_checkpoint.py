@@ -25,7 +25,7 @@ from support import ROOT, checkerboard, command, environment, held, l2
 import firefrac
 from firefrac import BankWeiser, adapt, load
 from firefrac.adaptivity import checkpoint, run
-from firefrac.output import safe_file
+from firefrac.support import safe_file
 
 
 def problem(comm=COMM_WORLD, dim=2):

@@ -24,7 +24,7 @@ from support import DIRECT, Dense, checkerboard, held, l2, sines
 
 from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
 from firefrac.estimators import saturation
-from firefrac.problem.corners import corner_exponent
+from firefrac.estimators.corners import corner_exponent
 
 
 @pytest.mark.parametrize(

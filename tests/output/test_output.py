@@ -17,8 +17,9 @@ from studies.domains import box, irregular
 from support import checkerboard, held
 
 import firefrac
-from firefrac import BankWeiser, History, Record, adapt, reporting, solve
+from firefrac import BankWeiser, History, Record, adapt, solve
 from firefrac.output.sections import section
+from firefrac.support import reporting
 
 
 @pytest.mark.parallel([1, 2])

@@ -8,7 +8,7 @@ from ufl.checks import is_cellwise_constant
 
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_function, cell_values
-from ..parallel import anywhere, largest, smallest
+from ..support.parallel import anywhere, largest, smallest
 from .fields import Field, require_finite
 
 #: Relative differences below this are rounding.

@@ -8,7 +8,6 @@ import ufl
 from firedrake import FunctionSpace, MeshGeometry, TestFunction, assemble
 from ufl import dot, dx, grad
 
-from .. import _internals
 from ..meshes.cells import (
     boundary_flags,
     broken_space,
@@ -22,7 +21,8 @@ from ..meshes.cells import (
 )
 from ..meshes.checks import check_space
 from ..meshes.connectivity import reaches_all_cells
-from ..parallel import anywhere, ensure_clean_exit, total
+from ..support import internals
+from ..support.parallel import anywhere, ensure_clean_exit, total
 from .boundary import Condition, boundary_values, dirichlet_conditions, robin_conditions
 from .coefficients import Coefficient
 from .fields import Field, require_finite
@@ -54,7 +54,7 @@ class EllipticOperator:
         self.V, self.mesh, self.degree = V, V.mesh(), V.ufl_element().degree()
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
         ensure_clean_exit(self.comm)
-        _internals.forget_kernels_with(self.mesh)
+        internals.forget_kernels_with(self.mesh)
         self.dirichlet, self.robin = dirichlet, robin
         self.diffusion = Coefficient(diffusion, strictly_positive=True)
         self.reaction = Coefficient(reaction, strictly_positive=False)

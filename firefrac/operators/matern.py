@@ -10,17 +10,17 @@ from firedrake import Constant, Function, TestFunction
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from . import _internals
-from .meshes import reference
-from .meshes.cells import broken_space, cell_values, cell_volume
-from .meshes.checks import check_space
+from ..data.coefficients import Coefficient
+from ..data.fields import Field
+from ..meshes import reference
+from ..meshes.cells import broken_space, cell_values, cell_volume
+from ..meshes.checks import check_space
+from ..rational import checks
+from ..support import internals
+from ..support.parallel import smallest
+from ..support.reporting import warn
+from .fractional import MEMORY, FractionalOperator
 from .noise import Normals
-from .operator import MEMORY, FractionalOperator
-from .parallel import smallest
-from .problem.coefficients import Coefficient
-from .problem.fields import Field
-from .rational import checks
-from .reporting import warn
 
 #: A correlation length of fewer node spacings than this gets a warning.
 LEAST_SPACINGS = 3
@@ -166,7 +166,7 @@ class MaternField:
         form = self._operator._operator.mass(
             self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree
         )
-        self._assemble = _internals.repeated_assembly(form)
+        self._assemble = internals.repeated_assembly(form)
         self._normals = Normals(mesh, degree, None if seed is None else int(seed))
 
     def _colour(self, normals: np.ndarray) -> Function:

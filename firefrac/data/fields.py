@@ -12,7 +12,7 @@ from ufl.algorithms import extract_arguments
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..meshes import transfer
-from ..parallel import anywhere
+from ..support.parallel import anywhere
 
 Shape = tuple[int, ...]
 

@@ -9,8 +9,8 @@ from finat.ufl import FiniteElement
 from firedrake import MeshGeometry
 from scipy.special import ndtri
 
-from .meshes import reference
-from .meshes.cells import nodal_values
+from ..meshes import reference
+from ..meshes.cells import nodal_values
 
 
 def _mixed(keys: np.ndarray) -> np.ndarray:

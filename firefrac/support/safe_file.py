@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from mpi4py import MPI
 
-from ..parallel import raising_together
+from .parallel import raising_together
 
 MARK = b"firefrac-sha256:"
 SEAL_SIZE = len(MARK) + 32

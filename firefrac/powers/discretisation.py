@@ -9,17 +9,17 @@ import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble
 from petsc4py import PETSc
 
-from .parallel import largest, total
-from .parametric.options import Options
-from .parametric.pencil import AssembledPencil
-from .parametric.solver import ROUNDING, ParametricSolver, TermSolutions, make_backend
-from .parametric.team import Team
-from .problem.boundary import boundary_values
-from .problem.problem import FractionalProblem, split_power
-from .problem.source import Source
-from .rational import Scheme
-from .reporting import Reporter
-from .schemes import INVERSE, SchemeChoice, rational_error
+from ..data.boundary import boundary_values
+from ..data.source import Source
+from ..parametric.options import Options
+from ..parametric.pencil import AssembledPencil
+from ..parametric.solver import ROUNDING, ParametricSolver, TermSolutions, make_backend
+from ..parametric.team import Team
+from ..problem.problem import FractionalProblem, split_power
+from ..rational import Scheme
+from ..rational.choice import INVERSE, SchemeChoice, rational_error
+from ..support.parallel import largest, total
+from ..support.reporting import Reporter
 
 #: The algebraic error aimed at, over the finite element error.
 ALGEBRAIC_SHARE = 3e-3

@@ -40,7 +40,7 @@ if logger.level == logging.NOTSET:
 def warn(comm: MPI.Comm, message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn on all ranks, so that warning filters act alike, but show the warning once."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parents[1]):
         frame, level = frame.f_back, level + 1
     with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
         warnings.warn(message, category, stacklevel=level)

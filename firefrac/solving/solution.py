@@ -10,9 +10,9 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from .parallel import raising_together
-from .problem.problem import FractionalProblem
-from .rational import Scheme
+from ..problem.problem import FractionalProblem
+from ..rational import Scheme
+from ..support.parallel import raising_together
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Solution:
 
         ``path`` ends in ``.pvd``. The history goes beside it, as a CSV file.
         """
-        from .output.paraview import write
+        from ..output.paraview import write
 
         write(self, Path(path))
 
@@ -175,18 +175,18 @@ class Solution:
         matplotlib.figure.Figure
             The figure, or ``None`` on the other ranks.
         """
-        from .output.plotting import plot_solution
+        from ..output.plotting import plot_solution
 
         return plot_solution(self, path, axes)
 
     def plot_mesh(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the mesh, coloured by its indicators, as :meth:`plot` draws the solution."""
-        from .output.plotting import plot_mesh
+        from ..output.plotting import plot_mesh
 
         return plot_mesh(self, path, axes)
 
     def plot_convergence(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the history and its fitted rate, as :meth:`plot` draws the solution."""
-        from .output.plotting import plot_convergence
+        from ..output.plotting import plot_convergence
 
         return plot_convergence(self, path, axes)

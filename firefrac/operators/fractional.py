@@ -8,19 +8,19 @@ import ufl
 from firedrake import Cofunction, Constant, Function, PCBase, TestFunction
 from petsc4py import PETSc
 
-from . import _internals
-from .parallel import anywhere, total
-from .parametric.pencil import AssembledPencil
-from .parametric.reusing import Reusing
-from .parametric.solver import ParametricSolver
-from .problem.boundary import boundary_values
-from .problem.elliptic import EllipticOperator
-from .problem.fields import Field, require_finite
-from .problem.problem import checked_power, split_power
-from .problem.source import NEGLIGIBLE_MEAN, Source, mean_error
-from .rational import checks, relative_scheme
-from .schemes import IDENTITY
-from .spectrum.bounds import SpectralBound
+from ..data.boundary import boundary_values
+from ..data.elliptic import EllipticOperator
+from ..data.fields import Field, require_finite
+from ..data.source import NEGLIGIBLE_MEAN, Source, mean_error
+from ..parametric.pencil import AssembledPencil
+from ..parametric.reusing import Reusing
+from ..parametric.solver import ParametricSolver
+from ..problem.problem import checked_power, split_power
+from ..rational import checks, relative_scheme
+from ..rational.choice import IDENTITY
+from ..spectrum.bounds import SpectralBound
+from ..support import internals
+from ..support.parallel import anywhere, total
 
 #: Bytes on each rank that factorisations may take by default.
 MEMORY = 1e9
@@ -93,7 +93,7 @@ class FractionalOperator:
         self._upper = max(pencil.upper, 2 * self._lower)
         self._whole, self._fraction = split_power(self.s)
         self._work, self._dual = Function(V), Function(V.dual())
-        self._assemble = _internals.repeated_assembly(
+        self._assemble = internals.repeated_assembly(
             operator.mass(self._work, TestFunction(V), operator.degree)
         )
 

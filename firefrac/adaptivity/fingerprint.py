@@ -10,12 +10,12 @@ import ufl
 from firedrake import Constant, Function
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..data.boundary import boundary_values
+from ..data.fields import Field
 from ..meshes import reference
 from ..meshes.cells import cell_count, nodal_values
-from ..parallel import largest, smallest, total
-from .boundary import boundary_values
-from .fields import Field
-from .problem import FractionalProblem
+from ..problem.problem import FractionalProblem
+from ..support.parallel import largest, smallest, total
 
 Fingerprint = dict[str, list[float]]
 

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from mpi4py import MPI
 
-from .. import _internals
+from ..data.elliptic import EllipticOperator
 from ..meshes.cells import boundary_flags, cell_facets, cell_values, neighbours
-from ..parallel import anywhere, largest, smallest
-from .elliptic import EllipticOperator
+from ..support import internals
+from ..support.parallel import anywhere, largest, smallest
 
 #: Neighbouring cells whose diffusions differ by this factor are of different materials.
 JUMP = 2.0
@@ -26,7 +26,7 @@ def corner_exponent(operator: EllipticOperator) -> float:
     mesh, dim = operator.mesh, operator.dim
     if dim == 1:
         return 1.0
-    closure, plex = _internals.cell_closure(mesh)[: mesh.cell_set.size], mesh.topology_dm
+    closure, plex = internals.cell_closure(mesh)[: mesh.cell_set.size], mesh.topology_dm
     # A ridge is a vertex in 2D and an edge in 3D. In FIAT's order, these two facets meet there.
     sides = np.array(list(itertools.combinations(range(dim + 1), 2)))[:: -1 if dim == 2 else 1]
     ridges = closure[:, :3] if dim == 2 else closure[:, 4:10]
@@ -40,10 +40,10 @@ def corner_exponent(operator: EllipticOperator) -> float:
     i, j = sides.T
     cosines = -gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])
     angles = np.bincount(ridges.ravel(), np.arccos(cosines.clip(-1, 1)).ravel(), len(held))
-    angles = _internals.share(plex, angles.astype(float), MPI.SUM)
+    angles = internals.share(plex, angles.astype(float), MPI.SUM)
     natural = np.zeros_like(held)
     natural[ridges[(outer & ~held)[facets][:, sides].any(axis=2)]] = True
-    mixed = _internals.share_flags(plex, natural) & held
+    mixed = internals.share_flags(plex, natural) & held
 
     corners = ridges[outer[ridges]]
     exponent = smallest(operator.comm, np.pi / angles[corners] / np.where(mixed[corners], 2, 1))
@@ -71,13 +71,13 @@ def _material_exponent(operator: EllipticOperator, ridges: np.ndarray, sides: np
     for sign in (1, -1):
         highest = np.full(len(operator.dirichlet_points), -np.inf)
         np.maximum.at(highest, ridges, sign * levels[: len(ridges), None])
-        extremes.append(sign * _internals.share(plex, highest, MPI.MAX)[ridges])
+        extremes.append(sign * internals.share(plex, highest, MPI.MAX)[ridges])
     # Going round a ridge, count the steps from the stiffer half of its cells to the softer.
     middles = (extremes[0] + extremes[1]) / 2
     steps = (levels[: len(ridges), None, None] > middles[..., None]) & (
         levels[others][:, sides] <= middles[..., None]
     )
     counts = np.bincount(ridges.ravel(), steps.sum(axis=2).ravel(), len(operator.dirichlet_points))
-    crossed = _internals.share(plex, counts.astype(float), MPI.SUM)[ridges] >= 4
+    crossed = internals.share(plex, counts.astype(float), MPI.SUM)[ridges] >= 4
     contrast = np.exp(max(largest(operator.comm, (extremes[0] - extremes[1])[crossed]), 0))
     return min(max(4 / np.pi * np.arctan(contrast**-0.5), LEAST_EXPONENT), 0.5)  # after Kellogg

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from firedrake import Function
 
-from .discretisation import Discretisation
-from .estimators import BankWeiser
-from .estimators.estimator import squared_norms
-from .parallel import total
-from .parametric.team import Team
-from .problem.problem import FractionalProblem, require_problem
-from .rational import Scheme
-from .reporting import Reporter
-from .schemes import SchemeChoice
+from ..estimators import BankWeiser
+from ..estimators.estimator import squared_norms
+from ..parametric.team import Team
+from ..powers.discretisation import Discretisation
+from ..problem.problem import FractionalProblem, require_problem
+from ..rational import Scheme
+from ..rational.choice import SchemeChoice
+from ..support.parallel import total
+from ..support.reporting import Reporter
 
 #: The accuracy of each term's solution, relative to the most that it can be.
 ACCURACY = 1e-12

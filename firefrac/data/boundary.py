@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from firedrake import DirichletBC, Function, MeshGeometry
 
-from .. import _internals
 from ..meshes.cells import BoundaryId, boundary_flags, cell_facets
-from ..parallel import anywhere
+from ..support import internals
+from ..support.parallel import anywhere
 from .fields import Field
 
 
@@ -34,7 +34,7 @@ class Condition(NamedTuple):
         """Return whether the user has since given their ``DirichletBC`` another value."""
         if self.origin is None:
             return False
-        return _internals.boundary_value(self.origin[0]) is not self.origin[1]
+        return internals.boundary_value(self.origin[0]) is not self.origin[1]
 
     def facets(self) -> np.ndarray:
         """Return ``flags[owned cell, facet]`` of where it holds."""
@@ -55,7 +55,7 @@ class Condition(NamedTuple):
 
 def _checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, ...]:
     ids = tuple(ids) if isinstance(ids, tuple | list) else (ids,)
-    known = _internals.label_values(mesh, _internals.FACET_LABEL)
+    known = internals.label_values(mesh, internals.FACET_LABEL)
     for item in ids or (None,):
         if item != "on_boundary" and not (isinstance(item, Integral) and item in known):
             raise ValueError(
@@ -77,7 +77,7 @@ def dirichlet_conditions(V: Any, bcs: Any) -> list[Condition]:
         if bc.function_space() != V:
             raise ValueError("bcs is on another space than V: use DirichletBC(V, value, where).")
         ids = _checked_ids("bcs", bc.sub_domain, V.mesh())
-        value = _internals.boundary_value(bc)
+        value = internals.boundary_value(bc)
         conditions.append(Condition(ids, Field("bcs", value, V), (bc, value)))
     return conditions
 

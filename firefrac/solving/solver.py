@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .discretisation import Discretisation
-from .estimators import Enriched, Estimator
-from .meshes.cells import cell_count, cell_function
-from .parallel import largest, total
-from .parametric.team import Team
-from .problem.fields import require_finite
-from .problem.problem import FractionalProblem, require_problem
-from .rational import BURA, Scheme
-from .reporting import Reporter, warn
-from .schemes import SchemeChoice
+from ..data.fields import require_finite
+from ..estimators import Enriched, Estimator
+from ..meshes.cells import cell_count, cell_function
+from ..parametric.team import Team
+from ..powers.discretisation import Discretisation
+from ..problem.problem import FractionalProblem, require_problem
+from ..rational import BURA, Scheme
+from ..rational.choice import SchemeChoice
+from ..support.parallel import largest, total
+from ..support.reporting import Reporter, warn
 from .solution import History, Record, Solution
 
 #: The rational error that ``solve`` aims at, over the finite element error.

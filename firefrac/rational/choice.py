@@ -5,9 +5,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .problem.problem import split_power
-from .rational import BP, BURA, AccuracyError, Scheme, relative_scheme
-from .rational.relative import RelativeScheme
+from ..problem.problem import split_power
+from . import BP, BURA, AccuracyError, Scheme, relative_scheme
+from .relative import RelativeScheme
 
 #: The power -1, exactly, and the L2 projection.
 INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)

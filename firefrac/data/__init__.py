@@ -1,0 +1,1 @@
+"""The operator L and the right-hand side, written on one mesh."""

@@ -1,0 +1,1 @@
+"""L^s as an object, and the random fields that it makes."""

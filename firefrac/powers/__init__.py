@@ -1,0 +1,1 @@
+"""Functions of L on one mesh."""

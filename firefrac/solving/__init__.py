@@ -1,0 +1,1 @@
+"""``solve``, ``terms`` and what they return."""

@@ -1,0 +1,1 @@
+"""What all parts lean on: MPI, messages, files, and the lives of PETSc's objects."""
