@@ -18,6 +18,8 @@ from .solving.solver import solve
 from .solving.terms import Term, terms
 from .support.reporting import AccuracyWarning
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BP",
     "BURA",
