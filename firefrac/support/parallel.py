@@ -2,14 +2,21 @@
 
 import os
 import pickle
+import sys
+import time
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import TracebackType
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+
+#: Seconds for which a rank whose user code has failed waits for the others to come back from it.
+PATIENCE = 20.0
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -47,17 +54,81 @@ def raising_together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failures = [error for error in comm.allgather(_portable(failure)) if error is not None]
-    if failures:
-        raise failure or failures[0]
+    if (first := _first_failure(comm, failure)) is not None:
+        raise first if failure is None else failure
 
 
-def _portable(error: Exception | None) -> Exception | None:
-    """Return an error, or a stand-in if it cannot be sent to other ranks."""
+def running_user_code(comm: MPI.Comm) -> AbstractContextManager[None]:
+    """Return a context that raises on all ranks whatever its body raises on any.
+
+    Unlike in :func:`raising_together`, the body may fail between collectives of its own. That
+    leaves other ranks inside one for ever, where no error can reach them. So a rank that has
+    failed waits for :data:`PATIENCE` seconds, then prints its traceback and aborts the job. Ranks
+    that have not failed wait without limit.
+    """
+    return _UserCode(comm)
+
+
+class _UserCode(AbstractContextManager[None]):
+    """No generator, since that would turn another rank's ``StopIteration`` into another error."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+
+    def __enter__(self) -> None:
+        # On the user's communicator, our collectives could pair up with those of the body.
+        self.own = self.comm.Dup()
+
+    def __exit__(
+        self, kind: type | None, failure: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            all_back = self.own.Ibarrier()
+            if failure is None:
+                all_back.Wait()
+            else:
+                self._wait_or_abort(all_back, failure)
+            first = _first_failure(self.own, failure)
+        finally:
+            self.own.Free()
+        if failure is None and first is not None:
+            raise first
+
+    def _wait_or_abort(self, all_back: MPI.Request, failure: BaseException) -> None:
+        # Higher ranks wait a little longer, so that of several tracebacks only one is printed.
+        deadline = time.monotonic() + PATIENCE + min(self.own.rank, 5)
+        while not all_back.Test():
+            if time.monotonic() > deadline:
+                try:
+                    traceback.print_exception(failure)
+                    print(
+                        f"firefrac aborts the job: rank {self.own.rank} raised the error above, "
+                        f"and {PATIENCE:g} s later others have not come back from the same code. "
+                        "They probably wait for it in a collective call.",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+                    sys.stdout.flush()
+                finally:
+                    MPI.COMM_WORLD.Abort(1)
+            time.sleep(0.005)
+
+
+def _first_failure(comm: MPI.Comm, failure: BaseException | None) -> BaseException | None:
+    """Return a copy of the lowest failed rank's error, or a stand-in if it cannot be sent."""
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return None
+    pickled, text = b"", ""
+    if comm.rank == first:
+        text = "".join(traceback.format_exception_only(failure)).strip()
+        with suppress(Exception):
+            pickled = pickle.dumps(failure)
+    pickled, text = comm.bcast((pickled, text), root=first)
     try:
-        return pickle.loads(pickle.dumps(error))
+        return pickle.loads(pickled)
     except Exception:
-        return RuntimeError(f"Another rank raised {error!r}")
+        return RuntimeError(f"Another rank raised {text}")
 
 
 def ensure_clean_exit(comm: MPI.Comm) -> None:
