@@ -17,7 +17,7 @@ from ..rational import BURA, Scheme, checks
 from ..rational.choice import SchemeChoice, rational_error
 from ..solving.solution import Solution
 from ..solving.solver import DEFAULT_ESTIMATOR, check_estimator
-from ..support.parallel import raising_together
+from ..support.parallel import running_user_code
 from ..support.reporting import Reporter, warn
 from . import limits
 from .checkpoint import Checkpoint
@@ -104,7 +104,7 @@ def adapt(
             if store:
                 store.save(solution, run.guides, run.trend)
             if callback is not None:
-                with raising_together(team.world):
+                with running_user_code(team.world):
                     callback(solution)
             del solution  # so that its mesh can go once it is refined
         assert run.solution is not None
