@@ -1,15 +1,17 @@
 """Every use of a name that Firedrake, PyOP2 or PETSc does not promise to keep.
 
-Each function here has a test in ``tests/test_internals.py`` that notices when it changes.
+Each function here has a test in ``tests/test_internals.py`` that notices when it changes. Private
+names are looked up when they are used, and each has a slower or plainer way to do without it.
 """
 
 import weakref
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from firedrake import DirichletBC, Function, MeshGeometry
-from firedrake.assemble import _make_global_kernel, get_assembler
+from firedrake import DirichletBC, Function, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
@@ -19,6 +21,10 @@ CELL_LABEL = "Cell Sets"
 EXTERIOR_LABEL = "exterior_facets"
 #: Labels that ``Mesh`` makes anew, and that are stale on a refined DMPlex.
 DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", EXTERIOR_LABEL)
+
+#: The logger on which PyOP2 says, at the level ``INFO``, that the C compiler starts and is done.
+COMPILER_LOGGER = "pyop2"
+COMPILER_STARTS, COMPILER_ENDS = "Compiling wrapper...", "Compiling wrapper...done"
 
 #: ``orientPoint(cell, o)`` puts a tetrahedron's vertices in the order in row ``o + 12``.
 TETRAHEDRON_ARRANGEMENTS = np.array(
@@ -32,10 +38,40 @@ TETRAHEDRON_ARRANGEMENTS = np.array(
 )
 
 
+def _find(module: str, name: str) -> Any:
+    """Return what a module holds under a name, or ``None`` if either is gone."""
+    try:
+        return getattr(import_module(module), name, None)
+    except ImportError:
+        return None
+
+
 def boundary_value(bc: DirichletBC) -> Any:
     """Return the value of ``bc`` as the user gave it, before Firedrake interpolated it."""
     value = bc.function_arg  # differs from the original after `homogenize`
-    return bc._original_arg if isinstance(value, Function) else value
+    return getattr(bc, "_original_arg", value) if isinstance(value, Function) else value
+
+
+def distribution_parameters(mesh: MeshGeometry) -> dict[str, Any]:
+    """Return the ``distribution_parameters`` that a mesh has on record, if any."""
+    return dict(getattr(mesh, "_distribution_parameters", {}))
+
+
+def was_reordered(mesh: MeshGeometry) -> bool | None:
+    """Return the ``reorder`` that a mesh has on record, if any."""
+    return getattr(mesh, "_did_reordering", None)
+
+
+def was_loaded(mesh: MeshGeometry) -> bool:
+    """Return whether a mesh comes from a ``CheckpointFile``."""
+    return getattr(mesh, "sfXB", None) is not None
+
+
+def coarsest_level(mesh: MeshGeometry) -> MeshGeometry:
+    """Return the first mesh of the ``MeshHierarchy`` that a mesh is in, or else the mesh."""
+    get_level = _find("firedrake.mg.utils", "get_level")
+    hierarchy = get_level(mesh)[0] if get_level else None
+    return mesh if hierarchy is None else hierarchy[0]
 
 
 def cell_closure(mesh: MeshGeometry) -> np.ndarray:
@@ -105,11 +141,13 @@ def forget_kernels_with(mesh: MeshGeometry) -> None:
 
 def _forget_kernels(mesh_id: int) -> None:
     _watched_meshes.discard(mesh_id)
-    for key in list(_make_global_kernel.cache):
-        if key[0] == mesh_id:
-            _make_global_kernel.cache.pop(key, None)
+    kernels = getattr(_find("firedrake.assemble", "_make_global_kernel"), "cache", {})
+    for key in list(kernels):
+        if isinstance(key, tuple) and key[:1] == (mesh_id,):
+            kernels.pop(key, None)
 
 
 def repeated_assembly(form: Any) -> Callable[..., Any]:
     """Return ``assemble(form, tensor=...)`` with the symbolic work done once."""
-    return get_assembler(form).assemble
+    get_assembler = _find("firedrake.assemble", "get_assembler")
+    return get_assembler(form).assemble if get_assembler else partial(assemble, form)
