@@ -5,11 +5,12 @@ but the user's, keeps coordinates that were moved, and rebalances.
 """
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry
+from firedrake import MeshGeometry
 from petsc4py import PETSc
 
 from ..support import internals
 from .arranging import arranged_copy
+from .distribution import mesh_like
 from .edges import Edges
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
@@ -61,16 +62,7 @@ def _split(
     points = np.flatnonzero(split)
     if edges.dim > 1 and not plex.getSubpointMap():  # PETSc cannot renumber a submesh
         plex, points = arranged_copy(plex, edges, split)
-    refined = _transform(plex, points)
-    refined.setName(edges.plex.getName())
-    parameters = {"partition": True}
-    return Mesh(
-        refined,
-        name=mesh.name,
-        comm=mesh.comm,
-        tolerance=mesh.tolerance,
-        distribution_parameters=parameters,
-    )
+    return mesh_like(mesh, _transform(plex, points))
 
 
 @PETSc.Log.EventDecorator("firefrac.refine")
