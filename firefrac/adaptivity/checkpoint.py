@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import COMM_WORLD, CheckpointFile, Function
+from firedrake import COMM_WORLD, Function
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..meshes.cells import cell_function, nodal_values
+from ..meshes.distribution import own_arguments
 from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, require_problem
 from ..rational import BP, BURA, Scheme
@@ -19,6 +20,7 @@ from ..solving.solution import History, Record, Solution
 from ..support import safe_file
 from ..support.parallel import raising_together
 from ..support.reporting import warn
+from ..support.short_path import checkpoint_file
 from .control import Trend
 from .fingerprint import differences, fingerprint
 
@@ -58,7 +60,7 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
                 f"checkpoint {path} is damaged, or was not written by firefrac. It is left as it "
                 "is: move it away, or name another file."
             )
-    with CheckpointFile(str(path), "r", comm=comm) as file:
+    with checkpoint_file(path, "r", comm) as file:
         version = int(file.get_attr(GROUP, "format_version"))
         if version > FORMAT_VERSION:
             raise ValueError(
@@ -84,8 +86,8 @@ def _read(
     world: MPI.Comm,
     tol: float,
 ) -> tuple[Solution, np.ndarray]:
-    with CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(notes["mesh"])
+    with checkpoint_file(path, "r", comm) as file:
+        mesh = file.load_mesh(notes["mesh"], **(own_arguments(problem.V.mesh()) if problem else {}))
         u, indicators, guides = (
             file.load_function(mesh, name) for name in ("u", "indicators", "guides")
         )
@@ -202,7 +204,7 @@ class Checkpoint:
             + DOF_BYTES * last.dofs
         )
         with safe_file.replacing(self.path, size, self.comm) as draft:
-            with CheckpointFile(str(draft), "w", comm=self.comm) as file:
+            with checkpoint_file(draft, "w", self.comm) as file:
                 file.save_mesh(mesh)
                 file.save_function(solution.u, name="u")
                 file.save_function(solution.indicators, name="indicators")
