@@ -110,11 +110,8 @@ def boundary_flags(mesh: MeshGeometry, ids: Iterable[BoundaryId]) -> np.ndarray:
     return internals.share_flags(mesh.topology_dm, flags)
 
 
-def neighbours(mesh: MeshGeometry) -> np.ndarray:
-    """Return ``across[cell, facet]``: the same facet as the other cell sees it, or -1.
-
-    The entries are ``other cell * facets per cell + its facet``, and the rows are the owned cells.
-    """
+def local_neighbours(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return :func:`neighbours` as far as this rank holds them, and flags of those it lacks."""
     facets, owned = cell_facets(mesh), mesh.cell_set.size
     points, sides = facets.ravel(), np.arange(facets.size, dtype=np.int32)
     one, other = np.full((2, mesh.topology_dm.getChart()[1]), -1, dtype=np.int32)
@@ -123,10 +120,21 @@ def neighbours(mesh: MeshGeometry) -> np.ndarray:
     other[points[second]] = sides[second]
     across = np.where(second, one[points], other[points]).reshape(facets.shape)[:owned]
     exterior = boundary_flags(mesh, ["on_boundary"])[facets[:owned]]
-    if anywhere(mesh.comm, (across < 0) & ~exterior):
+    return across, (across < 0) & ~exterior
+
+
+def neighbours(mesh: MeshGeometry) -> np.ndarray:
+    """Return ``across[cell, facet]``: the same facet as the other cell sees it, or -1.
+
+    The entries are ``other cell * facets per cell + its facet``, and the rows are the owned cells.
+    It raises unless each neighbour is an owned or a ghost cell, as integrals over ``dS`` need.
+    """
+    across, lacking = local_neighbours(mesh)
+    if anywhere(mesh.comm, lacking):
         raise ValueError(
-            "The mesh of V has no overlap between ranks: "
-            "make it with Firedrake's default distribution_parameters."
+            "The mesh of V has no overlap between ranks: make it with Firedrake's default "
+            "distribution_parameters. If it is the Submesh of a face, give its parent "
+            '{"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}.'
         )
     return across
 
