@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..data.elliptic import EllipticOperator
-from ..meshes.cells import boundary_flags, cell_facets, cell_values, neighbours
+from ..meshes.cells import boundary_flags, cell_facets, cell_values
+from ..meshes.connectivity import Neighbourhood
 from ..support import internals
 from ..support.parallel import anywhere, largest, smallest
 
@@ -59,7 +60,8 @@ def _material_exponent(operator: EllipticOperator, ridges: np.ndarray, sides: np
         return 1.0
     values = cell_values(diffusion.expression, operator.mesh, ghosts=True)
     values = values[:, None, None] if values.ndim == 1 else values
-    across = neighbours(operator.mesh)
+    around = Neighbourhood(operator.mesh)
+    across, values = around.across, around.extended(values)
     others = np.where(across < 0, np.arange(len(across))[:, None], across // (operator.dim + 1))
     # The trace of A^-1 B is the size of A if they are alike, and large if B exceeds A in some way.
     excess = np.einsum("cij,cfji->cf", np.linalg.inv(values[: len(across)]), values[others])

@@ -13,7 +13,8 @@ from ufl.checks import is_cellwise_constant
 from ..data.elliptic import EllipticOperator
 from ..data.source import Source
 from ..meshes import reference
-from ..meshes.cells import cell_values, is_affine, neighbours, nodal_values
+from ..meshes.cells import cell_values, is_affine, nodal_values
+from ..meshes.connectivity import Neighbourhood
 from ..parametric.solver import TermSolutions
 from ..parametric.team import Team
 from .local_space import LocalSpaces, interior_basis
@@ -110,10 +111,11 @@ class FusedProblems:
         self.spaces, operator = spaces, spaces.operator
         mesh, owned = operator.mesh, operator.mesh.cell_set.size
         self.key = operator.V.ufl_element(), spaces.fine, spaces.coarse
-        self.metrics = operator.all_metrics
-        self.volumes = operator.all_volumes
+        self.around = around = Neighbourhood(mesh)
+        self.metrics = around.extended(operator.all_metrics)
+        self.volumes = around.extended(operator.all_volumes)
         links = np.concatenate(
-            [np.arange(owned)[:, None], spaces.kinds[:, None], neighbours(mesh)], 1, dtype=np.int32
+            [np.arange(owned)[:, None], spaces.kinds[:, None], around.across], 1, dtype=np.int32
         )
         reactions = cell_values(operator.reaction.expression, mesh)
         lower = np.column_stack([reactions, _robin_densities(operator, self.volumes[:owned])])
@@ -158,6 +160,7 @@ class FusedProblems:
         table, moments = self._table(terms, count), source.moments(self.spaces.fine)
         layout = [count, len(table), self.range[0], TABLE_DENSITY]
         nodes = V.cell_node_list.astype(np.int32, copy=False)
+        nodes, vectors = self.around.extended_nodes(nodes, vectors)
         whole = [nodes, self.metrics, self.volumes, self.spaces.restrictions, vectors, table]
         whole = [np.ascontiguousarray(array) for array in whole]
         error = op2.Dat(op2.DataSet(self.batches, LANES * moments.shape[1]), dtype=float)
