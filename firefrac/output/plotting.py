@@ -1,19 +1,15 @@
 """Pictures. In parallel each rank paints its own cells, and only the pixels are combined."""
 
-from collections.abc import Callable
-from os import PathLike
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..solving.solution import Solution
-from ..support.parallel import largest, raising_together, smallest
+from ..support.parallel import largest, smallest
 
 try:
-    from matplotlib import pyplot
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection, PolyCollection
@@ -24,39 +20,32 @@ except ImportError as error:
         "Pictures need matplotlib, firefrac's extra 'plot': pip install matplotlib"
     ) from error
 
+from .figures import File, Painter, on_first_rank
 from .sections import Section, section
 
 #: The longer side, in pixels, of what ranks paint together.
 PIXELS = 1400
 
-File = str | PathLike[str] | None
-Painter = Callable[[Any], Any]
+#: The most inches that the domain takes, across and up, and those that the labels around it take.
+DOMAIN_INCHES, LABEL_INCHES = np.array([7.0, 4.2]), np.array([1.7, 0.85])
+#: The smallest figure that has room for its title and ticks.
+LEAST_INCHES = 3.5, 1.5
+#: A domain whose sides differ by more than this factor is stretched to it, or it would be a line.
+SLENDEREST = 10.0
 
 
-def _finish(world: MPI.Comm, path: File, axes: Any, draw: Painter) -> Any:
-    """Draw on the first rank, and save."""
-    figure = None
-    with raising_together(world):
-        if world.rank == 0:
-            own = axes is None
-            if own:
-                axes = pyplot.subplots(layout="constrained")[1]
-            draw(axes)
-            figure = axes.figure
-            if path is not None:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path, dpi=150)
-                if own:
-                    pyplot.close(figure)
-    return figure
+def _domain_inches(aspect: float) -> np.ndarray:
+    """Return the width and height that a domain is drawn at, if the second is ``aspect`` firsts."""
+    sides = np.array([1, aspect])
+    return sides * min(DOMAIN_INCHES / sides)
 
 
 def _combined(comm: MPI.Comm, paint: Painter, extent: tuple[float, ...], aspect: float) -> Painter:
     """Return what shows, on the first rank, all that the ranks paint."""
     if comm.size == 1:
         return paint
-    inches = 6 * np.array([1, aspect]).clip(0.02, 50) / max(1, min(aspect, 50))
-    figure = Figure(figsize=tuple(inches), dpi=PIXELS / 6, facecolor="none")
+    inches = _domain_inches(aspect)  # as in the end, so that lines keep their widths
+    figure = Figure(figsize=tuple(inches), dpi=PIXELS / inches.max(), facecolor="none")
     canvas, layer = FigureCanvasAgg(figure), figure.add_axes((0, 0, 1, 1))
     paint(layer)
     layer.set(xlim=extent[:2], ylim=extent[2:])
@@ -99,7 +88,7 @@ def draw_function(
         if signed
         else Normalize(low, high)
     )
-    colours = ScalarMappable(norm, "RdBu_r" if signed else "coolwarm" if cells else "viridis")
+    colours = ScalarMappable(norm, "RdBu_r" if signed else "YlOrRd" if cells else "viridis")
     extent: tuple[float, ...] = ()
     for x in np.moveaxis(part.points, -1, 0):
         start, end = smallest(comm, x), largest(comm, x)
@@ -134,9 +123,9 @@ def draw_function(
                 )
             )
 
-    show = _combined(
-        comm, paint, extent, 0.7 if graph else (extent[3] - extent[2]) / (extent[1] - extent[0])
-    )
+    true_aspect = 0.7 if graph else (extent[3] - extent[2]) / (extent[1] - extent[0])
+    aspect = float(np.clip(true_aspect, 1 / SLENDEREST, SLENDEREST))
+    show = _combined(comm, paint, extent, aspect)
 
     def draw(axes: Any) -> None:
         show(axes)
@@ -145,46 +134,35 @@ def draw_function(
             xlim=extent[:2], ylim=extent[2:], xlabel="x", ylabel=label, title=title + part.note
         )
         if not graph:
-            axes.set_aspect("equal")
-            axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)))
+            axes.set_aspect(aspect / true_aspect)
+            bar = 0.04 * aspect if aspect > 1 else 0.04 * max(aspect, 0.6)
+            axes.figure.colorbar(colours, cax=axes.inset_axes((1 + bar, 0, bar, 1)))
 
-    return _finish(world, path, axes, draw)
-
-
-def plot_solution(solution: Solution, path: File, axes: Any) -> Any:
-    """Do :meth:`Solution.plot`."""
-    return draw_function(solution.u, "Solution", solution.history._comm, path, axes)
+    size = np.maximum(_domain_inches(aspect) + LABEL_INCHES, LEAST_INCHES)
+    return on_first_rank(world, path, axes, draw, None if graph else tuple(size))
 
 
-def plot_mesh(solution: Solution, path: File, axes: Any) -> Any:
-    """Do :meth:`Solution.plot_mesh`."""
-    if solution.indicators is None:
-        raise ValueError("The solution has no indicators: solve with an estimator.")
-    title = f"Indicators on {solution.history[-1].cells} cells"
-    return draw_function(solution.indicators, title, solution.history._comm, path, axes, cells=True)
-
-
-def plot_convergence(solution: Solution, path: File, axes: Any) -> Any:
-    """Do :meth:`Solution.plot_convergence`."""
-    history = solution.history
-    if not (eta := solution.eta):
-        raise ValueError(
-            "The solution has no error estimate to draw: it is exact, or had no estimator."
-        )
-    dofs = np.array([record.dofs for record in history])
+def draw_convergence(
+    dofs: Sequence[int],
+    estimates: Sequence[float],
+    rational_parts: Sequence[float],
+    rate: float,
+    world: MPI.Comm,
+    path: File = None,
+    axes: Any = None,
+) -> Any:
+    """Draw estimates against dofs, and the slope ``rate`` beside the last, unless it is NaN."""
 
     def draw(axes: Any) -> None:
-        for name, label, style in (
-            ("eta", "estimate", "o-"),
-            ("eta_rational", "its rational part", ".:"),
-        ):
-            if any(values := [getattr(record, name) for record in history]):
-                axes.loglog(dofs, values, style, label=label)
-        if np.isfinite(rate := history.rate()):
-            fit = 1.5 * eta * (dofs[-4:] / dofs[-1]) ** rate
-            axes.loglog(dofs[-4:], fit, "k--", linewidth=1, label=f"fitted rate {rate:.2f}")
+        axes.loglog(dofs, estimates, "o-", label="estimate")
+        if any(rational_parts):
+            axes.loglog(dofs, rational_parts, ".:", label="its rational part")
+        if np.isfinite(rate):
+            last = np.array(dofs[-4:])
+            fit = 1.5 * estimates[-1] * (last / last[-1]) ** rate
+            axes.loglog(last, fit, "k--", linewidth=1, label=f"fitted rate {rate:.2f}")
         axes.set(xlabel="dofs", ylabel="L2 error", title="Convergence")
         axes.grid(alpha=0.3)
         axes.legend()
 
-    return _finish(history._comm, path, axes, draw)
+    return on_first_rank(world, path, axes, draw)

@@ -10,6 +10,8 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
+from ..meshes.cells import broken_space
+from ..output import paraview
 from ..problem.problem import FractionalProblem
 from ..rational import Scheme
 from ..support.parallel import raising_together
@@ -55,7 +57,7 @@ class History(list[Record]):
 
     def __init__(self, records: Any = (), comm: MPI.Comm = MPI.COMM_SELF) -> None:
         super().__init__(records)
-        self._comm = comm
+        self.comm = comm
 
     def __reduce__(self) -> tuple[Any, ...]:
         return History, (list(self),)
@@ -75,8 +77,8 @@ class History(list[Record]):
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the records to a CSV file. All ranks call this, and one writes."""
-        with raising_together(self._comm):
-            if self._comm.rank == 0:
+        with raising_together(self.comm):
+            if self.comm.rank == 0:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 with open(path, "w", newline="") as file:
                     csv.writer(file).writerows(
@@ -154,9 +156,15 @@ class Solution:
 
         ``path`` ends in ``.pvd``. The history goes beside it, as a CSV file.
         """
-        from ..output.paraview import write
-
-        write(self, Path(path))
+        mesh = self.u.function_space().mesh()
+        functions = [self.u] + ([] if self.indicators is None else [self.indicators])
+        if self.problem is not None:
+            for name in ("f", "diffusion", "reaction"):
+                data = getattr(self.problem, name)
+                space = broken_space(mesh, 0, data.ufl_shape)
+                functions.append(Function(space, name=name).interpolate(data))
+        paraview.write(Path(path), functions, self.history.comm)
+        self.history.to_csv(Path(path).with_suffix(".csv"))
 
     def plot(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the solution, or in 3D a cut through it.
@@ -173,20 +181,32 @@ class Solution:
         Returns
         -------
         matplotlib.figure.Figure
-            The figure, or ``None`` on the other ranks.
+            The figure, whose ``show()`` opens a window, or ``None`` on the other ranks.
         """
-        from ..output.plotting import plot_solution
+        from ..output.plotting import draw_function  # matplotlib is optional
 
-        return plot_solution(self, path, axes)
+        return draw_function(self.u, "Solution", self.history.comm, path, axes)
 
     def plot_mesh(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the mesh, coloured by its indicators, as :meth:`plot` draws the solution."""
-        from ..output.plotting import plot_mesh
+        from ..output.plotting import draw_function
 
-        return plot_mesh(self, path, axes)
+        if self.indicators is None:
+            raise ValueError("The solution has no indicators: solve with an estimator.")
+        title = f"Indicators on {self.history[-1].cells} cells"
+        return draw_function(self.indicators, title, self.history.comm, path, axes, cells=True)
 
     def plot_convergence(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the history and its fitted rate, as :meth:`plot` draws the solution."""
-        from ..output.plotting import plot_convergence
+        from ..output.plotting import draw_convergence
 
-        return plot_convergence(self, path, axes)
+        if not self.eta:
+            raise ValueError(
+                "The solution has no error estimate to draw: it is exact, or had no estimator."
+            )
+        dofs, estimates, rational_parts = (
+            [getattr(record, name) for record in self.history]
+            for name in ("dofs", "eta", "eta_rational")
+        )
+        rate, world = self.history.rate(), self.history.comm
+        return draw_convergence(dofs, estimates, rational_parts, rate, world, path, axes)
