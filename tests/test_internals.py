@@ -1,6 +1,7 @@
 """Each test notices a change in something that firefrac uses, but that is not promised to it."""
 
 import gc
+import sys
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    MeshHierarchy,
     SpatialCoordinate,
     TestFunction,
     assemble,
@@ -18,6 +20,7 @@ from pyop2 import op2
 from studies.domains import box
 
 from firefrac.meshes.cells import nodal_values
+from firefrac.meshes.refinement import refine_mesh
 from firefrac.support import internals
 
 
@@ -76,12 +79,16 @@ def test_flags_reach_all_ranks():
     assert flags.all() == (plex.comm.rank == 0)
 
 
-def test_repeated_assembly_follows_its_constants():
+@pytest.mark.parametrize("lost", [False, True])
+def test_repeated_assembly_follows_its_constants(lost, monkeypatch):
+    module = sys.modules["firedrake.assemble"]
+    assert hasattr(module, "get_assembler")
     V, value = FunctionSpace(box(1, 2), "DG", 0), Constant(0)
-    assemble, result = (
-        internals.repeated_assembly(value * TestFunction(V) * dx),
-        Function(V.dual()),
-    )
+    with monkeypatch.context() as patch:
+        if lost:
+            patch.delattr(module, "get_assembler")
+        assemble = internals.repeated_assembly(value * TestFunction(V) * dx)
+    result = Function(V.dual())
     for number in (2, 6):
         value.assign(number)
         assert assemble(tensor=result).dat.data_ro == pytest.approx([number / 2] * 2)
@@ -98,3 +105,30 @@ def test_kernels_are_forgotten_with_their_mesh():
 
     counts = [kernels_after_a_mesh() for _ in range(4)]
     assert counts[-1] <= counts[1]
+
+
+def test_records_of_a_mesh():
+    mesh = box(2, 2, reorder=False, distribution_parameters={"partition": False})
+    assert internals.distribution_parameters(mesh)["partition"] is False
+    assert internals.was_reordered(mesh) is False and not internals.was_loaded(mesh)
+    assert internals.coarsest_level(mesh) is mesh
+    assert internals.coarsest_level(MeshHierarchy(mesh, 1)[1]) is mesh
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_private_names_may_go(monkeypatch):
+    mesh = box(2, 2)
+    bc = DirichletBC(FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0], 1)
+    monkeypatch.delattr(bc, "_original_arg")
+    assert internals.boundary_value(bc) is bc.function_arg
+
+    for name in ("_distribution_parameters", "_did_reordering"):
+        for holder in (mesh, mesh.topology):
+            vars(holder).pop(name, None)
+    assert refine_mesh(mesh, np.ones(8, dtype=bool)).cell_set.size == 32
+
+    other = box(2, 2)
+    internals.forget_kernels_with(other)
+    monkeypatch.delattr(sys.modules["firedrake.assemble"], "_make_global_kernel")
+    del other
+    gc.collect()

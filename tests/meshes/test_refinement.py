@@ -34,6 +34,7 @@ from firefrac.meshes import reference
 from firefrac.meshes.cells import cell_count, cell_function, cell_values, nodal_values
 from firefrac.meshes.edges import Edges
 from firefrac.meshes.refinement import refine_mesh
+from firefrac.support.parallel import largest
 
 
 def near_origin(mesh, radius=0.5):
@@ -102,7 +103,9 @@ def test_bisection_of_triangles():
     for _ in range(3):
         mesh = refine_mesh(mesh, near_origin(mesh, 0.3), bisect=True)
     assert assemble(Constant(1) * ds(domain=mesh)) == pytest.approx(4)
-    assert np.all(cell_values(CellDiameter(mesh), mesh)[near_origin(mesh, 0.1)] < 0.3 / 6)
+    assert (
+        0 < largest(mesh.comm, cell_values(CellDiameter(mesh), mesh)[near_origin(mesh, 0.1)]) < 0.05
+    )
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -190,8 +193,11 @@ def test_jumps_of_another_mesh_stay_positive():
         as_matrix([[jump, 0.9], [0.9, 1]])
     )
     for diffusion, least in ((scalar, 1), (tensor, 0.1)):
-        moved = held(irregular(2, 5), 1, 0.5, diffusion=diffusion)._current()[0].operator.diffusion
-        assert moved.least == pytest.approx(least) and moved.most == pytest.approx(1e6)
+        mesh = irregular(2, 5)
+        moved = held(mesh, 1, 0.5, diffusion=diffusion).diffusion
+        values = reference.sample(moved, mesh, reference.quadrature(2, 6, 2))
+        values = np.linalg.eigvalsh(values) if moved.ufl_shape else values
+        assert values.min() == pytest.approx(least) and values.max() == pytest.approx(1e6)
 
 
 @given(
