@@ -1,13 +1,22 @@
-"""Every example, and the code in the README and the manual, runs."""
+"""Every example, and the code in the README and the manual, runs and does what it says."""
 
 import re
 import runpy
 import sys
 import textwrap
+import warnings
+from dataclasses import dataclass, field
+from inspect import signature
+from pathlib import Path
 
+import firedrake
+import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import ROOT, run
+from studies import exact
+from support import DIRECT, ROOT, Dense, distance, l2, run
+
+import firefrac
 
 SMALL = {
     "allen_cahn": ["--cells=24", "--end=5"],
@@ -40,6 +49,11 @@ def numbers(pattern, text):
     return [float(number) for number in re.findall(pattern + r" (-?[\d.]+)", text)]
 
 
+def is_drawn(path):
+    """Return whether a good part of a picture is in colour."""
+    return np.mean(np.ptp(pyplot.imread(path)[..., :3], axis=2) > 0.1) > 0.1
+
+
 def test_all_examples_are_tested():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == set(SMALL)
 
@@ -48,9 +62,8 @@ def test_all_examples_are_tested():
 def test_adaptive_examples(name, example, folder):
     variables, _ = example(name)
     assert variables["solution"].eta <= variables["arguments"].tol
-    assert all(
-        (folder / "output" / f"{name}{end}").exists() for end in (".pvd", ".png", "_mesh.png")
-    )
+    assert "DataSet" in (folder / "output" / f"{name}.pvd").read_text()
+    assert all(is_drawn(folder / "output" / f"{name}{end}") for end in (".png", "_mesh.png"))
 
 
 def test_l_shape_on_two_ranks(folder):
@@ -79,35 +92,146 @@ def test_allen_cahn_loses_energy(example, folder):
     assert (
         energies[0] > energies[1] > energies[2] > 0 and energies[3] > energies[4] > energies[5] > 0
     )
-    assert (folder / "output" / "allen_cahn.png").exists()
+    assert is_drawn(folder / "output" / "allen_cahn.png")
 
 
 @pytest.mark.filterwarnings("ignore:correlation_length")
 def test_matern(example, folder):
     squares = numbers("mean square", example("matern")[1])
     assert len(squares) == 6 and all(0.4 < square < 2 for square in squares)
-    assert (folder / "output" / "matern.png").exists()
+    assert is_drawn(folder / "output" / "matern.png")
 
 
-def python_blocks(path):
-    blocks = re.findall(
-        r"^\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)", path.read_text(), re.M
-    )
-    return "\n".join(map(textwrap.dedent, blocks))
+@dataclass
+class Page:
+    """A page's text, and what its code made: variables, printed lines and returned solutions."""
+
+    text: str
+    variables: dict = field(default_factory=dict)
+    solutions: list = field(default_factory=list)
+    printed: str = ""
+
+    def __getitem__(self, name):
+        return self.variables[name]
+
+    def claim(self, words):
+        """Return the number that follows some words, as a match for all that rounds to it."""
+        (number,) = re.findall(words + r" (\d+(?:\.\d+)?)", " ".join(self.text.split()))
+        return pytest.approx(float(number), abs=0.5 * 10.0 ** -len(number.partition(".")[2]))
+
+
+def check_readme(page):
+    solution = page["solution"]
+    assert 1 < solution.eta / exact.true_error(solution.u, exact.checkerboard(0.3, 2)) < 1.5
+    assert page.printed.count("Solution on") == 1 and is_drawn("u.png") and is_drawn("mesh.png")
+
+
+def check_tutorial(page):
+    assert page.solutions[0].eta == page.claim("which here is about")
+    for solution in page.solutions:
+        assert 1 < solution.eta / exact.true_error(solution.u, exact.checkerboard(0.3, 2)) < 2
+    assert page["solution"].eta <= 2e-2 < page.solutions[-2].eta
+
+
+def check_problems(page):
+    u, V = page["solution"].u, page["solution"].problem.V
+    diffusion = firedrake.conditional(firedrake.SpatialCoordinate(V.mesh())[1] < 0.5, 1, 1e6)
+    oracle = Dense(V, [firedrake.DirichletBC(V, 0, 3)], diffusion, 2, {1: 0.5})
+    assert distance(u, oracle(lambda lam: lam**-0.6, 1)) < 1e-4
+
+
+def check_solvers(page):
+    for solution in page.solutions:
+        V = solution.problem.V
+        oracle = Dense(V, [firedrake.DirichletBC(V, 0, "on_boundary")])
+        assert distance(solution.u, oracle(lambda lam: lam**-0.5, 1)) < 0.05 * solution.eta
+
+
+def check_checkpoints(page):
+    first, second, loaded = page.solutions
+    assert second.history[: len(first.history)] == first.history != second.history
+    assert loaded.history == second.history and l2(loaded.u) == pytest.approx(l2(second.u))
+
+
+def check_output(page):
+    first, second = page.solutions
+    assert str(first) in page.printed and str(first.history) in page.printed
+    assert len(Path("run.csv").read_text().splitlines()) == 1 + len(first.history)
+    assert Path("run.log").read_text().count("dofs") == len(second.history)
+    assert is_drawn("u.png") and is_drawn("mesh.png")
+
+
+def check_operator(page):
+    V, bc, x, y = (page[name] for name in ("V", "bc", "x", "y"))
+    assert distance(page["f"], Dense(V, [bc])(np.ones_like, x * y)) < 1e-5 * l2(page["f"])
+    u, v, w = firedrake.TrialFunction(V), firedrake.TestFunction(V), firedrake.Function(V)
+    form = (firedrake.dot(firedrake.grad(u), firedrake.grad(v)) + 100 * x * u * v) * firedrake.dx
+    firedrake.solve(form == v * firedrake.dx, w, bcs=bc, solver_parameters=DIRECT)
+    assert distance(page["w"], w) < 1e-4 * l2(w)
+
+
+def check_matern(page):
+    samples = page["samples"]
+    assert np.mean([l2(sample) ** 2 for sample in samples]) == pytest.approx(2**2, rel=0.4)
+    assert distance(*samples[:2]) > l2(samples[0]) / 2
+
+
+def python_blocks(text):
+    """Return each block of code, and what a comment ``.. expect:`` just above it lists."""
+    pattern = r"^(?:\.\. expect: (.*)\n+)?\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)"
+    return [
+        (textwrap.dedent(code), set(re.findall(r"\w+", expected)))
+        for expected, code in re.findall(pattern, text, re.M)
+    ]
+
+
+def recorded(function, solutions):
+    """Return a function that also notes the solution, and checks that it is one."""
+
+    def call(*arguments, **options):
+        solutions.append(solution := function(*arguments, **options))
+        tol = signature(function).bind(*arguments, **options).arguments.get("tol")
+        assert 0 < l2(solution.u) < np.inf
+        assert not (tol and solution.converged) or solution.eta <= tol
+        return solution
+
+    return call
+
+
+def is_ours(warning):
+    """Return whether a warning is for the reader, and not one library's to another."""
+    internal = issubclass(warning.category, (DeprecationWarning, ResourceWarning))
+    return not (internal and "site-packages" in warning.filename)
 
 
 @pytest.mark.parametrize(
-    "page",
+    "path",
     [
         path
         for path in (ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst")))
-        if python_blocks(path)
+        if "code-block:: python" in path.read_text()
     ],
     ids=lambda path: path.name,
 )
-def test_code_in_the_manual(page, folder, monkeypatch):
+def test_code_in_the_manual(path, folder, monkeypatch, capfd):
+    """Each page with code needs a function ``check_<its name>`` here.
+
+    A block must not warn, or end with a solution that is not converged, unless the page has a
+    comment such as ``.. expect: unconverged, AccuracyWarning`` just above it. Then it must.
+    """
+    page, check = Page(path.read_text()), globals().get(f"check_{path.stem.lower()}")
+    assert check, f"Write check_{path.stem.lower()}, to test what {path.name} says of its code."
     monkeypatch.chdir(folder)
-    variables = {}
-    exec(compile(python_blocks(page), page.name, "exec"), variables)
-    solution = variables.get("solution")
-    assert len(variables) > 1 and (solution is None or solution.converged)
+    for name in ("solve", "adapt", "load"):
+        monkeypatch.setattr(firefrac, name, recorded(getattr(firefrac, name), page.solutions))
+    blocks = python_blocks(page.text)
+    assert len(blocks) == page.text.count("code-block:: python")
+    for code, expected in blocks:
+        before = len(page.solutions)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            exec(compile(code, path.name, "exec"), page.variables)
+        found = {warning.category.__name__ for warning in caught if is_ours(warning)}
+        found |= {"unconverged" for solution in page.solutions[before:] if not solution.converged}
+        assert found == expected, (code, [str(warning.message) for warning in caught])
+    page.printed = capfd.readouterr().out
+    check(page)
