@@ -187,4 +187,9 @@ def test_whole_powers_need_no_scheme():
     solution = solve(held(mesh, sines(mesh), 2))
     assert solution.eta_rational == 0
     assert 1 < solution.eta / l2(solution.u - sines(mesh) / (2 * math.pi**2) ** 2) < 1.5
-    assert solve(held(mesh, 1, 1.3), scheme=firefrac.BP(0.3, 0.5), estimator=BankWeiser()).eta > 0
+    # Beyond a whole power, the scheme is for the rest. This one is coarse enough to be told apart.
+    scheme, eigenvalue = firefrac.BP(0.3, 1.5), 2 * math.pi**2
+    solution = solve(held(mesh, sines(mesh), 1.3), scheme=scheme, estimator=BankWeiser())
+    error = l2(solution.u - sines(mesh) * float(scheme(eigenvalue)) / eigenvalue)
+    assert error < 0.03 * l2(solution.u) and 0.2 < solution.eta_fe / error < 2
+    assert 3 * error < l2(solution.u - sines(mesh) / eigenvalue**1.3) < solution.eta
