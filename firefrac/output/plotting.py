@@ -31,7 +31,7 @@ DOMAIN_INCHES, LABEL_INCHES = np.array([7.0, 4.2]), np.array([1.7, 0.85])
 #: The smallest figure that has room for its title and ticks.
 LEAST_INCHES = 3.5, 1.5
 #: A domain whose sides differ by more than this factor is stretched to it, or it would be a line.
-SLENDEREST = 10.0
+SLENDEREST = 5.0
 
 
 def _domain_inches(aspect: float) -> np.ndarray:
