@@ -30,6 +30,7 @@ from firefrac.meshes.cells import (
     local_neighbours,
     nodal_values,
 )
+from firefrac.meshes.connectivity import Neighbourhood
 from firefrac.meshes.refinement import refine_mesh
 from firefrac.support import internals
 from firefrac.support.parallel import anywhere
@@ -129,8 +130,9 @@ def face_answers(face):
     diffusion = cell_function(face, cell_values(diffusion, face))
     bcs = DirichletBC(V, 0, "on_boundary") if assemble(1 * dx(face)) < 4 else None
     problem = FractionalProblem(V, x[0] - 0.5, 0.5, bcs, diffusion=diffusion)
-    solutions = [solve(problem, estimator=estimator) for estimator in (Enriched(), BankWeiser())]
-    return [l2(solutions[0].u), *(solution.eta_fe for solution in solutions)]
+    default, local = (solve(problem, estimator=kind()) for kind in (Enriched, BankWeiser))
+    indicators = np.hstack(face.comm.allgather(local.indicators.dat.data_ro))
+    return default.eta_fe, [l2(default.u), *np.sort(indicators)]
 
 
 @pytest.mark.parallel([2, 3])
@@ -141,8 +143,26 @@ def test_faces_are_solved_on_as_on_one_rank():
             Submesh(box(dim, 4, comm=comm), dim - 1, where) for comm in (COMM_WORLD, COMM_SELF)
         )
         lacking.append(anywhere(COMM_WORLD, local_neighbours(together)[1]))
-        assert face_answers(together) == pytest.approx(face_answers(alone), rel=2e-3)
+        (eta, values), expected = face_answers(together), face_answers(alone)
+        assert values == pytest.approx(expected[1], rel=2e-3)
+        assert eta == pytest.approx(expected[0], rel=1e-2)  # the accuracy of its own solves
     assert any(lacking), "No face lacks a ghost cell, so this tests nothing."
+
+
+@pytest.mark.parallel(3)
+def test_borrowed_neighbours_share_the_facet():
+    face = Submesh(box(3, 5), 2, "on_boundary")
+    around, corners = Neighbourhood(face), nodal_values(face.coordinates, ghosts=True)
+    others, opposite = np.divmod(around.across, 3)
+    assert anywhere(face.comm, (others >= len(corners)) & (opposite > 0))
+    nodes, values = around.extended_nodes(
+        face.coordinates.function_space().cell_node_list, face.coordinates.dat.data_ro_with_halos
+    )
+    np.testing.assert_array_equal(values[nodes], corners := around.extended(corners))
+    ends = np.array([[1, 2], [0, 2], [0, 1]])
+    mine, theirs = corners[: len(others), ends], corners[others[..., None], ends[opposite]]
+    np.testing.assert_array_equal(mine, theirs)
+    assert not np.any(np.all(corners[others] == corners[: len(others), None], axis=(2, 3)))
 
 
 @pytest.mark.parallel(2)
