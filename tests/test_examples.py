@@ -1,5 +1,6 @@
 """Every example, and the code in the README and the manual, runs and does what it says."""
 
+import doctest
 import re
 import runpy
 import sys
@@ -235,3 +236,14 @@ def test_code_in_the_manual(path, folder, monkeypatch, capfd):
         assert found == expected, (code, [str(warning.message) for warning in caught])
     page.printed = capfd.readouterr().out
     check(page)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted((ROOT / "docs").glob("*.rst")) if ">>> " in path.read_text()],
+    ids=lambda path: path.name,
+)
+def test_prompts_in_the_manual(path):
+    failed, attempted = doctest.testfile(str(path), module_relative=False, encoding="utf-8")
+    assert attempted and not failed
