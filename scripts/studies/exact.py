@@ -13,6 +13,8 @@ from scipy.special import erf, erfc, gamma
 from firefrac.meshes import reference
 from firefrac.meshes.cells import cell_values, cell_volume, nodal_values
 
+from .sampling import integrate
+
 #: A function of ``points[n, dim]``.
 Truth = Callable[[np.ndarray], np.ndarray]
 
@@ -91,7 +93,11 @@ def true_error(u: Any, truth: Truth, budget: float = 3e5) -> float:
     """Return the L2 distance of a function from the truth, by about ``budget`` points or more.
 
     Boundary layers lie within cells, so the cells with most error are integrated again, in pieces.
+    That cannot find a narrow peak. A truth that has ``nests``, as ``Separable`` does, says where
+    to look, and then the result is right to about 1% however thin its features are.
     """
+    if hasattr(truth, "nests"):
+        return _sampled_error(u, truth, budget)
     mesh, element = u.function_space().mesh(), u.ufl_element()
     dim, degree = mesh.topological_dimension, 2 * element.degree() + 3
     corners, nodal = nodal_values(mesh.coordinates), nodal_values(u)
@@ -115,3 +121,21 @@ def true_error(u: Any, truth: Truth, budget: float = 3e5) -> float:
     worst = np.argsort(-found)[: int(budget / len(reference.quadrature(dim, degree, parts)[1]))]
     found[worst] = squares(worst, parts)
     return float(np.sqrt(mesh.comm.allreduce(found.sum())))
+
+
+def _sampled_error(u: Any, truth: Any, budget: float) -> float:
+    mesh, nodal = u.function_space().mesh(), nodal_values(u)
+    linear = mesh.ufl_coordinate_element().sub_elements[0]
+    placement = reference.tabulate(linear, reference.vertices(mesh.topological_dimension))
+    corners = nodal_values(mesh.coordinates)
+    corners = placement.round() @ corners.reshape(*corners.shape[:2], mesh.geometric_dimension)
+
+    def squares(cells: np.ndarray, local: np.ndarray, points: np.ndarray) -> np.ndarray:
+        errors = truth(points)
+        for start in range(0, len(cells), 20_000):
+            chunk = slice(start, start + 20_000)
+            basis = reference.tabulate(u.ufl_element(), local[chunk])
+            errors[chunk] -= np.einsum("ni,ni->n", basis, nodal[cells[chunk]])
+        return errors**2
+
+    return float(np.sqrt(mesh.comm.allreduce(integrate(squares, corners, truth.nests, budget))))

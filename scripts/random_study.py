@@ -1,0 +1,148 @@
+"""Run ``adapt`` on problems drawn at random, and compare it with their separable solutions.
+
+    scripts/run python scripts/random_study.py [--seed 1] [--count 200] [--processes 2]
+    scripts/run python scripts/random_study.py --seed 1 --only 17 42
+
+Finished runs are kept in the output folder: empty it after changing firefrac.
+"""
+
+import argparse
+import time
+import traceback
+import warnings
+from itertools import islice
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from studies.draws import Draw, draw, kept
+from studies.exact import true_error
+from studies.results import run_all, table
+from studies.tolerances import tolerance
+
+import firefrac
+
+#: The estimate is judged where the true error is above this share of the tolerance.
+JUDGED_FROM = 1 / 5
+#: The most that the estimate may be there, over the true error.
+MOST_RATIO = 2.5
+
+
+def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
+    """Run a problem and return what happened. An exception is a result like any other."""
+    truth = drawn.truth()
+    result: dict[str, Any] = {"norm": truth.norm, "tol": None, "converged": False, "raised": None}
+
+    def show(solution: firefrac.Solution) -> None:
+        error = true_error(solution.u, truth)
+        print(
+            f"{solution.history[-1].dofs:8} dofs   eta {solution.eta:.3e}   error {error:.3e}   "
+            f"eta/error {solution.eta / error:.2f}   error/tol {error / result['tol']:.2f}",
+            flush=True,
+        )
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result["tol"] = tolerance(drawn, drawn.problem(), truth)
+            start = time.perf_counter()
+            # A new problem, so that the run gains nothing from the solves that set its tolerance.
+            solution = firefrac.adapt(
+                drawn.problem(),
+                result["tol"],
+                max_dofs=drawn.max_dofs,
+                callback=show if verbose else None,
+                verbose=False,
+            )
+        except Exception as error:
+            result["raised"] = " ".join(f"{type(error).__name__}: {error}".split())
+            if verbose:
+                traceback.print_exc()
+        else:
+            result |= {
+                "seconds": time.perf_counter() - start,
+                "dofs": solution.history[-1].dofs,
+                "meshes": len(solution.history),
+                "eta": float(solution.eta),
+                "error": true_error(solution.u, truth),
+                "converged": bool(solution.converged),
+            }
+    # Python shows neither of these to users by default.
+    shown = (w for w in caught if w.category not in (DeprecationWarning, ResourceWarning))
+    return result | {"warnings": list(dict.fromkeys(str(warning.message) for warning in shown))}
+
+
+def ratio(result: dict[str, Any]) -> float | None:
+    """Return the estimate over the true error on the last mesh, if it is to be judged."""
+    if result["raised"] or result["error"] <= JUDGED_FROM * result["tol"]:
+        return None
+    return result["eta"] / result["error"]
+
+
+def misses(result: dict[str, Any]) -> list[str]:
+    """Return all that a run got wrong."""
+    if result["raised"]:
+        return [f"raised {result['raised']}"]
+    found, excess = [], result["error"] / result["tol"]
+    if not result["converged"]:
+        said = " ".join(result["warnings"])
+        found.append(f"did not converge, with an error of {excess:.3g} tol ({said})")
+    elif excess > 1:
+        found.append(f"converged with an error of {excess:.3g} tol")
+    if (ratio(result) or 0) > MOST_RATIO:
+        found.append(f"estimated {ratio(result):.3g} times the error")
+    return found
+
+
+def report(results: dict[Draw, dict[str, Any]]) -> str:
+    """Return a summary of a seed's first problems, and a line for each run that missed anything."""
+    drawn = max(problem.index for problem in results) + 1
+    excesses = [r["error"] / r["tol"] for r in results.values() if r["converged"]]
+    ratios = [found for found in map(ratio, results.values()) if found is not None]
+    rows = [
+        ["Drawn", drawn],
+        ["Left out", drawn - len(results)],
+        ["Raised", sum(bool(result["raised"]) for result in results.values())],
+        ["Converged", f"{len(excesses)} of {len(results)}"],
+        ["Converged above tol", sum(excess > 1 for excess in excesses)],
+        ["Worst error/tol of the converged", f"{max(excesses):.2f}" if excesses else "none"],
+        ["Runs with an error above tol/5", len(ratios)],
+    ]
+    for label, pick in (("Least", min), ("Median", median), ("Most", max)):
+        rows.append([f"{label} eta/error of those", f"{pick(ratios):.2f}" if ratios else "none"])
+    lines = [
+        f"* Problem {problem.index} {' and '.join(found)}: {problem.describe()}\n"
+        for problem, result in results.items()
+        if (found := misses(result))
+    ]
+    return table(["Seed", next(iter(results)).seed], rows) + "\n" + "".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--count", type=int, default=200, help="how many problems are run")
+    parser.add_argument(
+        "--only", type=int, nargs="+", metavar="INDEX", help="run these, and show every mesh"
+    )
+    parser.add_argument("--processes", type=int, default=2, help="how many runs go on at once")
+    parser.add_argument("--output", type=Path, default=Path("output/random_study"))
+    arguments = parser.parse_args()
+    if min(arguments.count, arguments.processes) < 1:
+        parser.error("--count and --processes must be positive")
+    if min([arguments.seed, *(arguments.only or [])]) < 0:
+        parser.error("--seed and --only must not be negative")
+    if arguments.only:
+        for index in arguments.only:
+            drawn = draw(arguments.seed, index)
+            print(f"{drawn}, condition {drawn.condition:.1e}: {drawn.describe()}", flush=True)
+            result = measure(drawn, verbose=True)
+            print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
+        return
+    problems = list(islice(kept(arguments.seed), arguments.count))
+    text = report(run_all(measure, problems, arguments.output, arguments.processes))
+    (arguments.output / f"seed_{arguments.seed}.rst").write_text(text)
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

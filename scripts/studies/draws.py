@@ -1,0 +1,234 @@
+"""Problems drawn at random on intervals, rectangles and boxes, each with a reference solution."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import (
+    COMM_WORLD,
+    BoxMesh,
+    Constant,
+    DirichletBC,
+    FunctionSpace,
+    IntervalMesh,
+    RectangleMesh,
+)
+
+import firefrac
+
+from .separable import Jump, Peak, Product, Separable, Wave, lowest_eigenvalue
+
+#: The dofs limit of a run, by dimension.
+MAX_DOFS = {1: 3000, 2: 20_000, 3: 6000}
+#: The share of that limit within which the tolerance is known to be reached.
+MARGIN = 1 / 3
+#: Beyond this condition number, rounding moves the lowest mode by more than 1e-4 of itself.
+MAX_CONDITION = 1e12
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One problem. Most fields are the arguments of :class:`studies.separable.Separable`.
+
+    Attributes
+    ----------
+    diagonal
+        That of ``RectangleMesh``, and empty in other dimensions.
+    kind
+        What the data is: smooth, wavy, peaked or jumping.
+    tightness
+        Where the tolerance lies, from 0 for the loosest to 1 for the tightest.
+    """
+
+    seed: int
+    index: int
+    sides: tuple[float, ...]
+    cells: tuple[int, ...]
+    diagonal: str
+    degree: int
+    s: float
+    dirichlet: tuple[int, ...]
+    diffusion: tuple[float, ...]
+    reaction: float
+    kind: str
+    data: tuple[Product, ...]
+    tightness: float
+
+    def __str__(self) -> str:
+        return f"seed {self.seed} problem {self.index}"
+
+    @property
+    def dim(self) -> int:
+        return len(self.sides)
+
+    @property
+    def dofs(self) -> int:
+        """The dofs of the first mesh."""
+        return _dofs(self.cells, self.degree, self.diagonal)
+
+    @property
+    def max_dofs(self) -> int:
+        return MAX_DOFS[self.dim]
+
+    @property
+    def condition(self) -> float:
+        """The top eigenvalue after uniform refinement to the dofs limit, over the lowest one."""
+        shrink = (self.max_dofs / self.dofs) ** (1 / self.dim)
+        widths = np.divide(self.sides, self.cells) / shrink
+        # These are the top eigenvalues of an interval of unit length.
+        top = (12, 60, 170)[self.degree - 1] * np.sum(self.diffusion / widths**2) + self.reaction
+        return top / lowest_eigenvalue(self.sides, self.dirichlet, self.diffusion, self.reaction)
+
+    def describe(self) -> str:
+        """Return a line that says what the problem is."""
+
+        def show(numbers: Sequence[float], between: str = ", ") -> str:
+            return between.join(f"{number:.3g}" for number in numbers)
+
+        data = " + ".join(
+            " ".join(
+                [f"{amplitude:.3g}"]
+                + [f"{type(f).__name__}({show(vars(f).values())})" for f in factors]
+            )
+            for amplitude, factors in self.data
+            if amplitude
+        )
+        return (
+            f"sides {show(self.sides, ' x ')}, cells {show(self.cells, ' x ')}"
+            f"{self.diagonal and ' ' + self.diagonal}, P{self.degree}, s {self.s:.3g}, "
+            f"Dirichlet ({show(self.dirichlet)}), diffusion ({show(self.diffusion)}), "
+            f"reaction {self.reaction:.3g}, {self.kind} f = {data}"
+        )
+
+    def truth(self) -> Separable:
+        """Return the reference solution."""
+        data = [product for product in self.data if product[0]]
+        return Separable(self.sides, data, self.s, self.dirichlet, self.diffusion, self.reaction)
+
+    def problem(self, comm: Any = COMM_WORLD) -> firefrac.FractionalProblem:
+        """Return the problem on its first mesh."""
+        options = {"diagonal": self.diagonal} if self.diagonal else {}
+        maker = (IntervalMesh, RectangleMesh, BoxMesh)[self.dim - 1]
+        mesh = maker(*self.cells, *self.sides, comm=comm, **options)
+        V = FunctionSpace(mesh, "CG", self.degree)
+        # With every number in a Constant, all draws of a kind share their kernels.
+        unit = [x / Constant(side) for x, side in zip(ufl.SpatialCoordinate(mesh), self.sides)]
+        f = sum(
+            Constant(amplitude) * math.prod(map(_expression, factors, unit))
+            for amplitude, factors in self.data
+        )
+        return firefrac.FractionalProblem(
+            V,
+            f,
+            self.s,
+            bcs=DirichletBC(V, 0, self.dirichlet) if self.dirichlet else None,
+            diffusion=Constant(np.diag(self.diffusion) if self.dim > 1 else self.diffusion[0]),
+            reaction=Constant(self.reaction),
+        )
+
+
+def draw(seed: int, index: int) -> Draw:
+    """Return the problem that a seed and an index stand for."""
+    rng = np.random.default_rng([seed, index])
+    dim = int(rng.choice([1, 2, 3], p=[0.25, 0.5, 0.25]))
+    degree = int(rng.integers(1, 4))
+    diagonal = str(rng.choice(["left", "right", "crossed"])) if dim == 2 else ""
+    # Most first meshes leave room for a uniform refinement, so that tolerances can be tight.
+    most = MARGIN * MAX_DOFS[dim] / (2**dim if rng.random() < 0.8 else 1)
+    while True:
+        cells = tuple(round(40 ** _share(rng)) for _ in range(dim))
+        if _dofs(cells, degree, diagonal) <= most:
+            break
+
+    scale = 10 ** rng.uniform(-3, 3) if rng.random() < 0.5 else 1.0
+    sides = [1.0] + [1e-4 ** _share(rng) if rng.random() < 0.6 else 1.0 for _ in range(dim - 1)]
+    contrast = 1e6 ** (_share(rng) * rng.choice([-1, 1])) if rng.random() < 0.5 else 1.0
+    diffusion = [contrast, 1.0, contrast ** _share(rng)][:dim]
+    held = 1.0 if rng.random() < 0.3 else 0.5
+    dirichlet = tuple(side for side in range(1, 2 * dim + 1) if rng.random() < held)
+    reacts = rng.random() < 0.4 or not dirichlet
+    reaction = 1e-2 * 1e10 ** _share(rng) / scale**2 if reacts else 0.0
+
+    kind = str(rng.choice(["smooth", "wavy", "peaked", "jumping"], p=[0.2, 0.25, 0.3, 0.25]))
+    size = 10 ** rng.uniform(-6, 6) if rng.random() < 0.5 else 1.0
+    return Draw(
+        seed,
+        index,
+        sides=tuple((scale * rng.permutation(sides)).tolist()),
+        cells=cells,
+        diagonal=diagonal,
+        degree=degree,
+        s=0.1 + 0.9 * _share(rng),
+        dirichlet=dirichlet,
+        diffusion=tuple(rng.permutation(diffusion).tolist()),
+        reaction=reaction,
+        kind=kind,
+        data=tuple((size * a, tuple(factors)) for a, factors in _data(rng, kind, cells)),
+        tightness=_share(rng),
+    )
+
+
+def kept(seed: int) -> Iterator[Draw]:
+    """Yield a seed's problems in order, without those that double precision cannot hold."""
+    problems = (draw(seed, index) for index in itertools.count())
+    return (problem for problem in problems if problem.condition <= MAX_CONDITION)
+
+
+def _share(rng: np.random.Generator) -> float:
+    """Return a uniform number from 0 to 1, except that each end comes one time in eight."""
+    return float(np.clip(rng.uniform(-1 / 6, 7 / 6), 0, 1))
+
+
+def _dofs(cells: Sequence[int], degree: int, diagonal: str) -> int:
+    crossing = degree**2 * math.prod(cells) if diagonal == "crossed" else 0
+    return math.prod(degree * count + 1 for count in cells) + crossing
+
+
+def _data(rng: np.random.Generator, kind: str, cells: Sequence[int]) -> list[Product]:
+    dim = len(cells)
+    # One axis has the feature for certain, and each of the others by chance.
+    chosen = (np.arange(dim) == rng.integers(dim)) | (rng.random(dim) < 0.5)
+
+    def wave(half_waves: float) -> Wave:
+        # Whole numbers make the symmetries that hide errors from an estimator.
+        if rng.random() < 0.6:
+            return Wave(max(1, round(half_waves)), float(rng.choice([-0.5, -0.5, 0])))
+        return Wave(half_waves, rng.uniform(0, 2))
+
+    def place(count: int) -> float:
+        on_a_line = count > 1 and rng.random() < 0.4
+        return int(rng.integers(1, count)) / count if on_a_line else rng.uniform(0.02, 0.98)
+
+    smooth = [wave(rng.uniform(0.5, 2)) if rng.random() < 0.5 else Wave() for _ in cells]
+    if kind == "smooth":
+        return [(1.0, smooth)]
+    if kind == "wavy":
+        most = (80, 40, 12)[dim - 1]
+        for axis in np.flatnonzero(chosen):
+            in_step = cells[axis] * int(rng.integers(1, 3))
+            aliased = 3 <= in_step <= most and rng.random() < 0.4
+            smooth[axis] = wave(in_step if aliased else 3 * (most / 3) ** _share(rng))
+        return [(1.0, smooth)]
+    if kind == "jumping":
+        jumps = [
+            Jump(place(n), *rng.permutation([1, rng.choice([-1, 0, 0.5])]).tolist()) for n in cells
+        ]
+        return [(1.0, [j if on else replace(j, left=1, right=1) for j, on in zip(jumps, chosen)])]
+    width = 0.1 * 1e-3 ** _share(rng)
+    # The peak's height runs from that of a unit norm to that of a unit mass.
+    height = width ** (-dim * rng.uniform(0.5, 1))
+    return [(float(rng.random() < 0.5), smooth), (height, [Peak(place(n), width) for n in cells])]
+
+
+def _expression(factor: Wave | Peak | Jump, x: Any) -> Any:
+    match factor:
+        case Wave(half_waves, phase):
+            return ufl.cos(Constant(np.pi * half_waves) * x + Constant(np.pi * phase))
+        case Peak(centre, width):
+            return ufl.exp(-(((x - Constant(centre)) / Constant(width)) ** 2) / 2)
+        case Jump(place, left, right):
+            return ufl.conditional(x < Constant(place), Constant(left), Constant(right))

@@ -1,0 +1,53 @@
+"""A quick part of scripts/random_study.py."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+import random_study
+from firedrake import Function
+from studies.draws import draw, kept
+
+import firefrac
+
+SEED = 0
+
+
+def small(dim, kind):
+    """Return the first small problem of a dimension and kind, with a tolerance quick to meet."""
+    found = next(d for d in kept(SEED) if (d.dim, d.kind) == (dim, kind) and d.dofs <= 200)
+    return replace(found, tightness=min(found.tightness, 0.6))
+
+
+PROBLEMS = [small(d, kind) for d in (1, 2, 3) for kind in ("smooth", "wavy", "peaked", "jumping")]
+each_problem = pytest.mark.parametrize("drawn", PROBLEMS, ids=lambda d: f"{d.dim}D-{d.kind}")
+
+
+@each_problem
+def test_run_meets_its_tolerance_with_a_sharp_estimate(drawn):
+    assert not random_study.misses(random_study.measure(drawn)), drawn.describe()
+
+
+@each_problem
+def test_problem_has_the_data_of_its_reference(drawn):
+    problem = drawn.problem()
+    mesh = problem.V.mesh()
+    x = mesh.coordinates.dat.data_ro.reshape(-1, drawn.dim) / drawn.sides
+    found = Function(problem.V.reconstruct(degree=1)).interpolate(problem.f).dat.data_ro
+    expected = sum(a * np.prod([f(y) for f, y in zip(fs, x.T)], axis=0) for a, fs in drawn.data)
+    assert found == pytest.approx(expected, abs=1e-9 * max(a for a, _ in drawn.data))
+    assert problem.V.dim() == drawn.dofs
+
+
+def test_draws_depend_on_seed_and_index_alone():
+    for drawn in islice(kept(3), 20):
+        assert drawn == draw(3, drawn.index)
+        assert drawn.describe() != draw(4, drawn.index).describe()
+
+
+def test_exception_is_a_result(monkeypatch):
+    monkeypatch.setattr(firefrac, "adapt", lambda *arguments, **options: 1 / 0)
+    drawn = PROBLEMS[0]
+    text = random_study.report({drawn: random_study.measure(drawn)})
+    assert f"Problem {drawn.index} raised ZeroDivisionError" in text
