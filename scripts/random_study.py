@@ -101,6 +101,7 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
     rows = [
         ["Drawn", drawn],
         ["Left out", drawn - len(results)],
+        ["Tol above the norm of u", sum((r["tol"] or 0) > r["norm"] for r in results.values())],
         ["Raised", sum(bool(result["raised"]) for result in results.values())],
         ["Converged", f"{len(excesses)} of {len(results)}"],
         ["Converged above tol", sum(excess > 1 for excess in excesses)],

@@ -128,3 +128,10 @@ def test_error_of_an_interpolant_on_a_graded_mesh(dim, degree):
     u.dat.data[:] = np.sin(np.pi * u.dat.data_ro)
     expected = exact.true_error(u, lambda x: np.sin(np.pi * x[:, 0]))
     assert exact.true_error(u, truth) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parallel(2)
+def test_error_in_parallel():
+    truth = Separable([1, 1], [(1, [Peak(0.5, 1e-3)] * 2)], 0.3)
+    u = Function(space([1, 1], [4, 4], 1))
+    assert exact.true_error(u, truth) == pytest.approx(truth.norm, rel=0.02)

@@ -97,7 +97,7 @@ def true_error(u: Any, truth: Truth, budget: float = 3e5) -> float:
     to look, and then the result is right to about 1% however thin its features are.
     """
     if hasattr(truth, "nests"):
-        return _sampled_error(u, truth, budget)
+        return _sampled_error(u, truth, budget / 3)  # well-placed points go further
     mesh, element = u.function_space().mesh(), u.ufl_element()
     dim, degree = mesh.topological_dimension, 2 * element.degree() + 3
     corners, nodal = nodal_values(mesh.coordinates), nodal_values(u)

@@ -45,7 +45,7 @@ def integrate(
     nests
         Where the function may vary quickly.
     budget
-        The points beside the few that each cell and box gets anyway.
+        The points beside the three that each cell and box gets anyway.
     """
     count, _, dim = corners.shape
     if not count:
@@ -59,7 +59,7 @@ def integrate(
     even = np.append(np.full(count, 0.7 / count), np.full(len(starts), 0.3 / len(starts)))
     shares = even
     # Two small rounds learn where the integral lies. The last alone counts, so it has no bias.
-    for part in (0.1, 0.1, 0.4):
+    for part in (1 / 6, 1 / 6, 2 / 3):
         counts = np.ceil(part * budget * shares).astype(int)
         source, unit = _spread(counts, dim, rng)
         cells, boxes = source[source < count], source[source >= count] - count
@@ -101,9 +101,10 @@ def _locate(points: np.ndarray, corners: np.ndarray, inverses: np.ndarray) -> np
     waiting = [(np.arange(points.shape[1]), np.arange(len(corners)))]
     while waiting:
         which, cells = waiting.pop()
-        x, low, high = points[:, which], lows[:, cells], highs[:, cells]
+        # Unlike indexing, take and compress keep the long axis contiguous, which is far quicker.
+        x, low, high = points.take(which, 1), lows.take(cells, 1), highs.take(cells, 1)
         near = ((low <= x.max(axis=1)[:, None]) & (high >= x.min(axis=1)[:, None])).all(axis=0)
-        cells, low, high = cells[near], low[:, near], high[:, near]
+        cells, low, high = cells[near], low.compress(near, 1), high.compress(near, 1)
         if len(which) * len(cells) > 50_000 and len(which) > 8:
             # Flat cells make the longest axis a poor choice: take the one that parts them best.
             half = len(which) // 2

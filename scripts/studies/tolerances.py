@@ -20,19 +20,20 @@ SLACK = 2
 def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable) -> float:
     """Return the tolerance of a draw.
 
-    The loosest is ``SLACK`` times the true error on the first mesh, or times the solution's norm if
-    that is less. The tightest is ``SLACK`` times the least true error on a few meshes, made without
-    an estimate, that have at most ``MARGIN`` of the dofs limit. It is kept above the rounding of
-    the problem and the error of the reference.
+    The tightest is ``SLACK`` times the least true error on a few meshes, made without an estimate,
+    that have at most ``MARGIN`` of the dofs limit. It is kept above the rounding of the problem and
+    the error of the reference. The loosest is ``SLACK`` times the true error on the first mesh, but
+    no more than half the solution's norm where the tightest allows: u = 0 should not pass.
     """
 
     def error(on: FractionalProblem) -> float:
         with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
             solution = firefrac.solve(on, estimator=None, verbose=False)
-        return min(true_error(solution.u, truth, 5e4), truth.norm)
+        return min(true_error(solution.u, truth, 6e4), truth.norm)
 
     first = least = error(problem)
-    if draw.tightness:
+    loosest = min(SLACK * first, truth.norm / 2)
+    if draw.tightness or loosest < SLACK * first:
         most = MARGIN * draw.max_dofs
         starts = [problem]
         if draw.kind == "peaked" and (graded := _towards_peak(draw, problem, most)) is not problem:
@@ -40,7 +41,8 @@ def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable) -> float
         finer = [_uniform(start, most) for start in starts]
         least = min([first] + [error(on) for on in finer if on is not problem])
     floor = truth.norm * max(1e-6, 10 * np.finfo(float).eps * draw.condition)
-    loosest, tightest = max(SLACK * first, floor), max(SLACK * least, floor)
+    tightest = max(SLACK * least, floor)
+    loosest = max(loosest, tightest)
     return float(loosest * (tightest / loosest) ** draw.tightness)
 
 
