@@ -8,8 +8,9 @@ from .adaptivity.loop import adapt
 from .adaptivity.marking import mark, refine
 from .estimators import BankWeiser, Enriched
 from .meshes.cells import piecewise
-from .operators.fractional import FractionalOperator, FractionalPC
+from .operators.fractional import FractionalOperator
 from .operators.matern import MaternField
+from .operators.preconditioner import FractionalPC
 from .output import plot
 from .problem.problem import FractionalProblem
 from .rational import BP, BURA, AccuracyError, Scheme

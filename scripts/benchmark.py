@@ -270,7 +270,7 @@ def operator(shrink: int) -> str:
             f, seconds = Function(V).interpolate(exact.checkerboard_data(V.mesh())), unit(V)
             bc = DirichletBC(V, 0, "on_boundary")
             made = timed(lambda V=V, s=s, bc=bc: firefrac.FractionalOperator(V, s, bc))
-            patience, units = made.result._solver.backend.patience, []
+            patience, units = made.result.power.engine.solver.backend.patience, []
             for _ in range(patience + 6):
                 start = time.perf_counter()
                 made.result.solve(f)

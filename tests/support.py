@@ -26,6 +26,7 @@ from scipy.linalg import eigh
 from studies.exact import checkerboard_data
 
 import firefrac
+from firefrac.problem.state import current_state
 
 ROOT = Path(__file__).resolve().parents[1]
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
@@ -40,6 +41,11 @@ def held(mesh, f, s, degree=1, **options):
     """Return a problem with zero Dirichlet values all round."""
     V = FunctionSpace(mesh, "CG", degree)
     return firefrac.FractionalProblem(V, f, s, DirichletBC(V, 0, "on_boundary"), **options)
+
+
+def state(problem):
+    """Return what firefrac makes of a problem on its mesh."""
+    return current_state(problem.statement)
 
 
 def checkerboard(mesh, s, degree=1, **options):

@@ -45,9 +45,9 @@ def covariance_with(field, V, point):
     node, unit = np.linalg.norm(positions(V) - point, axis=1).argmin(), Function(V.dual())
     unit.dat.data[node] = 1
     broken = field._noise.function_space()
-    green = field._operator.solve(unit)
+    green = field._power.function(field._power.solve(unit.dat.data_ro.copy(), 0))
     moments = assemble(green * TestFunction(broken) * dx).dat.data_ro[broken.cell_node_list]
-    scale = field._sigma * field._amplitudes / np.sqrt(field._operator._operator.volumes)
+    scale = field._sigma * field._amplitudes / np.sqrt(field._power.operator.geometry.volumes)
     return node, field._colour(scale[:, None] * (moments @ field._whitening.T)).dat.data_ro
 
 

@@ -30,7 +30,7 @@ from studies.domains import box, irregular
 from support import Dense, distance, floats, l2
 
 from firefrac import FractionalOperator, FractionalPC
-from firefrac.parametric.reusing import factor_bytes
+from firefrac.parametric.factorisations import factor_bytes
 
 
 def space(mesh, degree=1):
@@ -60,7 +60,7 @@ def close(u, v, rtol):
 def test_agrees_with_a_dense_eigendecomposition(s, shift, rtol, memory):
     V, bc = space(irregular(2, 12))
     oracle, operator = Dense(V, [bc]), FractionalOperator(V, s, bc, rtol=rtol, memory=memory)
-    operator._solver.backend.patience = 0
+    operator.power.engine.solver.backend.patience = 0
     for f in (noise(V, bc), 1 + SpatialCoordinate(V.mesh())[0]):
         assert close(operator.solve(f), oracle(lambda lam: lam**-s, f), rtol)
         assert close(operator.apply(f), oracle(lambda lam: lam**s, f), rtol)
@@ -92,7 +92,7 @@ def test_apply_undoes_solve_on_rough_data():
     f = noise(V, bc)
     for s, memory in ((0.1, 0), (0.9, 0), (0.5, 1e9), (1.5, 0)):
         operator = FractionalOperator(V, s, bc, memory=memory)
-        operator._solver.backend.patience = 0
+        operator.power.engine.solver.backend.patience = 0
         assert close(operator.apply(operator.solve(f)), f, 1e-4)
         assert close(operator.solve(operator.apply(f)), f, 1e-4)
     norms = []
@@ -124,7 +124,7 @@ def test_a_shift_met_before_costs_no_set_up():
     for shift in (7.0, 3.0, 7.0):
         operator.solve(f, shift)
     assert set_ups() == before
-    for _ in range(operator._solver.backend.patience):
+    for _ in range(operator.power.engine.solver.backend.patience):
         operator.solve(f, 3.0)
     factorised = set_ups()
     operator.solve(f, 3.0)
@@ -134,18 +134,21 @@ def test_a_shift_met_before_costs_no_set_up():
 @pytest.mark.parametrize("dim, n, degree", [(2, 100, 1), (2, 40, 3), (3, 20, 1), (3, 10, 2)])
 def test_factorisations_are_kept_within_the_budget(dim, n, degree):
     V, bc = space(box(dim, n), degree)
-    size = factor_bytes(FractionalOperator(V, 0.5, bc)._pencil)
+    size = factor_bytes(V)
     operator = FractionalOperator(V, 0.5, bc, memory=2.5 * size)
-    first, kept = operator.solve(1, 3.0), operator._solver.backend.direct.kept
+    first, kept = operator.solve(1, 3.0), operator.power.engine.solver.backend.factorisations.kept
     assert not kept
-    operator._solver.backend.patience = 1
+    operator.power.engine.solver.backend.patience = 1
     assert close(operator.solve(1, 3.0), first, 1e-5)
     before = dict(kept)
     assert len(kept) == 2
-    for shift in (4.0, 4.0, 3.0):
+    for shift in (3.0, 4.0, 3.0):
         operator.solve(1, shift)
-    assert kept == before
-    factor = next(iter(kept.values())).pc.getFactorMatrix()
+    assert dict(kept) == before  # terms that come in turn do not drive each other out
+    for _ in range(3):
+        operator.solve(1, 40.0)
+    assert len(kept) == 2 and not set(kept) & set(before)  # but idle ones make room
+    factor = next(iter(kept.values())).getFactorMatrix()
     assert 0.2 * size < 8 * factor.getInfo()["nz_allocated"] < size
 
 

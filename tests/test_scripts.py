@@ -1,10 +1,13 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 from support import ROOT, run
 
 import firefrac
@@ -63,7 +66,8 @@ def test_reproduction_runs_one_table_and_resumes(folder):
     first, second = run(*arguments), run(*arguments)
     assert "0 of 10 runs" in first and "10 of 10 runs" in second
     assert first[first.index("Table 2") :] == second[second.index("Table 2") :]
-    assert (folder / "sines_2d_dofs.png").exists() and (folder / "sines_2d_terms.png").exists()
+    for name in ("sines_2d_dofs.png", "sines_2d_terms.png"):
+        assert np.ptp(imread(folder / name)[..., :3], axis=2).max() > 0.3  # it has coloured curves
 
 
 def test_new_arguments_compile_nothing(monkeypatch):
@@ -79,4 +83,9 @@ def test_new_arguments_compile_nothing(monkeypatch):
 
 
 def test_benchmark_runs():
-    assert "Further" in run(ROOT / "scripts" / "benchmark.py", "operator", "--shrink=8")
+    table = run(ROOT / "scripts" / "benchmark.py", "operator", "--shrink=8")
+    rows = re.findall(r"^([23])D, (\d+) dofs +(\S+) +(\S+) +(\S+)", table, re.M)
+    assert [row[:3] for row in rows] == [
+        (dim, dofs, s) for dim, dofs in (("2", "676"), ("3", "64")) for s in ("0.1", "0.5", "0.9")
+    ]
+    assert all(float(units) > 0 for row in rows for units in row[3:])

@@ -16,7 +16,7 @@ from firedrake import (
 )
 from hypothesis import given
 from studies.domains import box, irregular
-from support import DIRECT, Dense, checkerboard, distance, floats, held, l2, sines
+from support import DIRECT, Dense, checkerboard, distance, floats, held, l2, sines, state
 
 import firefrac
 from firefrac import BP, BURA, BankWeiser, solve
@@ -150,7 +150,8 @@ def test_follows_an_array_that_the_user_holds():
     array = f.dat.data
     problem = held(f.function_space().mesh(), f, 0.5)
     array[:] = 1
-    assert l2(solve(problem, estimator=None).u) > 0.1
+    expected = solve(held(f.function_space().mesh(), 1, 0.5), estimator=None)
+    assert distance(solve(problem, estimator=None).u, expected.u) < 1e-10
 
 
 @pytest.mark.parametrize("s", [1 + 1e-9, 1.001, 2.04])
@@ -175,7 +176,7 @@ def test_own_scheme():
         0.5, [3.0, -0.2, 0.01, 5], [9.0, 0, 1, 400], [1.0, 1, 0, 1], constant=0.002
     )
     solution = solve(problem, scheme=scheme, estimator=BankWeiser(), solver_parameters=DIRECT)
-    load = problem._current()[0].load(problem.V)
+    load = state(problem).source.load(problem.V)
     oracle = Dense(problem.V, problem.bcs)
     expected = oracle.modes @ (scheme(oracle.values) * (oracle.modes.T @ load[oracle.free]))
     np.testing.assert_allclose(solution.u.dat.data_ro[oracle.free], expected, atol=1e-12)

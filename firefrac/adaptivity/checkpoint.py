@@ -10,21 +10,23 @@ import numpy as np
 from firedrake import COMM_WORLD, Function
 from mpi4py import MPI
 from petsc4py import PETSc
+from pyadjoint import stop_annotating
 
 from ..meshes.cells import cell_function, nodal_values
 from ..meshes.distribution import own_arguments
 from ..parametric.team import Team
-from ..problem.problem import FractionalProblem, require_problem
+from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import BP, BURA, Scheme
+from ..rational.checks import brief
 from ..solving.solution import History, Record, Solution
 from ..support import safe_file
 from ..support.parallel import raising_together
 from ..support.reporting import warn
 from ..support.short_path import checkpoint_file
 from .control import Trend
-from .fingerprint import differences, fingerprint
+from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "/firefrac"
 #: Upper estimates of a file's bytes: fixed, for each cell by dimension, and for each dof.
 FIXED_BYTES, CELL_BYTES, DOF_BYTES = 1 << 19, {1: 600, 2: 900, 3: 1600}, 32
@@ -32,7 +34,7 @@ FIXED_BYTES, CELL_BYTES, DOF_BYTES = 1 << 19, {1: 600, 2: 900, 3: 1600}, 32
 
 def _checked_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | PathLike):
-        raise TypeError(f'{name} must be a file name such as "run.h5", not {path!r}.')
+        raise TypeError(f'{name} must be a file name such as "run.h5", not {brief(path)}.')
     return Path(path).resolve()
 
 
@@ -66,16 +68,21 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
             raise ValueError(
                 f"checkpoint {path} has the format {version}: upgrade firefrac to read it."
             )
-        return json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
+        notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
+    # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
+    return {"confirmed": False} | notes
 
 
-def _require_match(path: Path, notes: dict[str, Any], problem: FractionalProblem) -> None:
-    mine = fingerprint(problem)
+def _mismatch(path: Path, names: list[str]) -> ValueError:
+    return ValueError(
+        f"checkpoint {path} is of another problem, which differs in {', '.join(names)}. It is "
+        "left as it is: move it away, or name another file."
+    )
+
+
+def _require_match(path: Path, notes: dict[str, Any], mine: Fingerprint) -> None:
     if (names := differences(mine, notes["first"])) and differences(mine, notes["last"]):
-        raise ValueError(
-            f"checkpoint {path} is of another problem, which differs in {', '.join(names)}. It is "
-            "left as it is: move it away, or name another file."
-        )
+        raise _mismatch(path, names)
 
 
 def _read(
@@ -88,17 +95,18 @@ def _read(
 ) -> tuple[Solution, np.ndarray]:
     with checkpoint_file(path, "r", comm) as file:
         mesh = file.load_mesh(notes["mesh"], **(own_arguments(problem.V.mesh()) if problem else {}))
-        u, indicators, guides = (
+        u, indicators, causes = (
             file.load_function(mesh, name) for name in ("u", "indicators", "guides")
         )
     if problem is not None:
-        problem = problem._on(mesh)
+        if not have_same_ids(problem.V.mesh(), mesh):
+            raise _mismatch(path, ["the ids of its mesh"])
+        problem = on_refined_mesh(problem, mesh)
         u = Function(problem.V, name="u").interpolate(u)
     history = History([Record(**record) for record in notes["history"]], world)
     converged = notes["history"][-1]["eta"] <= tol
-    return Solution(
-        u, indicators, problem, _decode(notes["scheme"]), converged, history
-    ), nodal_values(guides)[:, 0]
+    solution = Solution(u, indicators, problem, _decode(notes["scheme"]), converged, history)
+    return solution, nodal_values(causes)[:, 0]
 
 
 def load(
@@ -126,15 +134,25 @@ def load(
     comm = COMM_WORLD if comm is None else comm
     notes = _read_notes(file, comm)
     if problem is not None:
-        _require_match(file, notes, problem)
-    return _read(file, notes, comm, problem, comm, notes["tol"])[0]
+        _require_match(file, notes, fingerprint(problem))
+    with stop_annotating():
+        return _read(file, notes, comm, problem, comm, notes["tol"])[0]
 
 
 class Saved(NamedTuple):
-    """Where a run stood. The estimate is ``valid`` if the same settings would give it again."""
+    """Where a run stood.
+
+    Attributes
+    ----------
+    causes
+        The squared indicators to mark by.
+    valid
+        Whether the estimate can stand: the settings are the same, and if it meets the tolerance it
+        has been confirmed.
+    """
 
     solution: Solution
-    guides: np.ndarray
+    causes: np.ndarray
     trend: Trend
     valid: bool
 
@@ -147,7 +165,8 @@ class Checkpoint:
     ) -> None:
         self.path, self.problem, self.team = _checked_path("checkpoint", path), problem, team
         self.comm, self.tol, self.settings = problem.V.mesh().comm, tol, settings
-        self.first = fingerprint(problem)
+        self._mine = fingerprint(problem)
+        self.first = self._mine.numbers
 
     def resume(self) -> Saved | None:
         """Return what the file holds, if it exists. Raise unless it is this problem's."""
@@ -155,12 +174,14 @@ class Checkpoint:
         if world.bcast(self.path.exists()):
             with raising_together(self.team.across):
                 notes = _read_notes(self.path, self.comm)
-            _require_match(self.path, notes, self.problem)
-            solution, guides = _read(self.path, notes, self.comm, self.problem, world, self.tol)
-            self.first = notes["first"]
-            saved = Saved(
-                solution, guides, Trend(**notes["trend"]), notes["settings"] == self.settings
+            _require_match(self.path, notes, self._mine)
+            solution, causes = _read(self.path, notes, self.comm, self.problem, world, self.tol)
+            if differences(self._mine, notes["first"]):
+                self.first = notes["first"]
+            valid = notes["settings"] == self.settings and (
+                notes["confirmed"] or not solution.converged
             )
+            saved = Saved(solution, causes, Trend(**notes["trend"]), valid)
         if not (saved and saved.valid and saved.solution.converged):
             with raising_together(world):
                 if world.rank == 0:
@@ -173,23 +194,24 @@ class Checkpoint:
         return saved
 
     @PETSc.Log.EventDecorator("firefrac.checkpoint")
-    def save(self, solution: Solution, guides: np.ndarray, trend: Trend) -> None:
+    def save(self, solution: Solution, causes: np.ndarray, trend: Trend) -> None:
         """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
         try:
             with raising_together(self.team.across):
                 if self.team.across.rank == 0:
-                    self._write(solution, guides, trend)
+                    self._write(solution, causes, trend)
         except OSError as error:
             message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
             warn(self.team.world, message, RuntimeWarning)
 
-    def _write(self, solution: Solution, guides: np.ndarray, trend: Trend) -> None:
+    def _write(self, solution: Solution, causes: np.ndarray, trend: Trend) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
         notes = {
             "mesh": mesh.name,
             "first": self.first,
-            "last": fingerprint(solution.problem),
+            "last": fingerprint(solution.problem).numbers,
+            "confirmed": solution.converged,
             "settings": self.settings,
             "tol": self.tol,
             "scheme": _encode(solution.scheme),
@@ -208,7 +230,7 @@ class Checkpoint:
                 file.save_mesh(mesh)
                 file.save_function(solution.u, name="u")
                 file.save_function(solution.indicators, name="indicators")
-                file.save_function(cell_function(mesh, guides), name="guides")
+                file.save_function(cell_function(mesh, causes), name="guides")
                 file.require_group(GROUP)
                 file.set_attr(GROUP, "format_version", FORMAT_VERSION)
                 # Parallel HDF5 cannot write strings of variable length, nor attributes over 64 kB.

@@ -3,21 +3,97 @@
 Checkpoints hold them, so their definition is part of the checkpoint format.
 """
 
-from typing import Any
+import zlib
+from math import copysign, log, sin, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function
+from firedrake import Constant, Function, MeshGeometry, assemble
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..data.boundary import boundary_values
 from ..data.fields import Field
+from ..data.program import flatten
 from ..meshes import reference
-from ..meshes.cells import cell_count, nodal_values
+from ..meshes.cells import cell_count, cell_facets, cell_integrals, nodal_values
+from ..meshes.geometry import bounding_box
 from ..problem.problem import FractionalProblem
+from ..problem.state import current_state
+from ..support import internals
 from ..support.parallel import largest, smallest, total
 
-Fingerprint = dict[str, list[float]]
+#: What follows an argument's name in the key of its :func:`_spelling`. Format 1 has no such keys.
+SPELLING = " spelling"
+#: How closely numbers agree, and those that come from sampling another mesh.
+CLOSE, SAMPLED = 1e-9, 0.1
+
+
+class Fingerprint(NamedTuple):
+    """A few numbers for each argument, and the arguments that hold Functions of other meshes."""
+
+    numbers: dict[str, list[float]]
+    sampled: set[str]
+
+
+def _weight(x: Any) -> Any:
+    """Return a positive quadratic of coordinates, which no symmetry of the unit box preserves."""
+    return 1 + (0.3 + sum(x[i] * sqrt((2, 7, 17)[i]) for i in range(len(x)))) ** 2
+
+
+def _angle(value: float) -> float:
+    """Return a number that moves by about as much as a value does beside itself."""
+    return log(abs(value)) + copysign(0.7, value) if value else 0.0
+
+
+def _function_angle(function: Function) -> float:
+    """Return a number from integrals over a function's own mesh, which no partition changes."""
+    mesh = function.function_space().mesh()
+    low, high = bounding_box(mesh)
+    scaled = (ufl.SpatialCoordinate(mesh) - Constant(low)) / Constant((high - low).max())
+    weight = _weight(scaled)
+    dx = ufl.dx(domain=mesh, degree=2 * function.ufl_element().embedded_superdegree + 2)
+    parts = [function[index] if index else function for index in np.ndindex(function.ufl_shape)]
+    value, volume = sum(sqrt(k + 2) * part for k, part in enumerate(parts)), assemble(weight * dx)
+    size = sqrt(assemble(value**2 * weight * dx) / volume)
+    return _angle(size) + assemble(value * weight * dx) / volume / (size or 1)
+
+
+def _spelling(field: Field) -> list[float]:
+    """Return a number for each step of a field's formula, which depends on all that goes into it.
+
+    They tell apart what the first mesh is too coarse to see, wherever a number stands.
+    """
+
+    def salt(*names: Any) -> float:
+        return zlib.crc32(repr(names).encode()) / 2**32
+
+    def opaque(node: Any) -> float:
+        if isinstance(node, Function):
+            return _function_angle(node)
+        if isinstance(node, Constant | ufl.classes.RealValue):
+            return sum(
+                map(_angle, np.ravel(node.values() if isinstance(node, Constant) else float(node)))
+            )
+        return salt(type(node).__name__) + sum(map(opaque, node.ufl_operands))
+
+    numbers: list[float] = []
+    for index in np.ndindex(field.given.ufl_shape):
+        angles: list[float] = []
+        for operation, operands, leaf in flatten(field.given[index] if index else field.given):
+            if operation == "number":
+                angles.append(_angle(leaf))
+            elif operation == "leaf":
+                angles.append(opaque(leaf[0]) + salt(leaf[1]))
+            else:
+                # UFL orders the operands of these by when they were made.
+                ordered = operation not in ("sum", "product")
+                parts = ((1 + 0.2 * k * ordered) * angles[i] for k, i in enumerate(operands))
+                angles.append(
+                    salt(operation) + sum(x + 0.3 * sin(x + salt(operation)) for x in parts) / 1.3
+                )
+        numbers += sorted(angles)
+    return numbers
 
 
 def _literals(field: Field) -> list[float]:
@@ -36,7 +112,8 @@ def _literals(field: Field) -> list[float]:
 
 def fingerprint(problem: FractionalProblem) -> Fingerprint:
     """Return a few numbers for each of the problem's arguments."""
-    operator = problem._current()[0].operator
+    state = current_state(problem.statement)
+    operator = state.operator
     mesh, comm = operator.mesh, operator.comm
     centres = nodal_values(mesh.coordinates).mean(axis=1)
     low = np.array([smallest(comm, x) for x in centres.T])
@@ -74,12 +151,11 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
     for condition in operator.dirichlet:
         held |= condition.facets()
     robin = sorted(
-        digest(c.facets())
-        + digest(operator.cell_integrals(c.field.expression, c.measure(5))[:, None])
-        for c in operator.robin
+        digest(c.facets()) + digest(cell_integrals(c.field.expression, c.measure(5))[:, None])
+        for c in (coefficient.condition for coefficient in operator.robin)
     )
     literals = sorted(number for c in operator.dirichlet for number in _literals(c.field) if number)
-    return {
+    numbers = {
         "s": [problem.s],
         "V": [
             operator.degree,
@@ -87,7 +163,7 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
             cell_count(mesh),
             *digest(nodal_values(mesh.coordinates)),
         ],
-        "f": describe(problem._field),
+        "f": describe(state.field),
         "bcs": digest(held)
         + digest(nodal_values(boundary_values(operator.dirichlet, operator.V)))
         + literals,
@@ -95,13 +171,57 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
         "reaction": describe(operator.reaction.field),
         "robin": [number for numbers in robin for number in numbers],
     }
+    fields = {
+        "f": [state.field],
+        "bcs": [c.field for c in operator.dirichlet if not c.field.is_zero()],
+        "diffusion": [operator.diffusion.field],
+        "reaction": [operator.reaction.field],
+        "robin": [coefficient.condition.field for coefficient in operator.robin],
+    }
+    for name, some in fields.items():
+        numbers[name + SPELLING] = sorted(number for field in some for number in _spelling(field))
+    sampled = {name for name, some in fields.items() if any(f.misfit is not None for f in some)}
+    return Fingerprint(numbers, sampled)
 
 
-def differences(one: Fingerprint, other: Any) -> list[str]:
-    """Return the names of the arguments in which two fingerprints differ."""
-    return [
-        name
-        for name, numbers in one.items()
-        if len(numbers) != len(other[name])
-        or not np.allclose(numbers, other[name], rtol=1e-9, atol=0)
-    ]
+def differences(mine: Fingerprint, stored: dict[str, list[float]]) -> list[str]:
+    """Return the names of the arguments in which a problem differs from a stored one."""
+
+    def differs(key: str) -> bool:
+        one, other = mine.numbers[key], stored[key]
+        rtol, atol = SAMPLED if key in mine.sampled else CLOSE, 10 * CLOSE * key.endswith(SPELLING)
+        return len(one) != len(other) or not np.allclose(one, other, rtol, atol)
+
+    return list(dict.fromkeys(key.removesuffix(SPELLING) for key in stored if differs(key)))
+
+
+def _id_weights(mesh: MeshGeometry, box: tuple[np.ndarray, np.ndarray]) -> dict[Any, float]:
+    """Return a weighted measure of each cell id and facet id, which refinement does not change."""
+    corners, dim = nodal_values(mesh.coordinates), mesh.topological_dimension
+    corners = (corners - box[0]) / (box[1] - box[0])
+    sides = np.rint(reference.barycentric(reference.facet_corners(dim))).argmax(axis=2)
+    kinds = {
+        internals.CELL_LABEL: (internals.cell_closure(mesh)[: len(corners), -1], corners),
+        internals.FACET_LABEL: (cell_facets(mesh)[: len(corners)], corners[:, sides]),
+    }
+    weights = {}
+    for label, (points, simplices) in kinds.items():
+        places, shares = reference.quadrature(simplices.shape[-2] - 1, 2)
+        for value in internals.label_values(mesh, label):
+            chosen = simplices[np.isin(points, internals.labelled_points(mesh, label, value))]
+            edges = chosen[:, 1:] - chosen[:, :1]
+            sizes = (
+                abs(np.linalg.qr(edges.swapaxes(1, 2))[1].diagonal(0, 1, 2).prod(axis=1))
+                if edges.size
+                else 1
+            )
+            inside = np.moveaxis(reference.barycentric(places) @ chosen, 2, 0)
+            weights[label, value] = total(mesh.comm, sizes * (_weight(inside) @ shares))
+    return weights
+
+
+def have_same_ids(mesh: MeshGeometry, refined: MeshGeometry) -> bool:
+    """Return whether a mesh and a refinement of it give the same ids to the same places."""
+    box = bounding_box(mesh)
+    one, other = _id_weights(mesh, box), _id_weights(refined, box)
+    return one.keys() == other.keys() and all(np.isclose(one[k], other[k], 1e-7, 0) for k in one)

@@ -3,8 +3,10 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..data.elliptic import EllipticOperator
+from ..data.elliptic import SWAMPED, EllipticOperator
+from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
+from ..parametric.solver import ROUNDING
 from ..powers.discretisation import Discretisation
 from ..solving.solution import Record, Solution
 from ..support.parallel import anywhere, memory_per_rank
@@ -30,12 +32,15 @@ def most_marked(last: Record, dim: int, max_dofs: int) -> float:
     return last.cells * (LAST_MESH * max_dofs / last.dofs - 1) / (2**dim - 1)
 
 
-def obstacle(
-    solution: Solution, discrete: Discretisation, guides: np.ndarray, tol: float, max_dofs: int
+def reason_to_stop(
+    solution: Solution, discrete: Discretisation, causes: Causes, tol: float, max_dofs: int
 ) -> str | None:
     """Return why refining cannot go on, if it cannot."""
     last, operator = solution.history[-1], discrete.operator
     assert last.eta is not None and last.eta_fe is not None
+    size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
+    if tol < ROUNDING * size:
+        return f"tol is lost in the rounding of u, whose norm is about {size:.2g}. Raise tol"
     if last.dofs >= max_dofs:
         best = -(operator.degree + 1) / operator.dim
         rate = solution.history.rate()
@@ -47,8 +52,15 @@ def obstacle(
         )
     if last.eta_rational >= tol and last.eta_fe < last.eta_rational / 2 and discrete.finest_scheme:
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
-    if last.eta_fe <= discrete.resolution or not anywhere(operator.comm, guides):
+    if last.eta_fe <= discrete.resolution or not anywhere(operator.comm, causes.squares):
         return "what is left of the error is lost in rounding. Raise tol"
+    # Rounding grows as cells shrink, about fourfold a step.
+    if discrete.rounding > min(max(tol, last.eta_fe / 2), SWAMPED / 8 * size) > 0:
+        return (
+            f"rounding may move u by {discrete.rounding:.2g} on cells this thin, or with a "
+            "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "
+            "across the thin direction"
+        )
     corners = nodal_values(operator.mesh.coordinates)
     if anywhere(
         operator.comm,

@@ -7,22 +7,26 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from firedrake import Ensemble
 
 from ..estimators import Estimator
 from ..meshes.checks import check_refinable
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, require_problem
+from ..problem.state import current_state
 from ..rational import BURA, Scheme, checks
 from ..rational.choice import SchemeChoice, rational_error
 from ..solving.solution import Solution
 from ..solving.solver import DEFAULT_ESTIMATOR, check_estimator
 from ..support.parallel import running_user_code
-from ..support.reporting import Reporter, warn
+from ..support.reporting import Reporter, announcing_compilation, warn
+from ..support.taping import refuse_tape
 from . import limits
 from .checkpoint import Checkpoint
 from .marking import THETA, checked_theta
-from .run import BALANCE, Run
+from .refinement import Dorfler, Refinement
+from .run import BALANCE, Run, Settings
 
 
 def adapt(
@@ -36,7 +40,7 @@ def adapt(
     max_dofs: int | None = None,
     callback: Callable[[Solution], Any] | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
-    ensemble: Any = None,
+    ensemble: Ensemble | None = None,
     checkpoint: str | PathLike[str] | None = None,
     bisect: bool = False,
     verbose: bool = True,
@@ -75,52 +79,64 @@ def adapt(
     Warns
     -----
     AccuracyWarning
-        If it stops short of ``tol``. Then ``solution.converged`` is false.
+        If it stops short of ``tol``, with the reason. Then ``solution.converged`` is false.
     """
     require_problem(problem)
+    refuse_tape("firefrac.adapt")
     tol, balance = checks.positive("tol", tol), checks.positive("balance", balance)
     theta, choice = checked_theta(theta), SchemeChoice(scheme, problem.s)
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the solution, not {callback!r}.")
+        raise TypeError(
+            f"callback must be a function of the solution, not {checks.brief(callback)}."
+        )
     check_refinable(problem.V.mesh())
     check_estimator(estimator, problem)
-    Options(solver_parameters)
-    team = Team(problem.V.mesh(), ensemble)
+    options, team = Options(solver_parameters), Team(problem.V.mesh(), ensemble)
+    if options.needs_hierarchy:
+        raise NotImplementedError(
+            "solver_parameters asks for pc_type mg, but the meshes of adapt form no MeshHierarchy: "
+            'use "gamg", or call solve.'
+        )
     if max_dofs is None:
-        max_dofs = limits.default_max_dofs(problem._current()[0].operator, theta, team.world)
+        max_dofs = limits.default_max_dofs(
+            current_state(problem.statement).operator, theta, team.world
+        )
     max_dofs = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
+    _check_reachable(problem, choice, tol)
 
     reporter = Reporter(team.world, verbose)
-    run = Run(problem, tol, choice, estimator, balance, max_dofs, solver_parameters, team, reporter)
-    _check_reachable(problem, choice, tol)
-    store = None
+    run = Run(problem, Settings(tol, scheme, estimator, balance, max_dofs, options, team, reporter))
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, problem, team, tol, f"{estimator!r} {choice}")
-        run.restore(store.resume())
+        run.keep_in(Checkpoint(checkpoint, problem, team, tol, f"{estimator!r} {choice}"))
+    with announcing_compilation(team.world, verbose):
+        return _loop(run, Dorfler(theta, bisect), callback)
 
+
+def _loop(run: Run, refinement: Refinement, callback: Callable[[Solution], Any] | None) -> Solution:
+    """Solve and estimate, stop if that is enough, and else mark and refine."""
+    world, tol = run.settings.team.world, run.settings.tol
     while True:
-        if run.solution is None:
-            solution = run.solve(may_go_on=store is not None)
-            if store:
-                store.save(solution, run.guides, run.trend)
+        if not run.is_solved:
+            run.solve_and_estimate()
             if callback is not None:
-                with running_user_code(team.world):
-                    callback(solution)
-            del solution  # so that its mesh can go once it is refined
-        assert run.solution is not None
-        if run.obstacle:
-            shortfall = f"eta={run.solution.eta:.3g}, short of tol={tol:.3g}"
-            warn(team.world, f"adapt stopped at {shortfall}: {run.obstacle}.")
-        if run.obstacle or run.solution.converged:
-            estimator._review(run.problem._current()[0].operator, team.world)
-            return run.solution
-        run.refine(theta, bisect)
+                with running_user_code(world):
+                    callback(run.step.solution)
+        if run.step.solution.converged:
+            return run.step.solution
+        if run.step.reason_to_stop:
+            shortfall = f"eta={run.step.solution.eta:.3g}, short of tol={tol:.3g}"
+            warn(world, f"adapt stopped at {shortfall}: {run.step.reason_to_stop}.")
+            return run.step.solution
+        run.refine(refinement)
 
 
 def _check_reachable(problem: FractionalProblem, choice: SchemeChoice, tol: float) -> None:
     if choice.fixed:
         lambda0 = problem.lambda0
-        floor = rational_error(choice.fixed, lambda0, choice.whole) * problem._current()[0].norm
+        floor = (
+            rational_error(choice.fixed, lambda0, choice.whole)
+            * current_state(problem.statement).source.norm
+        )
         if floor >= tol:
             raise ValueError(
                 f"tol={tol:.3g} is out of reach for this scheme, whose rational error is up to "

@@ -11,9 +11,10 @@ from ..data.fields import require_finite
 from ..meshes.cells import cell_function, nodal_values
 from ..meshes.checks import check_refinable
 from ..meshes.refinement import refine_mesh
-from ..problem.problem import FractionalProblem, require_problem
+from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import checks
 from ..support.parallel import anywhere, highest_threshold, total
+from ..support.taping import refuse_tape
 
 #: The share of the squared indicators that is marked by default.
 THETA = 0.85
@@ -95,8 +96,9 @@ def refine(
         and not into four similar ones. That is slower. Tetrahedra are always bisected.
     """
     require_problem(problem)
+    refuse_tape("firefrac.refine")
     check_refinable(problem.V.mesh())
     flags = _cell_array("marked", marked) > 0
     if marked.function_space().mesh() is not problem.V.mesh():
         raise ValueError("marked is on another mesh than problem: mark that problem's indicators.")
-    return problem._on(refine_mesh(problem.V.mesh(), flags, bisect))
+    return on_refined_mesh(problem, refine_mesh(problem.V.mesh(), flags, bisect))

@@ -2,29 +2,28 @@
 
 import gc
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
-from math import sqrt
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
-from ..estimators import Estimator
+from ..estimators import Assessment, Estimate, Estimator
+from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
-from ..meshes.refinement import refine_mesh
+from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..problem.problem import FractionalProblem
+from ..problem.state import last_state
+from ..rational import Scheme
 from ..rational.choice import SchemeChoice
-from ..solving.solution import Record, Solution
+from ..solving.solution import Record
 from ..solving.solver import make_solution, solve_and_estimate
-from ..support.parallel import total
+from ..support import interrupts
 from ..support.reporting import Reporter
 from . import limits
-from .checkpoint import Saved
+from .checkpoint import Checkpoint
 from .control import Trend
-from .marking import dorfler
+from .refinement import Aim, Refinement, Step
 
 #: The rational error aimed at by default, over the finite element error.
 BALANCE = 0.02
@@ -32,103 +31,118 @@ BALANCE = 0.02
 COLLECT_CELLS = 50_000
 
 
-@dataclass
-class Run:
-    """A problem on its current mesh, with ``adapt``'s checked arguments.
+class Settings(NamedTuple):
+    """``adapt``'s checked arguments."""
 
-    Attributes
-    ----------
-    solution
-        The solution on the current mesh, once there is one.
-    guides
-        The squared indicators to mark it by.
-    obstacle
-        Why that mesh must be the last although it falls short, if it must.
-    """
-
-    problem: FractionalProblem
     tol: float
-    choice: SchemeChoice
+    scheme: Scheme | type[Scheme]
     estimator: Estimator
     balance: float
     max_dofs: int
-    solver_parameters: Mapping[str, Any] | None
+    options: Options
     team: Team
     reporter: Reporter
 
-    def __post_init__(self) -> None:
-        self.start = time.perf_counter()
-        operator = self.problem._current()[0].operator
-        self.comm, self.dim = operator.comm, operator.dim
-        self.best_slope = -(operator.degree + 1) / operator.dim
-        self.history: list[Record] = []
-        self.solution: Solution | None = None
-        self.obstacle: str | None = None
-        self.trend, self.guides = Trend(self.best_slope), np.empty(0)
 
-    def restore(self, saved: Saved | None) -> None:
-        """Go on from a checkpoint, if there was one."""
+class Run:
+    """A problem on its current mesh, and what the meshes before it have shown."""
+
+    def __init__(self, problem: FractionalProblem, settings: Settings) -> None:
+        self.problem, self.settings, self._start = problem, settings, time.perf_counter()
+        operator = last_state(problem.statement).operator
+        self._degree, self._best_slope = operator.degree, -(operator.degree + 1) / operator.dim
+        self._history: list[Record] = []
+        self._trend = Trend(self._best_slope)
+        self._step: Step | None = None
+        self._checkpoint: Checkpoint | None = None
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the current mesh has been solved on."""
+        return self._step is not None
+
+    @property
+    def step(self) -> Step:
+        """What was found on the current mesh."""
+        assert self._step is not None
+        return self._step
+
+    def keep_in(self, checkpoint: Checkpoint) -> None:
+        """Save each mesh to a checkpoint, and go on from what that holds already."""
+        self._checkpoint, saved = checkpoint, checkpoint.resume()
         if saved is None:
             return
-        solution, last = saved.solution, saved.solution.history[-1]
+        solution, last, settings = saved.solution, saved.solution.history[-1], self.settings
         assert solution.problem is not None and last.eta_fe is not None
-        self.problem, self.history = solution.problem, solution.history[:-1]
-        self.reporter.line(f"resuming from mesh {len(self.history)} of the checkpoint")
-        # A mesh that may be the last is solved again, unless its saved estimate settles that.
-        near_end = last.dofs >= self.max_dofs or last.eta_fe < self.tol
-        if saved.valid and (solution.converged or not near_end):
-            self.trend, self.guides = saved.trend, saved.guides
-            self.solution, self.history = solution, solution.history
+        self.problem, self._history = solution.problem, solution.history[:-1]
+        settings.reporter.line(f"resuming from mesh {len(self._history)} of the checkpoint")
+        # A mesh that may be the last is solved again, unless its saved estimate settles that. So is
+        # one with flat cells, since the file does not say which of their edges to halve.
+        near_end = last.dofs >= settings.max_dofs or last.eta_fe < settings.tol
+        flat = (
+            settings.estimator.guarded
+            and last_state(self.problem.statement).operator.geometry.any_flat
+        )
+        if saved.valid and (solution.converged or not (near_end or flat)):
+            self._trend, self._history = saved.trend, solution.history
+            self._step = Step(self.problem, solution, Causes(saved.causes))
 
-    def solve(self, may_go_on: bool) -> Solution:
-        """Solve and estimate on the current mesh.
+    def solve_and_estimate(self) -> None:
+        """Solve and estimate on the current mesh."""
+        tol, _, estimator, _, max_dofs, options, team, reporter = self.settings
+        with (
+            interrupts.deferred(team.world),
+            Discretisation(self.problem, options, team, reporter, "sharp") as discrete,
+        ):
+            estimate = self._balanced_solve(Assessment(discrete, estimator))
+            converged = team.agree(estimate.value + discrete.eta_rational <= tol)
+            causes = estimate.causes() if self._checkpoint or not converged else None
+            solution = make_solution(discrete, estimate, self._start, self._history, tol)
+            reason = None
+            if causes and not converged:
+                reason = limits.reason_to_stop(solution, discrete, causes, tol, max_dofs)
+            if reason and estimate.doubt:
+                reason += f". Most of eta is an allowance, since {estimate.doubt}"
+            self._step, self._history = (
+                Step(self.problem, solution, causes, reason),
+                solution.history,
+            )
+            self._trend.observe(self._history[-1].dofs, estimate.value, self._best_slope)
+            reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
+            if self._checkpoint and causes:
+                self._checkpoint.save(solution, causes.squares, self._trend)
 
-        With ``may_go_on``, find the guides even if it meets the tolerance.
-        """
-        with Discretisation(
-            self.problem, self.solver_parameters, self.team, self.reporter, sharp=True
-        ) as discrete:
-            squares = self._balanced_solve(discrete)
-            if may_go_on or sqrt(total(self.comm, squares)) + discrete.eta_rational > self.tol:
-                with PETSc.Log.Event("firefrac.estimate"):
-                    self.guides = self.team.agree(self.estimator._guides(discrete, squares))
-            solution = make_solution(discrete, squares, self.start, self.history, self.tol)
-            if not solution.converged:
-                self.obstacle = limits.obstacle(
-                    solution, discrete, self.guides, self.tol, self.max_dofs
-                )
-        self.solution, self.history, last = solution, solution.history, solution.history[-1]
-        self.trend.observe(last.dofs, last.eta_fe or 0, self.best_slope)
-        self.reporter.line(f"mesh {len(self.history) - 1:2d}  {last}")
-        return solution
-
-    def _balanced_solve(self, discrete: Discretisation) -> np.ndarray:
+    def _balanced_solve(self, assessment: Assessment) -> Estimate:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""
-        expected = self.trend.predict(self.problem.V.dim()) or discrete.least_error()
-        balance = self.balance
+        discrete, tol, balance = assessment.discrete, self.settings.tol, self.settings.balance
+        choice = SchemeChoice(self.settings.scheme, discrete.s)
+        expected = self._trend.predict(self.problem.V.dim()) or discrete.least_error()
         while True:
-            squares = solve_and_estimate(discrete, self.choice, self.estimator, expected, balance)
-            estimate = sqrt(total(self.comm, squares))
-            if discrete.finest_scheme or not estimate < self.tol < estimate + discrete.eta_rational:
-                return squares
-            expected = max(estimate, 0.01 * self.tol)
-            balance = 0.5 * (self.tol - estimate) / expected
+            estimate = solve_and_estimate(assessment, choice, expected, balance)
+            if estimate.value <= max(tol, discrete.resolution):
+                # Halving all edges divides the error by 2^(p + 1) at best.
+                surprising = estimate.value < self._trend.estimate / 2 ** (self._degree + 2)
+                estimate = assessment.confirmed(estimate, surprising)
+            value = estimate.value
+            if discrete.finest_scheme or not value < tol < value + discrete.team.agree(
+                discrete.eta_rational
+            ):
+                return estimate
+            expected = max(value, 0.01 * tol)
+            balance = 0.5 * (tol - value) / expected
 
-    def refine(self, theta: float, bisect: bool) -> None:
-        """Mark about the share ``theta``, and move the problem to the refined mesh."""
-        assert self.solution is not None
-        self.start, last, guides = time.perf_counter(), self.history[-1], self.guides
-        if self.choice.fixed:
-            goal = self.tol - last.eta_rational
+    def refine(self, refinement: Refinement) -> None:
+        """Move the problem to the next mesh."""
+        settings, last, self._start = self.settings, self._history[-1], time.perf_counter()
+        if SchemeChoice(settings.scheme, self.problem.s).fixed:
+            goal = settings.tol - last.eta_rational
         else:
-            goal = self.tol / (1 + min(self.balance, BALANCE))
-        most = limits.most_marked(last, self.dim, self.max_dofs)
-        marked = dorfler(self.comm, guides, self.trend.choose_theta(theta, goal), most)
-        self.trend.share = total(self.comm, guides[marked]) / total(self.comm, guides)
-
-        mesh = refine_mesh(self.problem.V.mesh(), marked, bisect)
-        self.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))
-        self.problem, self.solution = self.problem._on(mesh), None
-        if last.cells > COLLECT_CELLS:
-            gc.collect()
-        PETSc.garbage_cleanup(self.comm)
+            goal = settings.tol / (1 + min(settings.balance, BALANCE))
+        with interrupts.deferred(settings.team.world):
+            problem = refinement.next_problem(self.step, Aim(goal, settings.max_dofs, self._trend))
+            mesh = problem.V.mesh()
+            settings.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))
+            self.problem, self._step = problem, None
+            if last.cells > COLLECT_CELLS:
+                gc.collect()
+            PETSc.garbage_cleanup(mesh.comm)

@@ -11,46 +11,46 @@ from firedrake import DirichletBC, Function, MeshGeometry
 from ..meshes.cells import BoundaryId, boundary_flags, cell_facets
 from ..support import internals
 from ..support.parallel import anywhere
-from .fields import Field
+from .fields import Field, as_expression
+from .formula import Simplices
+
+#: Boundary ids, and the value or coefficient there as the user gave it.
+Stated = tuple[tuple[BoundaryId, ...], Any]
 
 
 class Condition(NamedTuple):
-    """Where a condition holds, and its value or coefficient.
-
-    On the user's own mesh, ``origin`` is their ``DirichletBC`` and the value that it had.
-    """
+    """Where a condition holds, and its value or coefficient."""
 
     ids: tuple[BoundaryId, ...]
     field: Field
-    origin: tuple[DirichletBC, Any] | None = None
 
     def on(self, V: Any) -> "Condition":
-        """Return the condition on a refinement of its mesh, or anew on the same mesh."""
-        if self.origin and V.mesh() is self.field.mesh:
-            return dirichlet_conditions(V, self.origin[0])[0]
+        """Return the condition on a refinement of its mesh."""
         return Condition(self.ids, self.field.on(V))
-
-    def was_reset(self) -> bool:
-        """Return whether the user has since given their ``DirichletBC`` another value."""
-        if self.origin is None:
-            return False
-        return internals.boundary_value(self.origin[0]) is not self.origin[1]
 
     def facets(self) -> np.ndarray:
         """Return ``flags[owned cell, facet]`` of where it holds."""
         mesh = self.field.mesh
         return boundary_flags(mesh, self.ids)[cell_facets(mesh)[: mesh.cell_set.size]]
 
+    def simplices(self) -> Simplices:
+        """Return the facets where it holds. An interior one comes with each of its cells."""
+        return Simplices(*np.nonzero(self.facets()))
+
     def measure(self, degree: int) -> ufl.Measure:
-        """Return the measure of where it holds."""
+        """Return the measure of the part of the boundary where it holds."""
         where = "everywhere" if "on_boundary" in self.ids else self.ids
         return ufl.ds(where, domain=self.field.mesh, degree=degree)
 
     def nodes(self, V: Any) -> np.ndarray:
         """Return the owned nodes of a space that lie where it holds."""
-        # One id at a time: given several, Firedrake finds nothing on a rank that lacks one.
-        nodes = np.concatenate([V.boundary_nodes(name) for name in self.ids])
-        return nodes[nodes < V.node_set.size]
+        return _owned_nodes(V, self.ids)
+
+
+def _owned_nodes(V: Any, ids: tuple[BoundaryId, ...]) -> np.ndarray:
+    # One id at a time: given several, Firedrake finds nothing on a rank that lacks one.
+    nodes = np.concatenate([V.boundary_nodes(name) for name in ids])
+    return nodes[nodes < V.node_set.size]
 
 
 def _checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, ...]:
@@ -65,10 +65,9 @@ def _checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, .
     return tuple(item if isinstance(item, str) else int(item) for item in ids)
 
 
-def dirichlet_conditions(V: Any, bcs: Any) -> list[Condition]:
-    """Check the argument ``bcs``."""
-    bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-    conditions = []
+def checked_bcs(V: Any, bcs: Any) -> tuple[DirichletBC, ...]:
+    """Return the argument ``bcs`` as a tuple."""
+    bcs = () if bcs is None else tuple(bcs) if isinstance(bcs, list | tuple) else (bcs,)
     for bc in bcs:
         if not isinstance(bc, DirichletBC):
             raise TypeError(
@@ -76,33 +75,51 @@ def dirichlet_conditions(V: Any, bcs: Any) -> list[Condition]:
             )
         if bc.function_space() != V:
             raise ValueError("bcs is on another space than V: use DirichletBC(V, value, where).")
+    return bcs
+
+
+def read_bc(bc: DirichletBC) -> Stated:
+    """Return where a ``DirichletBC`` holds now, and its value."""
+    V = bc.function_space()
+    own_nodes = NotImplementedError(
+        "bcs has nodes of its own, which no finer mesh could follow: give its facets an id, with "
+        "RelabeledMesh for one, and use a plain DirichletBC on that id."
+    )
+    try:
         ids = _checked_ids("bcs", bc.sub_domain, V.mesh())
-        value = internals.boundary_value(bc)
-        conditions.append(Condition(ids, Field("bcs", value, V), (bc, value)))
-    return conditions
+    except ValueError:
+        if type(bc).nodes is not DirichletBC.nodes or (
+            type(bc) is not DirichletBC and "nodes" in vars(bc)
+        ):
+            raise own_nodes from None
+        raise
+    nodes = np.asarray(bc.nodes)
+    if anywhere(V.comm, np.setxor1d(nodes[nodes < V.node_set.size], _owned_nodes(V, ids)).size > 0):
+        raise own_nodes
+    return ids, internals.boundary_value(bc)
 
 
-def robin_conditions(V: Any, robin: Any) -> list[Condition]:
-    """Check the keys of the argument ``robin``."""
+def checked_robin(mesh: MeshGeometry, robin: Any) -> tuple[Stated, ...]:
+    """Return the argument ``robin`` as pairs."""
     if robin is None:
-        return []
+        return ()
     if not isinstance(robin, Mapping):
         raise TypeError('robin must be a dictionary such as {"on_boundary": beta} or {1: beta}.')
-    mesh = V.mesh()
-    conditions = [
-        Condition(_checked_ids("robin", ids, mesh), Field("robin", beta, V, coefficient=True))
+    pairs = tuple(
+        (_checked_ids("robin", ids, mesh), as_expression("robin", beta))
         for ids, beta in robin.items()
-    ]
-    vacant = boundary_flags(mesh, ["on_boundary"])[cell_facets(mesh)[: mesh.cell_set.size]]
-    for condition in conditions:
-        facets = condition.facets()
+    )
+    points = cell_facets(mesh)[: mesh.cell_set.size]
+    vacant = boundary_flags(mesh, ["on_boundary"])[points]
+    for ids, _ in pairs:
+        facets = boundary_flags(mesh, ids)[points]
         if anywhere(mesh.comm, facets & ~vacant):
             raise ValueError(
-                f"robin names {condition.ids}, which is inside the domain or named twice: "
+                f"robin names {ids}, which is inside the domain or named twice: "
                 "give each part of the boundary one coefficient."
             )
         vacant &= ~facets
-    return conditions
+    return pairs
 
 
 def boundary_values(

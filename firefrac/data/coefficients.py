@@ -1,22 +1,107 @@
-"""The diffusion and the reaction: their checks, their range, and their values on cells."""
+"""The diffusion, the reaction and Robin coefficients: checks, ranges, and values on cells."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function
 from ufl.checks import is_cellwise_constant
 
 from ..meshes import reference
-from ..meshes.cells import broken_space, cell_function, cell_values
+from ..meshes.cells import broken_space, cell_function, cell_integrals, cell_values
 from ..support.parallel import anywhere, largest, smallest
+from .boundary import Condition
 from .fields import Field, require_finite
+from .formula import Formula, Simplices
+from .resolution import resolve
 
 #: Relative differences below this are rounding.
 ROUNDING = 1e-11
+#: By how much quadrature is raised for a coefficient that varies in cells, and on facets.
+EXTRA_DEGREE, EXTRA_FACET_DEGREE = 4, 2
+#: A coefficient that acts stiffer or softer than it should by less than this share is resolved.
+RESOLVED = 1e-6
+
+
+def _scalars(expression: Any) -> list[Any]:
+    """Return a scalar, or a tensor's values along the axes and the diagonals between them."""
+    if not expression.ufl_shape:
+        return [expression]
+    axes = range(expression.ufl_shape[0])
+    return [expression[i, i] for i in axes] + [
+        (expression[i, i] + expression[j, j]) / 2 + expression[i, j]
+        for i, j in itertools.combinations(axes, 2)
+    ]
+
+
+class Roughness:
+    """What the cells hide of a coefficient, as arrays over the owned cells.
+
+    The arguments are those of :func:`resolve`.
+
+    Attributes
+    ----------
+    softening, stiffening, offsets
+        As for a ``Resolution``. For a tensor, they are the worst over several directions.
+    rough
+        Whether the coefficient changes too fast on each cell for its centre to speak for it.
+    floors, ceilings
+        There, its range over its value at the centre. A scalar's range is taken as it is.
+    least_sampled
+        The least value that it was seen to take on this rank, along any of those directions.
+    """
+
+    def __init__(
+        self, field: Field, where: Simplices, offsets: np.ndarray, degree: int, extra: int
+    ) -> None:
+        mesh, cells, count = field.mesh, where.cells, field.mesh.cell_set.size
+        self.softening, self.stiffening = np.ones((2, count))
+        self.floors, self.ceilings = np.full(count, np.inf), np.full(count, -np.inf)
+        self.offsets, self.least_sampled = np.zeros(count), np.inf
+        self.offsets[cells] = offsets
+
+        def at_centres(expression: Any) -> np.ndarray:
+            formula = Formula(expression, mesh)
+            return formula.values(where, formula.corners(where).mean(axis=1, keepdims=True))[:, 0]
+
+        for index, scalar in enumerate(_scalars(field.expression)):
+            found = resolve(scalar, mesh, where, offsets, degree, extra)
+            softening, least, most = found.softening, found.least, found.most
+            if field.misfit is not None:
+                # Of all values with a given mean, spread and least, two alone are the softest.
+                spread = at_centres(_scalars(field.misfit)[index])
+                ends = np.sort([at_centres(_scalars(end)[index]) for end in field.extremes], axis=0)
+                low, mean = np.maximum(ends[0], 0) + offsets, at_centres(scalar) + offsets
+                excess = spread**2 / np.maximum(low * mean, 1e-12 * mean**2 + 1e-300)
+                softening = softening / (1 + excess)
+                least = np.where(excess > 1e-2, np.fmin(least, np.maximum(ends[0], 0)), least)
+                most = np.where(excess > 1e-2, np.fmax(most, ends[1]), most)
+            scale = at_centres(scalar) if field.expression.ufl_shape else 1
+            np.minimum.at(self.softening, cells, softening)
+            np.maximum.at(self.stiffening, cells, found.stiffening)
+            with np.errstate(all="ignore"):
+                np.minimum.at(self.floors, cells, least / scale)
+                np.maximum.at(self.ceilings, cells, most / scale)
+            self.least_sampled = np.min(found.least_sampled, initial=self.least_sampled)
+        self.rough = ~(self.ceilings - self.floors <= ROUNDING * abs(self.ceilings))
+        self.rough &= self.floors != np.inf
+        self.softening[self.softening > 1 - RESOLVED] = 1
+        self.stiffening[self.stiffening < 1 + RESOLVED] = 1
 
 
 class Coefficient:
     """A scalar or symmetric tensor coefficient, which must be positive or just not negative.
+
+    Parameters
+    ----------
+    field, strictly_positive
+        The coefficient, and which of the two it must be.
+    degree
+        That of the polynomials which it multiplies.
+    offsets
+        Returns what acts beside it on each cell, in its units. By default nothing does.
 
     Attributes
     ----------
@@ -26,13 +111,24 @@ class Coefficient:
     cellwise
         Whether it is constant on each cell.
     least, most
-        The range of its eigenvalues. Unless it is ``cellwise``, they come from samples.
+        The range of its eigenvalues. Unless it is ``cellwise``, they come from samples, which are
+        dense wherever it is rough.
+    roughness
+        What the cells hide of it, or ``None`` if they can hide nothing.
     """
 
     expression: Any
 
-    def __init__(self, field: Field, strictly_positive: bool) -> None:
+    def __init__(
+        self,
+        field: Field,
+        strictly_positive: bool,
+        degree: int = 0,
+        offsets: Callable[[], np.ndarray] | None = None,
+    ) -> None:
         self.field, self.expression = field, field.expression
+        self._strict = strictly_positive
+        self.roughness: Roughness | None = None
         name, mesh, comm = field.name, field.mesh, field.mesh.comm
         known = is_cellwise_constant(self.expression)
         if (constant := field.constant()) is not None:
@@ -46,20 +142,56 @@ class Coefficient:
 
         size = np.abs(samples).max(axis=tuple(range(2, samples.ndim)), keepdims=True)
         self.cellwise = not anywhere(comm, abs(samples - samples[:, :1]) > ROUNDING * size)
-        if self.cellwise and not known:
-            samples, size = samples[:, :1], size[:, :1]
-            self.expression = cell_function(mesh, samples[:, 0])
+        values = samples
         if samples.ndim > 2:
             if anywhere(comm, abs(samples - samples.swapaxes(-1, -2)) > ROUNDING * size):
                 raise ValueError(f"{name} must be symmetric: pass sym({name}) if that is meant.")
-            samples = np.linalg.eigvalsh(samples)
-        self.least, self.most = smallest(comm, samples), largest(comm, samples)
-        if self.least < 0 or (strictly_positive and self.least == 0):
-            wanted = "positive" if strictly_positive else "non-negative"
+            values = np.linalg.eigvalsh(samples)
+        self.least, self.most = smallest(comm, values), largest(comm, values)
+        self._require_positive(self.least)
+        if not known:
+            self._look_closer(degree, offsets() if offsets else np.zeros(len(samples)))
+            if self.cellwise:
+                self.expression = cell_function(mesh, samples[:, 0])
+
+    def _require_positive(self, least: float) -> None:
+        if least < 0 or (self._strict and least == 0):
+            wanted = "positive" if self._strict else "non-negative"
+            wanted += " definite" * bool(self.expression.ufl_shape)
             raise ValueError(
-                f"{name} must be {wanted}{' definite' if samples.ndim > 2 else ''} everywhere, "
-                f"but falls to {self.least:.3g}: mend its values."
+                f"{self.field.name} must be {wanted} everywhere, but falls to {least:.3g}: "
+                "mend its values."
             )
+
+    def _look_closer(self, degree: int, offsets: np.ndarray) -> None:
+        field, comm = self.field, self.field.mesh.comm
+        cells = Simplices(np.arange(len(offsets)))
+        self.roughness = roughness = Roughness(field, cells, offsets, degree, EXTRA_DEGREE)
+        rough = roughness.rough
+        require_finite(
+            field.name, comm, np.append(roughness.floors[rough], roughness.ceilings[rough])
+        )
+        self._require_positive(smallest(comm, roughness.least_sampled))
+        if not anywhere(comm, rough):
+            return
+        low, high = roughness.floors[rough], roughness.ceilings[rough]
+        if self.expression.ufl_shape:
+            values = np.linalg.eigvalsh(cell_values(self.expression, field.mesh)[rough])
+            low, high = low * values[:, 0], high * values[:, -1]
+        self.cellwise = False
+        self.least = max(min(self.least, smallest(comm, low)), 1e-12 * self.least)
+        self.most = max(self.most, largest(comm, high))
+
+    def floors(self) -> np.ndarray:
+        """Return its values at the cells' centroids, or where it is rough a lower bound instead."""
+        values = cell_values(self.expression, self.field.mesh).copy()
+        if self.roughness is not None:
+            rough = self.roughness.rough
+            floors = np.maximum(
+                self.roughness.floors[rough], 1e-12 if values.ndim > 1 else self.least
+            )
+            values[rough] = values[rough] * floors[:, None, None] if values.ndim > 1 else floors
+        return values
 
     def in_each_cell(self, degree: int) -> Any:
         """Return a stand-in that is smooth in each cell, up to and on its facets."""
@@ -67,3 +199,39 @@ class Coefficient:
             return self.expression
         space = broken_space(self.field.mesh, degree, self.expression.ufl_shape)
         return Function(space).interpolate(self.expression)
+
+
+class RobinCoefficient:
+    """A Robin coefficient, which must not be negative.
+
+    Attributes
+    ----------
+    condition, expression
+        Where it holds, and what it is.
+    integrals
+        Its integral over each owned cell's facets, as the forms' quadrature has it.
+    roughness
+        What the facets hide of it, or ``None`` if it is a constant.
+    """
+
+    def __init__(
+        self, condition: Condition, degree: int, offsets: Callable[[], np.ndarray]
+    ) -> None:
+        self.condition, self.expression = condition, condition.field.expression
+        mesh, self.roughness = condition.field.mesh, None
+        measure = condition.measure(2 * degree + EXTRA_FACET_DEGREE)
+        self.integrals = cell_integrals(self.expression, measure)
+        require_finite("robin", mesh.comm, self.integrals)
+        least = self.integrals.min(initial=0)
+        if condition.field.constant() is None:
+            least = min(
+                least, cell_integrals(ufl.min_value(self.expression, 0), measure).min(initial=0)
+            )
+            if mesh.topological_dimension > 1:
+                where = condition.simplices()
+                self.roughness = Roughness(
+                    condition.field, where, offsets()[where.cells], degree, EXTRA_FACET_DEGREE
+                )
+                least = min(least, self.roughness.least_sampled)
+        if anywhere(mesh.comm, least < 0):
+            raise ValueError(f"robin must be non-negative, but is negative on {condition.ids}.")

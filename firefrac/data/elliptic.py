@@ -1,31 +1,43 @@
 """The operator L = -div(diffusion grad) + reaction, with its boundary conditions."""
 
-from functools import cached_property
-from typing import Any
+import copy
+from collections.abc import Sequence, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import FunctionSpace, MeshGeometry, TestFunction, assemble
+from firedrake import Function, FunctionSpace, MeshGeometry
 from ufl import dot, dx, grad
 
+from ..meshes import reference
 from ..meshes.cells import (
     boundary_flags,
-    broken_space,
     cell_facets,
-    cell_values,
-    cell_volume,
+    cell_integrals,
     is_affine,
     is_periodic,
     is_surface,
-    nodal_values,
 )
-from ..meshes.checks import check_space
 from ..meshes.connectivity import reaches_all_cells
+from ..meshes.geometry import CellGeometry
 from ..support import internals
 from ..support.parallel import anywhere, ensure_clean_exit, total
-from .boundary import Condition, boundary_values, dirichlet_conditions, robin_conditions
-from .coefficients import Coefficient
+from .boundary import Condition, Stated, boundary_values
+from .coefficients import EXTRA_DEGREE, EXTRA_FACET_DEGREE, Coefficient, RobinCoefficient
 from .fields import Field, require_finite
+
+#: The relative error of a rounded number.
+EPSILON = 2.0**-53
+#: Rounding swamps an eigenvalue that it may change by this share.
+SWAMPED = 0.02
+
+
+class Factors(NamedTuple):
+    """The expressions in L's form. A reaction of ``None`` is zero."""
+
+    diffusion: Any
+    reaction: Any
+    robin: Sequence[Any]
 
 
 class EllipticOperator:
@@ -55,9 +67,16 @@ class EllipticOperator:
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
         ensure_clean_exit(self.comm)
         internals.forget_kernels_with(self.mesh)
-        self.dirichlet, self.robin = dirichlet, robin
-        self.diffusion = Coefficient(diffusion, strictly_positive=True)
-        self.reaction = Coefficient(reaction, strictly_positive=False)
+        self.dirichlet = dirichlet
+        self.diffusion = Coefficient(diffusion, True, self.degree - 1)
+        self.geometry = CellGeometry(self.mesh, self.diffusion.expression)
+        self.reaction = Coefficient(reaction, False, self.degree, self._cell_reactions)
+        self.robin = [RobinCoefficient(c, self.degree, self.cell_conductances) for c in robin]
+        self.factors = Factors(
+            self.diffusion.expression,
+            self.reaction.expression if self.reaction.most > 0 else None,
+            [coefficient.expression for coefficient in self.robin],
+        )
         self.dirichlet_points = boundary_flags(self.mesh, [i for c in dirichlet for i in c.ids])
         self.homogeneous = all(condition.field.is_zero() for condition in dirichlet)
         if not self.homogeneous:
@@ -66,69 +85,86 @@ class EllipticOperator:
         flat = not (is_periodic(self.mesh) or is_surface(self.mesh))
         self.enclosed = flat and not anywhere(self.comm, exposed)
         self.singular = self._check_fixed()
+        self.summary = self._summary()
 
     @classmethod
-    def checked(
-        cls, V: Any, bcs: Any, diffusion: Any, reaction: Any, robin: Any
+    def stated(
+        cls,
+        V: Any,
+        dirichlet: Sequence[Stated],
+        robin: Sequence[Stated],
+        diffusion: Any,
+        reaction: Any,
+        nested: Set[Function],
     ) -> "EllipticOperator":
-        """Make the operator from a user's arguments."""
-        check_space(V)
+        """Make the operator from a user's expressions. ``nested`` is as for a ``Field``."""
         tensor = (V.mesh().geometric_dimension,) * 2
         return cls(
             V,
-            dirichlet_conditions(V, bcs),
-            robin_conditions(V, robin),
-            Field("diffusion", diffusion, V, ((), tensor), coefficient=True),
-            Field("reaction", reaction, V, coefficient=True),
+            [Condition(ids, Field("bcs", value, V, nested=nested)) for ids, value in dirichlet],
+            [Condition(ids, Field("robin", beta, V, ((),), True, nested)) for ids, beta in robin],
+            Field("diffusion", diffusion, V, ((), tensor), True, nested),
+            Field("reaction", reaction, V, ((),), True, nested),
         )
 
     def on(self, mesh: MeshGeometry) -> "EllipticOperator":
-        """Return the operator on a refinement of its mesh, or anew on the same mesh."""
-        V = self.V if mesh is self.mesh else FunctionSpace(mesh, self.V.ufl_element())
+        """Return the operator on a refinement of its mesh."""
+        V = FunctionSpace(mesh, self.V.ufl_element())
         return EllipticOperator(
             V,
             [condition.on(V) for condition in self.dirichlet],
-            [condition.on(V) for condition in self.robin],
+            [coefficient.condition.on(V) for coefficient in self.robin],
             self.diffusion.field.on(V),
             self.reaction.field.on(V),
         )
 
-    def fields(self) -> list[Field]:
-        """Return all the data that the operator is made of."""
-        conditions = [condition.field for condition in self.dirichlet + self.robin]
-        return [self.diffusion.field, self.reaction.field, *conditions]
+    def with_factors(self, factors: Factors) -> "EllipticOperator":
+        """Return the operator with other expressions in its form, and the same quadrature."""
+        operator = copy.copy(self)
+        operator.factors = factors
+        return operator
 
-    def has_changed(self) -> bool:
-        """Return whether the user has since changed any of that data, or moved the mesh."""
-        reset = anywhere(self.comm, any(condition.was_reset() for condition in self.dirichlet))
-        return reset or any(field.has_changed() for field in self.fields())
+    def _summary(self) -> str:
+        """Return a line about the space, the coefficients and the boundary conditions."""
+        parts = [f"{self.V.dim()} dofs of degree {self.degree} in {self.dim}D"]
+        for coefficient, default in ((self.diffusion, 1), (self.reaction, 0)):
+            ends = dict.fromkeys(f"{end:.3g}" for end in (coefficient.least, coefficient.most))
+            if not coefficient.least == coefficient.most == default:
+                parts.append(f"{coefficient.field.name} {' to '.join(ends)}")
+        kinds = {"Dirichlet": self.dirichlet, "Robin": [c.condition for c in self.robin]}
+        for kind, conditions in kinds.items():
+            if conditions:
+                parts.append(f"{kind} on {[name for c in conditions for name in c.ids]}")
+        return ", ".join(parts)
 
-    def cell_integrals(self, integrand: Any, measure: ufl.Measure) -> np.ndarray:
-        """Return each owned cell's part of an integral."""
-        return nodal_values(assemble(integrand * TestFunction(broken_space(self.mesh)) * measure))[
-            :, 0
-        ]
+    def _cell_reactions(self) -> np.ndarray:
+        """Return the reaction that would act as strongly as the diffusion does along each cell."""
+        return self.geometry.sizes**-2.0
+
+    def cell_conductances(self) -> np.ndarray:
+        """Return the Robin coefficient that would act as strongly as the diffusion in each cell."""
+        geometry = self.geometry
+        return (geometry.volumes / geometry.measures) ** (1 / self.dim) / geometry.sizes
+
+    @property
+    def least_frequency(self) -> float:
+        """A rough guess, from below, of where the spectrum starts."""
+        return self.diffusion.least / self.geometry.extent**2 + self.reaction.least
 
     def _check_fixed(self) -> bool:
         """Return whether L is singular. Raise if it annihilates more than the constants."""
-        fixed = self.dirichlet_points[cell_facets(self.mesh)[: self.mesh.cell_set.size]].any(axis=1)
-        absorption = 0.0
-        for condition in self.robin:
-            beta, ds = condition.field.expression, condition.measure(2 * self.degree + 2)
-            integrals = self.cell_integrals(beta, ds)
-            require_finite("robin", self.comm, integrals)
-            if anywhere(self.comm, self.cell_integrals(ufl.min_value(beta, 0), ds) < 0):
-                raise ValueError(f"robin must be non-negative, but is negative on {condition.ids}.")
-            fixed |= integrals > 0
-            absorption += total(self.comm, integrals)
-        if not self.dirichlet:
-            self._check_absorption(absorption)
-        if self.enclosed or self.reaction.least > 0:
+        if self.enclosed or (self.reaction.least > 0 and self.dirichlet):
             return False
+        fixed = self.dirichlet_points[cell_facets(self.mesh)[: self.mesh.cell_set.size]].any(axis=1)
+        absorption = {"robin": sum((c.integrals for c in self.robin), np.zeros(len(fixed)))}
         if self.reaction.most > 0:
-            fixed |= (
-                self.cell_integrals(self.reaction.expression, dx(degree=2 * self.degree + 2)) > 0
-            )
+            measure = self._dx(2 * self.degree, self.reaction)
+            absorption["reaction"] = cell_integrals(self.reaction.expression, measure)
+        fixed |= sum(absorption.values()) > 0
+        if not self.dirichlet:
+            self._check_absorption({name: total(self.comm, a) for name, a in absorption.items()})
+        if self.reaction.least > 0:
+            return False
         singular = not anywhere(self.comm, fixed)
         if singular and not self.comm.exscan(len(fixed)):
             fixed[:1] = True  # the zero mean fixes one piece
@@ -139,36 +175,54 @@ class EllipticOperator:
             )
         return singular
 
-    def _check_absorption(self, robin: float) -> None:
-        """Raise if all that keeps L definite is lost in the rounding of the diffusion."""
-        absorption = robin + self.reaction.most * total(self.comm, self.volumes)
-        if (
-            0
-            < absorption
-            < 1e-14 * total(self.comm, np.einsum("c,ckk", self.volumes, self.metrics))
-        ):
+    def _check_absorption(self, absorption: dict[str, float]) -> None:
+        """Raise if all that keeps L definite is lost, in rounding or between quadrature points."""
+        present = [name for name, amount in absorption.items() if amount > 0]
+        if not present:
+            patches = [c.roughness.rough for c in self.robin if c.roughness is not None]
+            if self.reaction.most > 0 or anywhere(self.comm, any(map(np.any, patches))):
+                raise ValueError(
+                    f"{'reaction' if self.reaction.most > 0 else 'robin'} is all that fixes the "
+                    "solution, but is positive only on a part too small for the mesh to see: "
+                    "refine the mesh there."
+                )
+            return
+        geometry = self.geometry
+        energy = total(self.comm, geometry.volumes @ np.sum(geometry.heights**-2.0, axis=0))
+        if SWAMPED * sum(absorption.values()) < EPSILON * self.degree**3 * energy:
             raise ValueError(
-                "reaction and robin are so small beside diffusion that rounding swamps them: "
-                "leave them out for a pure Neumann problem, or give bcs."
+                f"{' and '.join(present)} is all that fixes the solution, but is so small beside "
+                "diffusion on these cells that rounding swamps it: leave it out for a pure Neumann "
+                "problem, or give bcs."
             )
 
     def _dx(self, degree: int, coefficient: Coefficient | None = None) -> ufl.Measure:
-        varies = not is_affine(self.mesh) or (coefficient is not None and not coefficient.cellwise)
-        return dx(domain=self.mesh, degree=degree + (4 if varies else 0))
+        if coefficient is not None and not coefficient.cellwise:
+            # The estimate of what this quadrature misses must know its points.
+            return reference.measure(
+                self.mesh, reference.quadrature(self.dim, degree + EXTRA_DEGREE)
+            )
+        return dx(domain=self.mesh, degree=degree + (0 if is_affine(self.mesh) else EXTRA_DEGREE))
 
     def mass(self, u: Any, v: Any, degree: int, scale: Any = 1) -> ufl.Form:
         """Return ``scale`` times the L2 inner product, for polynomials of a degree."""
         return scale * u * v * self._dx(2 * degree)
 
+    def densities(self, u: Any, v: Any, degree: int) -> list[tuple[Any, ufl.Measure]]:
+        """Return the integrands and the measures of a(u, v), for polynomials of a degree."""
+        diffusion, reaction, robin = self.factors
+        parts = [(dot(diffusion * grad(u), grad(v)), self._dx(2 * degree - 2, self.diffusion))]
+        if reaction is not None:
+            parts.append((reaction * u * v, self._dx(2 * degree, self.reaction)))
+        for beta, coefficient in zip(robin, self.robin):
+            parts.append(
+                (beta * u * v, coefficient.condition.measure(2 * degree + EXTRA_FACET_DEGREE))
+            )
+        return parts
+
     def stiffness(self, u: Any, v: Any, degree: int, scale: Any = 1) -> ufl.Form:
         """Return ``scale`` times L's bilinear form a(u, v), for polynomials of a degree."""
-        flux = self.diffusion.expression * grad(u)
-        form = scale * dot(flux, grad(v)) * self._dx(2 * degree - 2, self.diffusion)
-        if self.reaction.most > 0:
-            form += scale * self.reaction.expression * u * v * self._dx(2 * degree, self.reaction)
-        for condition in self.robin:
-            form += scale * condition.field.expression * u * v * condition.measure(2 * degree + 2)
-        return form
+        return sum(scale * part * measure for part, measure in self.densities(u, v, degree))
 
     def fixed_nodes(self, space: Any) -> np.ndarray:
         """Return, for each owned node of a space on the mesh, whether it is a Dirichlet node."""
@@ -176,24 +230,3 @@ class EllipticOperator:
         for condition in self.dirichlet:
             fixed[condition.nodes(space)] = True
         return fixed
-
-    @cached_property
-    def all_volumes(self) -> np.ndarray:
-        """The volumes of the owned and ghost cells."""
-        return cell_values(cell_volume(self.mesh), self.mesh, ghosts=True)
-
-    @property
-    def volumes(self) -> np.ndarray:
-        """The volumes of the owned cells."""
-        return self.all_volumes[: self.mesh.cell_set.size]
-
-    @cached_property
-    def all_metrics(self) -> np.ndarray:
-        """The diffusion at the owned and ghost centroids, pulled back to the reference cell."""
-        inverse = ufl.JacobianInverse(self.mesh)
-        return cell_values(inverse * self.diffusion.expression * inverse.T, self.mesh, ghosts=True)
-
-    @property
-    def metrics(self) -> np.ndarray:
-        """The metrics of the owned cells."""
-        return self.all_metrics[: self.mesh.cell_set.size]

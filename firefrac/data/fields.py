@@ -1,23 +1,43 @@
 """Data as users give it: numbers, arrays, ``Constant``s, ``Function``s and UFL expressions."""
 
-import zlib
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, MeshGeometry
+from firedrake.mesh import VertexOnlyMeshTopology
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..meshes import transfer
+from ..rational import checks
 from ..support.parallel import anywhere
+from .intervals import RULES
+from .program import flatten
 
 Shape = tuple[int, ...]
 
 
-def _as_expression(name: str, value: Any) -> Any:
+def as_number(name: str, value: Any) -> float:
+    """Return the present value of a number, or of an expression that is the same everywhere."""
+    if isinstance(value, ufl.core.expr.Expr) and not (value.ufl_shape or value.ufl_free_indices):
+        results: list[Any] = []
+        for step in flatten(value):
+            if step.operation == "leaf":
+                raise TypeError(f"{name} must be a number or a Constant, but varies in space.")
+            with np.errstate(all="ignore"):
+                operands = [results[i] for i in step.operands]
+                results.append(
+                    RULES[step.operation][0](*operands) if operands else np.float64(step.leaf)
+                )
+        value = float(results[-1])
+    return checks.real(name, value)
+
+
+def as_expression(name: str, value: Any) -> Any:
+    """Return an argument as a UFL expression."""
     kinds = "a number, Constant, Function or UFL expression"
     if not isinstance(value, ufl.core.expr.Expr):
         try:
@@ -43,7 +63,8 @@ def _as_expression(name: str, value: Any) -> Any:
     return value
 
 
-def _terminals(expression: Any, kind: Any) -> list[Any]:
+def terminals(expression: Any, kind: Any) -> list[Any]:
+    """Return the terminals of a class, or of some, that an expression holds."""
     return [t for t in traverse_unique_terminals(expression) if isinstance(t, kind)]
 
 
@@ -53,10 +74,36 @@ def _unmixed(expression: Any) -> Any:
         function: ufl.as_vector(
             [part[i] for part in function.subfunctions for i in np.ndindex(part.ufl_shape)]
         )
-        for function in _terminals(expression, Function)
+        for function in terminals(expression, Function)
         if len(function.subfunctions) > 1
     }
     return ufl.replace(expression, parts) if parts else expression
+
+
+def _check_home(name: str, home: MeshGeometry, mesh: MeshGeometry) -> None:
+    if isinstance(home.topology, VertexOnlyMeshTopology):
+        raise NotImplementedError(
+            f"{name} is on a VertexOnlyMesh, but must have values everywhere: fit a Function on a "
+            "mesh of cells to those values, or write point sources as narrow Gaussians."
+        )
+    if home.geometric_dimension != mesh.geometric_dimension or home.extruded:
+        raise ValueError(
+            f"{name} is on a mesh that is extruded, or of another dimension than that of "
+            "V: interpolate it onto the mesh of V."
+        )
+    shared = MPI.Comm.Compare(home.comm, mesh.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    if not shared and home.comm.size > 1:
+        raise ValueError(f"{name} is on another communicator: use that of the mesh of V.")
+
+
+def rehomed(name: str, value: Any, mesh: MeshGeometry) -> Any:
+    """Return an argument in terms of a mesh's coordinates and normals, with its own Functions."""
+    expression, geometry = _unmixed(as_expression(name, value)), {}
+    for quantity in terminals(expression, ufl.classes.GeometricQuantity):
+        if (home := ufl.domain.extract_unique_domain(quantity)) is not mesh:
+            _check_home(name, home, mesh)
+            geometry[quantity] = type(quantity)(mesh)
+    return ufl.replace(expression, geometry) if geometry else expression
 
 
 class Field:
@@ -65,12 +112,25 @@ class Field:
     Functions of other meshes are projected from the user's originals every time, so that nothing
     is lost on the way from a coarse mesh to a fine one.
 
+    Parameters
+    ----------
+    name, value, V, shapes
+        The argument, the space, and the shapes that it may have.
+    coefficient
+        Whether projections must keep within the range of their originals.
+    nested
+        The Functions whose meshes that of ``V`` refines.
+
     Attributes
     ----------
+    given
+        The field, with the user's Functions.
     expression
         The field, in terms of the mesh alone.
     misfit
         About how far that is from the original, or ``None`` if it is the same.
+    extremes
+        With a misfit, the field with its Functions at their least, and their most, on each cell.
     """
 
     def __init__(
@@ -80,75 +140,53 @@ class Field:
         V: Any,
         shapes: Sequence[Shape] = ((),),
         coefficient: bool = False,
-        nested: frozenset[Function] = frozenset(),
+        nested: Set[Function] = frozenset(),
     ) -> None:
         self.name, self.mesh = name, V.mesh()
-        self._shapes, self._coefficient = shapes, coefficient
-        given = _unmixed(_as_expression(name, value))
+        self._shapes, self._coefficient, self._nested = shapes, coefficient, nested
+        self.given = given = rehomed(name, value, self.mesh)
         if given.ufl_shape not in shapes:
             allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
             raise ValueError(
                 f"{name} must be {allowed}, but has the shape {given.ufl_shape}: "
                 "for vector data, solve for each component in turn."
             )
-        geometry = {}
-        for quantity in _terminals(given, ufl.classes.GeometricQuantity):
-            if (home := ufl.domain.extract_unique_domain(quantity)) is not self.mesh:
-                self._check_home(home)
-                geometry[quantity] = type(quantity)(self.mesh)
-        self.given = ufl.replace(given, geometry) if geometry else given
+        exact, inexact = {}, {}
+        for function in terminals(given, Function):
+            home, element = function.function_space().mesh(), function.ufl_element()
+            if element.family() in ("Quadrature", "Boundary Quadrature", "HDiv Trace"):
+                raise NotImplementedError(
+                    f"{name} holds a Function of the family {element.family()}, which has values "
+                    "at some points only: project it into a DG space."
+                )
+            if home is self.mesh and not transfer.is_split(function):
+                continue
+            if element.family() == "Real":
+                exact[function] = Constant(function.dat.data_ro.reshape(function.ufl_shape))
+                continue
+            _check_home(name, home, self.mesh)
+            holds = function in nested and not transfer.is_split(function)
+            degree = element.embedded_superdegree if holds else V.ufl_element().degree() + 1
+            moved = transfer.project(name, function, self.mesh, degree, holds, coefficient)
+            if holds:
+                exact[function] = moved.projection
+            else:
+                inexact[function] = moved
 
-        functions = _terminals(self.given, Function)
-        self._nested = nested | {f for f in functions if f.function_space().mesh() is self.mesh}
-        moved, shifted = {}, {}
-        for function in functions:
-            if function.function_space().mesh() is not self.mesh:
-                moved[function], shifted[function] = self._move(function, V.ufl_element().degree())
-        self.expression = ufl.replace(self.given, moved) if moved else self.given
-        self.misfit = (
-            ufl.replace(self.given, shifted) - self.expression if shifted != moved else None
-        )
-        self._stamp = self._current_stamp()
+        def written(choose: Any) -> Any:
+            mapping = exact | {function: choose(moved) for function, moved in inexact.items()}
+            return ufl.replace(given, mapping) if mapping else given
 
-    def _check_home(self, home: MeshGeometry) -> None:
-        shared = MPI.Comm.Compare(home.comm, self.mesh.comm) in (MPI.IDENT, MPI.CONGRUENT)
-        if home.geometric_dimension != self.mesh.geometric_dimension or home.extruded:
-            raise ValueError(
-                f"{self.name} is on a mesh that is extruded, or of another dimension than that of "
-                "V: interpolate it onto the mesh of V."
-            )
-        if not shared and home.comm.size > 1:
-            raise ValueError(f"{self.name} is on another communicator: use that of the mesh of V.")
-
-    def _move(self, function: Function, degree: int) -> tuple[Any, Any]:
-        """Return a function on this mesh, without and with what was lost on the way."""
-        element = function.ufl_element()
-        if element.family() == "Real":
-            constant = Constant(function.dat.data_ro.reshape(function.ufl_shape))
-            return constant, constant
-        self._check_home(function.function_space().mesh())
-        nested = function in self._nested
-        moved, misfit = transfer.project(
-            self.name,
-            function,
-            self.mesh,
-            element.embedded_superdegree if nested else degree + 1,
-            nested,
-            self._coefficient,
-        )
-        return moved, moved if nested else moved + misfit
+        self.expression, self.misfit = written(lambda moved: moved.projection), None
+        self.extremes: tuple[Any, ...] = ()
+        if inexact:
+            self.misfit = written(lambda moved: moved.projection + moved.misfit) - self.expression
+            self.extremes = written(lambda moved: moved.least), written(lambda moved: moved.most)
 
     def on(self, V: Any) -> "Field":
-        """Return the field on a refinement of its mesh, or anew on the same mesh."""
-        return Field(self.name, self.given, V, self._shapes, self._coefficient, self._nested)
-
-    def _current_stamp(self) -> list[Any]:
-        terminals = [self.mesh.coordinates, *_terminals(self.given, (Constant, Function))]
-        return [zlib.crc32(np.ascontiguousarray(t.dat.data_ro).data) for t in terminals]
-
-    def has_changed(self) -> bool:
-        """Return whether the user has since assigned to the field, or moved the mesh."""
-        return anywhere(self.mesh.comm, self._stamp != self._current_stamp())
+        """Return the field on a refinement of its mesh."""
+        nested = {*self._nested, *functions_on(self.mesh, self.given)}
+        return Field(self.name, self.given, V, self._shapes, self._coefficient, nested)
 
     def constant(self) -> np.ndarray | None:
         """Return the field's value if it is a plain ``Constant``."""
@@ -162,9 +200,14 @@ class Field:
         return value is not None and not value.any()
 
 
+def functions_on(mesh: MeshGeometry, expression: Any) -> list[Function]:
+    """Return the Functions of a mesh that an expression holds."""
+    return [f for f in terminals(expression, Function) if f.function_space().mesh() is mesh]
+
+
 def polynomial_degree(expression: Any) -> int:
     """Return the highest degree of the ``Function``s in an expression."""
-    degrees = [f.ufl_element().embedded_superdegree for f in _terminals(expression, Function)]
+    degrees = [f.ufl_element().embedded_superdegree for f in terminals(expression, Function)]
     return max(degrees, default=0)
 
 

@@ -7,9 +7,12 @@ import numpy as np
 from firedrake import Constant, TestFunction, assemble
 
 from ..meshes import reference
-from ..meshes.cells import broken_space, cell_count, nodal_values
+from ..meshes.cells import broken_space, nodal_values
+from ..support.parallel import total
 from .elliptic import EllipticOperator
 from .fields import Field, polynomial_degree, require_finite
+from .formula import Formula, Simplices
+from .survey import Survey
 
 #: A mean below this share of the data's size is put down to the mesh, and removed.
 NEGLIGIBLE_MEAN = 1e-3
@@ -38,8 +41,6 @@ class Source:
         The degree of its quadrature rule.
     norm
         Its L2 norm.
-    cache
-        Large results that several estimators use. Whoever solves empties it afterwards.
     """
 
     def __init__(self, operator: EllipticOperator, expression: Any, misfit: Any = None) -> None:
@@ -47,7 +48,6 @@ class Source:
         own = polynomial_degree(expression)
         self.degree = max(2 * operator.degree + 4, own + max(own, operator.degree + 1))
         self.dx = self._measure(self.degree)
-        self.cache: dict[Any, Any] = {}
         self.mean = 0.0
         if operator.singular:
             self.volume = assemble(Constant(1.0) * self.dx)
@@ -56,10 +56,16 @@ class Source:
         # Subtracting even a zero keeps the compiler from simplifying a NaN away, as in sqrt(x)^2.
         self.norm = sqrt(abs(assemble((expression - Constant(self.mean)) ** 2 * self.dx)))
 
-    def _measure(self, degree: int, parts: int = 1) -> Any:
+    def _measure(self, degree: int) -> Any:
         return reference.measure(
-            self.operator.mesh, reference.quadrature(self.operator.dim, degree, parts)
+            self.operator.mesh, reference.quadrature(self.operator.dim, degree)
         )
+
+    def survey(self, degree: int, also: np.ndarray | bool = False) -> Survey:
+        """Return where it is too rough for its quadrature, with rules of a degree for there."""
+        mesh = self.operator.mesh
+        cells = Simplices(np.arange(mesh.cell_set.size))
+        return Survey(Formula(self.expression, mesh), cells, degree, also=also)
 
     @classmethod
     def checked(cls, operator: EllipticOperator, field: Field) -> "Source":
@@ -72,15 +78,19 @@ class Source:
         """Raise if L is singular and the mean was more than the mesh can explain."""
         if not self.operator.singular:
             return
+        # The quadrature may hide a mean, or make one up, where the data is rough.
+        survey, operator = self.survey(self.degree), self.operator
+        points, weights = reference.quadrature(operator.dim, self.degree)
+        faults = np.zeros(operator.mesh.cell_set.size)
+        for samples in survey.samples():
+            usual = survey.formula.values(survey.where.take(samples.rows), points[None]) @ weights
+            faults[samples.rows] = samples.mean(samples.values) - usual
+        faults *= operator.geometry.volumes / self.volume
+        mean = self.mean + total(operator.comm, faults)
+        # What the closer look found tells how much it may have missed.
         allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume)
-        if abs(self.mean) <= allowed:
-            return
-        # A jump that cuts through cells spoils the quadrature, so look more closely first.
-        mesh, dim = self.operator.mesh, self.operator.dim
-        parts = (256, 16, 4)[dim - 1] if cell_count(mesh) < 20_000 else 3
-        correction = assemble(self.expression * self._measure(self.degree, parts)) / self.volume
-        if abs(self.mean + correction) > allowed + abs(correction):
-            raise mean_error(name, self.mean)
+        if not abs(mean) <= allowed + total(operator.comm, abs(faults)) / 4:
+            raise mean_error(name, mean)
 
     def load(self, space: Any) -> np.ndarray:
         """Return its integrals against the owned basis functions of a space."""
@@ -88,8 +98,6 @@ class Source:
 
     def moments(self, degree: int) -> np.ndarray:
         """Return ``integrals[cell, node]`` against the broken polynomials of a degree."""
-        if degree not in self.cache:
-            test = TestFunction(broken_space(self.operator.mesh, degree))
-            measure = self._measure(max(self.degree, 2 * degree))
-            self.cache[degree] = nodal_values(assemble(self.expression * test * measure))
-        return self.cache[degree]
+        test = TestFunction(broken_space(self.operator.mesh, degree))
+        measure = self._measure(max(self.degree, 2 * degree))
+        return nodal_values(assemble(self.expression * test * measure))

@@ -11,12 +11,14 @@ from ..data.boundary import boundary_values
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..parametric.backend import System
+from ..parametric.cg import MeasuredCG
+from ..parametric.options import Options
 from ..parametric.pencil import MatrixFreePencil
-from ..parametric.two_level import TwoLevelCG
+from ..parametric.two_level import Jacobi
 from ..powers.discretisation import Discretisation, Stage
 from ..support.parallel import total
 from . import kernel
-from .estimator import Estimator, add_by_triangle_inequality, broken_values, squared_norms
+from .estimator import ErrorField, Estimator
 from .local_space import LocalSpaces
 from .slate import SlateProblems
 
@@ -51,9 +53,10 @@ class BankWeiser(Estimator):
                 raise TypeError(f"{name} must be an integer degree, not {value!r}.")
         if self.backend not in ("auto", "kernel", "slate"):
             raise ValueError(f'backend must be "auto", "kernel" or "slate", not {self.backend!r}.')
-        self._degrees(0 if self.coarse is None else self.coarse)
+        self.degrees(0 if self.coarse is None else self.coarse)
 
-    def _degrees(self, degree: int) -> tuple[int, int]:
+    def degrees(self, degree: int) -> tuple[int, int]:
+        """Return p+ and p- for a space of a degree."""
         fine = degree + 1 if self.fine is None else int(self.fine)
         coarse = degree if self.coarse is None else int(self.coarse)
         if not fine > coarse >= 0:
@@ -62,60 +65,63 @@ class BankWeiser(Estimator):
             )
         return fine, coarse
 
-    def _check(self, operator: EllipticOperator) -> None:
-        self._degrees(operator.degree)
+    def check(self, operator: EllipticOperator) -> None:
+        self.degrees(operator.degree)
         if self.backend == "kernel" and not kernel.is_supported(operator):
             raise NotImplementedError(
                 'backend="kernel" needs straight cells, and coefficients that are constant on '
                 'each: use backend="auto".'
             )
 
-    def _local_problems(self, operator: EllipticOperator) -> kernel.FusedProblems | SlateProblems:
-        spaces = LocalSpaces(operator, *self._degrees(operator.degree))
+    def local_problems(self, operator: EllipticOperator) -> kernel.FusedProblems | SlateProblems:
+        """Return the solver of the cells' problems."""
+        spaces = LocalSpaces(operator, *self.degrees(operator.degree))
         fused = self.backend != "slate" and kernel.is_supported(operator)
         return kernel.FusedProblems(spaces) if fused else SlateProblems(spaces)
 
     @PETSc.Log.EventDecorator("firefrac.bank_weiser")
-    def _squares(self, discrete: Discretisation) -> np.ndarray:
+    def error_fields(self, discrete: Discretisation, degree: int | None = None) -> list[ErrorField]:
         operator = discrete.operator
-        problems, fine = self._local_problems(operator), self._degrees(operator.degree)[0]
+        problems, fine = self.local_problems(operator), self.degrees(operator.degree)[0]
         parts = []
         for stage in discrete.stages + ([discrete.lifting] if discrete.lifting else []):
-            error = problems.errors(stage.source, stage.terms, discrete.team)
-            squares = squared_norms(error, operator.dim, fine, operator.volumes)
-            extra = (
-                _boundary_term(discrete, stage)
-                if stage is discrete.lifting
-                else _projection_term(discrete, stage, np.sqrt(total(operator.comm, squares)))
-            )
+            error = ErrorField(problems.errors(stage.source, stage.terms, discrete.team), fine)
+            if stage is discrete.lifting:
+                extra: tuple | None = _boundary_term(discrete, stage)
+            else:
+                extra = _projection_term(discrete, stage, error)
             if extra is not None:
-                degree = max(fine, operator.degree + 1)
-                element = reference.broken_element(operator.dim, fine)
-                error = error @ reference.embedding(element, degree).T
-                error += broken_values(extra[0], degree) - broken_values(extra[1], degree)
-                squares = squared_norms(error, operator.dim, degree, operator.volumes)
-            parts.append(stage.gain**2 * squares)
-        return add_by_triangle_inequality(operator.comm, parts)
+                higher = max(fine, operator.degree + 1)
+                nodal = (
+                    error.nodal
+                    @ reference.embedding(reference.broken_element(operator.dim, fine), higher).T
+                )
+                one, other = (reference.broken_values(function, higher) for function in extra)
+                error = ErrorField(nodal + one - other, higher)
+            parts.append(
+                error if stage.gain == 1 else error._replace(nodal=stage.gain * error.nodal)
+            )
+        return parts
 
 
-def _projection_term(discrete: Discretisation, stage: Stage, estimate: float) -> tuple | None:
+def _projection_term(discrete: Discretisation, stage: Stage, error: ErrorField) -> tuple | None:
     """Return C f_{p+1} and C Pf. Only the second projection keeps the Dirichlet condition."""
     operator, constant = discrete.operator, stage.terms.scheme.constant
     if not constant:
         return None
+    estimate = np.sqrt(total(operator.comm, error.squares(operator.geometry)))
     projection = stage.terms.term(-1)
     gap = discrete.projection_gap(stage.source, stage.load, projection)
     if discrete.team.agree(abs(constant) * gap <= NEGLIGIBLE * estimate):
         return None
-    pencil = MatrixFreePencil(
-        operator, FunctionSpace(operator.mesh, "CG", operator.degree + 1), free=True
-    )
-    load = stage.source.load(pencil.space)
-    system, backend = System(1, 0, load, np.zeros_like(load), 2e-3 * gap, 1e-12), TwoLevelCG(pencil)
-    try:
-        backend.solve([system])
-    finally:
-        backend.destroy()
+    space = FunctionSpace(operator.mesh, "CG", operator.degree + 1)
+    with (
+        MatrixFreePencil(operator, space, free=True) as pencil,
+        MeasuredCG(pencil, Jacobi(pencil), Options(None, "firefrac_enriched_"), 0) as solver,
+    ):
+        load = stage.source.load(space)
+        system = System(1, 0, load, np.zeros_like(load), 2e-3 * gap, 1e-12)
+        solver.solve([system])
     return pencil.function(constant * system.x), discrete.pencil.function(constant * projection)
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from firedrake import Function
 from pyop2 import op2
 from ufl.checks import is_cellwise_constant
+from ufl.classes import GeometricFacetQuantity
 
 from ..data.elliptic import EllipticOperator
+from ..data.fields import terminals
 from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import cell_values, is_affine, nodal_values
@@ -27,7 +29,10 @@ LANES = 4
 
 def is_supported(operator: EllipticOperator) -> bool:
     """Return whether cells are straight, and all coefficients constant on each."""
-    robin = all(is_cellwise_constant(condition.field.expression) for condition in operator.robin)
+    robin = all(
+        is_cellwise_constant(beta) and not terminals(beta, GeometricFacetQuantity)
+        for beta in operator.factors.robin
+    )
     return (
         is_affine(operator.mesh)
         and operator.diffusion.cellwise
@@ -91,7 +96,7 @@ def _robin_densities(operator: EllipticOperator, volumes: np.ndarray) -> np.ndar
     """Return, for each cell and facet, the Robin coefficient times area over volume."""
     mesh, dim = operator.mesh, operator.dim
     densities = np.zeros((len(volumes), dim + 1))
-    for condition in operator.robin:
+    for condition in (coefficient.condition for coefficient in operator.robin):
         cells, facets = np.nonzero(condition.facets())
         corners = nodal_values(mesh.coordinates)[cells]
         others = np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
@@ -112,8 +117,8 @@ class FusedProblems:
         mesh, owned = operator.mesh, operator.mesh.cell_set.size
         self.key = operator.V.ufl_element(), spaces.fine, spaces.coarse
         self.around = around = Neighbourhood(mesh)
-        self.metrics = around.extended(operator.all_metrics)
-        self.volumes = around.extended(operator.all_volumes)
+        self.metrics = around.extended(operator.geometry.all_metrics)
+        self.volumes = around.extended(operator.geometry.all_volumes)
         links = np.concatenate(
             [np.arange(owned)[:, None], spaces.kinds[:, None], around.across], 1, dtype=np.int32
         )

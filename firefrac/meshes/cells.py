@@ -13,15 +13,26 @@ from firedrake import (
     FunctionSpace,
     MeshGeometry,
     TensorFunctionSpace,
+    TestFunction,
     assemble,
     interpolate,
 )
+from mpi4py import MPI
+from pyadjoint import OverloadedType
+from pyop2 import op2
 
 from ..support import internals
 from ..support.parallel import anywhere
+from ..support.taping import refuse_tape
 
 #: A boundary id, or ``"on_boundary"``.
 BoundaryId = int | str
+#: What each of NumPy's reductions starts from, and MPI's of the same kind.
+_REDUCTIONS: dict[np.ufunc, tuple[float, MPI.Op]] = {
+    np.add: (0.0, MPI.SUM),
+    np.maximum: (-np.inf, MPI.MAX),
+    np.minimum: (np.inf, MPI.MIN),
+}
 
 
 def is_periodic(mesh: MeshGeometry) -> bool:
@@ -77,6 +88,27 @@ def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
     return values.reshape(values.shape[:1] + space.value_shape).take(nodes, axis=0)
 
 
+def summed_to_owners(space: Any, values: np.ndarray) -> np.ndarray:
+    """Return, for a space's owned nodes, the sums of all ranks' values at owned and ghost nodes."""
+    dat = Function(space).dat
+    dat.data_wo_with_halos[:] = values
+    dat.local_to_global_begin(op2.INC)
+    dat.local_to_global_end(op2.INC)
+    return dat.data_ro.copy()
+
+
+def at_vertices(mesh: MeshGeometry, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+    """Replace ``values[owned cell, vertex]`` by their sum, most or least around each vertex."""
+    start, across = _REDUCTIONS[operation]
+    plex, (count, corners) = mesh.topology_dm, values.shape
+    vertices, combined = (
+        internals.cell_closure(mesh)[:count, :corners],
+        np.full(plex.getChart()[1], start),
+    )
+    operation.at(combined, vertices.ravel(), values.ravel())
+    return internals.share(plex, combined, across)[vertices]
+
+
 def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np.ndarray:
     """Return the values of an expression at the cells' centroids."""
     if isinstance(expression, Constant):  # which needs no kernel
@@ -87,6 +119,12 @@ def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np
         return np.broadcast_to(expression.values().reshape(shape), (count, *shape))
     function = assemble(interpolate(expression, broken_space(mesh, 0, expression.ufl_shape)))
     return nodal_values(function, ghosts)[:, 0]
+
+
+def cell_integrals(integrand: Any, measure: ufl.Measure) -> np.ndarray:
+    """Return each owned cell's part of an integral."""
+    test = TestFunction(broken_space(measure.ufl_domain()))
+    return nodal_values(assemble(integrand * test * measure))[:, 0]
 
 
 def cell_volume(mesh: MeshGeometry) -> Any:
@@ -159,6 +197,8 @@ def piecewise(mesh: MeshGeometry, values: Mapping[Any, Any], default: Any = None
     """
     if not isinstance(mesh, MeshGeometry) or not isinstance(values, Mapping) or not values:
         raise TypeError("piecewise takes a mesh and values such as {1: 1.0, 2: 1e6}.")
+    if any(isinstance(value, OverloadedType) for value in (*values.values(), default)):
+        refuse_tape("firefrac.piecewise")
     table = {
         tag: np.asarray(value, dtype=float)
         for tags, value in values.items()

@@ -2,8 +2,11 @@
 
 import numpy as np
 from firedrake import MeshGeometry
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..support import internals
+from ..support.parallel import anywhere
 from .cells import nodal_values
 
 #: The vertices of each edge, by dimension, and the edges of a tetrahedron's faces, as in FIAT.
@@ -13,6 +16,15 @@ ENDS = {
     3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
 }
 FACES = np.array([[0, 1, 2], [0, 3, 4], [1, 3, 5], [2, 4, 5]])
+#: A triangle is a needle if its shortest edge is less than this share of the next.
+NEEDLE = 0.25
+
+
+def in_frame(positions: np.ndarray, frame: np.ndarray | None) -> np.ndarray:
+    """Return ``positions @ frame``, rounded alike for a vertex wherever it stands in the array."""
+    if frame is None:
+        return positions
+    return sum((x[:, None] * row for x, row in zip(positions.T, frame)), np.zeros_like(positions))
 
 
 class Edges:
@@ -24,12 +36,15 @@ class Edges:
         Each cell's edges, and their vertices.
     positions
         The mesh's current coordinates, in the order of the DMPlex's vertices.
+    lengths
+        For each point that is an edge, its length.
     ranks
         For each point that is an edge, from 1, its place in PETSc's order: by length, and then by
-        midpoint. The highest is split first.
+        midpoint, in the ``frame`` if there is one. The highest is split first.
     """
 
-    def __init__(self, mesh: MeshGeometry) -> None:
+    def __init__(self, mesh: MeshGeometry, frame: np.ndarray | None = None) -> None:
+        self.frame = frame
         self.plex, self.dim = mesh.topology_dm, mesh.topological_dimension
         self.closure, ends = internals.cell_closure(mesh), ENDS[self.dim]
         self.vertices = self.closure[:, : self.dim + 1]
@@ -42,8 +57,10 @@ class Edges:
         start, end = self.plex.getDepthStratum(1)
         pairs = np.empty((end - start, 2), dtype=int)
         pairs[self.of_cells - start] = self.ends - first
-        one, other = self.positions[pairs.T]
+        one, other = in_frame(self.positions, frame)[pairs.T]
         lengths = np.sqrt(np.sum((one - other) ** 2, axis=1))
+        self.lengths = np.zeros(self.plex.getChart()[1])
+        self.lengths[start:end] = lengths
         self.ranks = np.zeros(self.plex.getChart()[1], dtype=np.int64)
         self.ranks[start + np.lexsort((*(one + other).T[::-1], lengths))] = 1 + np.arange(
             end - start
@@ -74,3 +91,32 @@ class Edges:
             split = internals.share_flags(self.plex, split)
             if not self.plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
                 return split
+
+    def stacked(self, marked: np.ndarray) -> np.ndarray:
+        """Flag the edges to halve with ``marked[owned cell, edge]``, through stacks of flat cells.
+
+        What varies along a flat cell reaches far across it, through the cells stacked on it. So
+        where both long edges of a needle are marked, those of all needles in its stack are too.
+        Otherwise long cells would hem the short ones in, and hide their error from any richer
+        space.
+        """
+        faces = FACES if self.dim == 3 else np.arange(3)[None]
+        order = np.argsort(self.lengths[self.of_cells[:, faces]], axis=2)
+        places = np.take_along_axis(np.broadcast_to(faces, order.shape), order, axis=2)
+        rows = np.arange(len(places))[:, None, None]
+        edges = self.of_cells[rows, places]
+        needles = self.lengths[edges[..., 0]] < NEEDLE * self.lengths[edges[..., 1]]
+        owned = len(marked)
+        seeds = needles[:owned] & marked[rows[:owned], places[:owned, :, 1:]].all(axis=2)
+
+        size, pairs = len(self.ranks), edges[needles][:, 1:].T
+        graph = coo_array((np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (size, size))
+        stacks, split = (
+            connected_components(graph, directed=False)[1],
+            self.flags(edges[:owned][seeds][:, 1:]),
+        )
+        while True:
+            grown = self.closed(np.flatnonzero(np.isin(stacks, stacks[split])))
+            if not anywhere(self.plex.comm.tompi4py(), grown != split):
+                return split
+            split = grown

@@ -29,12 +29,6 @@ def regular_simplex(dim: int) -> np.ndarray:
     return np.linalg.cholesky((np.eye(dim) + 1) / 2).T
 
 
-def regular_widths(metrics: np.ndarray) -> np.ndarray:
-    """Return the most that each cell stretches a simplex with unit edges, given its metric."""
-    jacobian = regular_simplex(metrics.shape[1])
-    return np.linalg.eigvalsh(jacobian @ metrics @ jacobian.T)[:, 0] ** -0.5
-
-
 @cache
 def broken_element(dim: int, degree: int) -> FiniteElement:
     """Return the element of Firedrake's DG space of a degree."""
@@ -108,8 +102,67 @@ def facet_points(dim: int, facet: int, degree: int) -> np.ndarray:
     Firedrake numbers each cell's vertices in their global order, so the two cells of a facet get
     the same points in the same order.
     """
-    corners = vertices(dim)[list(FIAT.ufc_simplex(dim).get_topology()[dim - 1][facet])]
+    corners = facet_corners(dim)[facet]
     return corners[0] + quadrature(dim - 1, degree)[0] @ (corners[1:] - corners[0])
+
+
+@cache
+def children(dim: int) -> np.ndarray:
+    """Return ``barycentric[child, corner]`` of the pieces of a simplex whose edges are halved."""
+    paths = [
+        (np.array(cube) + np.cumsum(vertices(dim)[[0, *order]], axis=0)) / 2
+        for cube in itertools.product(range(2), repeat=dim)
+        for order in itertools.permutations(range(1, dim + 1))
+    ]
+    inside = np.array([y for y in paths if np.all(np.diff(y.mean(axis=0)) < 0)])
+    return -np.diff(inside, axis=2, prepend=1, append=0)
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Return the barycentric coordinates of ``points[..., dim]``."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def monomials(points: np.ndarray, degree: int) -> np.ndarray:
+    """Return ``values[monomial, ...]`` at ``points[..., dim]``, in the order of their degrees."""
+    dim = points.shape[-1]
+    centred = np.ascontiguousarray(np.moveaxis(points - 1 / (dim + 1), -1, 0))
+    values: dict[tuple[int, ...], np.ndarray] = {(): np.ones(points.shape[:-1])}
+    for order in range(1, degree + 1):
+        for axes in itertools.combinations_with_replacement(range(dim), order):
+            values[axes] = values[axes[:-1]] * centred[axes[-1]]
+    return np.array(list(values.values()))
+
+
+@cache
+def to_monomials(element: FiniteElement) -> np.ndarray:
+    """Return the matrix that takes an element's nodal values to coefficients of the monomials."""
+    degree = element.degree()
+    points = lattice(vertices(element.cell.topological_dimension), degree)
+    return np.linalg.solve(monomials(points, degree).T, tabulate(element, points))
+
+
+@cache
+def surplus(dim: int, degree: int, lower: int) -> np.ndarray:
+    """Return the matrix that leaves of a broken polynomial what a lower degree cannot fit."""
+    mass, embed = mass_matrix(dim, degree), embedding(broken_element(dim, lower), degree)
+    return np.eye(len(mass)) - embed @ np.linalg.solve(embed.T @ mass @ embed, embed.T @ mass)
+
+
+def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray) -> np.ndarray:
+    """Return the squared L2 norms of the broken polynomials ``nodal[cell, node]``."""
+    whitened = nodal @ np.linalg.cholesky(mass_matrix(dim, degree))
+    return volumes * np.einsum("cn,cn->c", whitened, whitened)
+
+
+def broken_values(function: Function, degree: int) -> np.ndarray:
+    """Return ``nodal[cell, node]`` of a function, in the broken space of a degree."""
+    return nodal_values(function) @ embedding(function.ufl_element(), degree).T
+
+
+def facet_corners(dim: int) -> np.ndarray:
+    """Return ``corners[facet, corner]`` of the reference cell's facets."""
+    return vertices(dim)[np.array(list(FIAT.ufc_simplex(dim).get_topology()[dim - 1].values()))]
 
 
 @cache

@@ -11,19 +11,23 @@ from petsc4py import PETSc
 from ..support import internals
 from .arranging import arranged_copy
 from .distribution import mesh_like
-from .edges import Edges
+from .edges import Edges, in_frame
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
 _PENDING = "firefrac_pending"
+
+
+def _place(plex: PETSc.DMPlex, positions: np.ndarray) -> None:
+    coordinates = plex.getCoordinatesLocal().duplicate()
+    coordinates.array[:] = positions.ravel()
+    plex.setCoordinatesLocal(coordinates)
 
 
 def _working_copy(edges: Edges) -> PETSc.DMPlex:
     plex = edges.plex.clone()
     for label in internals.DERIVED_LABELS:
         plex.removeLabel(label)
-    coordinates = plex.getCoordinatesLocal().duplicate()
-    coordinates.array[:] = edges.positions.ravel()
-    plex.setCoordinatesLocal(coordinates)
+    _place(plex, edges.positions)
     return plex
 
 
@@ -32,15 +36,18 @@ def _index_set(points: np.ndarray) -> PETSc.IS:
 
 
 @PETSc.Log.EventDecorator("firefrac.transform")
-def _transform(plex: PETSc.DMPlex, points: np.ndarray) -> PETSc.DMPlex:
-    """Split some edges, and destroy ``plex``."""
+def _transform(plex: PETSc.DMPlex, points: np.ndarray, frame: np.ndarray | None) -> PETSc.DMPlex:
+    """Split some edges, the longest in a ``frame`` first, and destroy ``plex``."""
     label = PETSc.DMLabel().create("marked", comm=PETSc.COMM_SELF)
     label.setStratumIS(_REFINE, _index_set(points))
     transform = PETSc.DMPlexTransform().create(comm=plex.comm)
     transform.setType("refine_sbr")
     transform.setDM(plex)
     transform.setActive(label)
-    transform.setUp()
+    positions = plex.getCoordinatesLocal().array.reshape(-1, plex.getCoordinateDim()).copy()
+    _place(plex, in_frame(positions, frame))
+    transform.setUp()  # which compares the edges
+    _place(plex, positions)
     refined = transform.apply(plex)
     for finished in (transform, label, plex):
         finished.destroy()
@@ -62,19 +69,25 @@ def _split(
     points = np.flatnonzero(split)
     if edges.dim > 1 and not plex.getSubpointMap():  # PETSc cannot renumber a submesh
         plex, points = arranged_copy(plex, edges, split)
-    return mesh_like(mesh, _transform(plex, points))
+    return mesh_like(mesh, _transform(plex, points, edges.frame))
 
 
 @PETSc.Log.EventDecorator("firefrac.refine")
-def refine_mesh(mesh: MeshGeometry, marked: np.ndarray, bisect: bool = False) -> MeshGeometry:
-    """Return a conforming mesh in which all edges of the marked cells are halved.
+def refine_mesh(
+    mesh: MeshGeometry, marked: np.ndarray, bisect: bool = False, frame: np.ndarray | None = None
+) -> MeshGeometry:
+    """Return a conforming mesh in which the marked edges, or all of the marked cells', are halved.
 
-    ``marked`` has a flag for each owned cell. ``bisect`` is as for :func:`firefrac.refine`.
+    ``marked`` has a flag for each owned cell, or for each of its edges. ``bisect`` is as for
+    :func:`firefrac.refine`, and takes whole cells. Edges are compared after the rows of coordinates
+    are multiplied by ``frame``.
     """
-    edges = Edges(mesh)
+    edges = Edges(mesh, frame)
     wanted = edges.of_cells[: mesh.cell_set.size][marked]
-    if bisect and edges.dim == 2:
+    if marked.ndim > 1 and edges.dim > 1:
+        wanted = np.append(wanted, np.flatnonzero(edges.stacked(marked)))
+    elif bisect and edges.dim == 2:
         # Given all three edges at once, DMPlex cuts a triangle into four similar ones.
         mesh = _split(mesh, edges, edges.longest(wanted), later=wanted)
-        edges, wanted = Edges(mesh), internals.labelled_points(mesh, _PENDING, 1)
+        edges, wanted = Edges(mesh, frame), internals.labelled_points(mesh, _PENDING, 1)
     return _split(mesh, edges, wanted)

@@ -5,10 +5,10 @@ ranks whose part of the source mesh might hold it.
 """
 
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 
 from ..support.parallel import anywhere, largest, smallest
 from . import reference
@@ -24,14 +24,53 @@ REACH = 0.5
 JUMP, JUMP_PARTS = 0.01, {1: 32, 2: 6, 3: 3}
 
 
+class Moved(NamedTuple):
+    """A function on another mesh, and DG0 functions of what that hides on each cell.
+
+    Attributes
+    ----------
+    misfit
+        The root mean square of what the projection misses.
+    least, most
+        The range of the original.
+    """
+
+    projection: Function
+    misfit: Function
+    least: Function
+    most: Function
+
+
+def is_split(function: Function) -> bool:
+    """Return whether a function is of a macro element, and so no polynomial on whole cells."""
+    return function.function_space().finat_element.complex.is_macrocell()
+
+
+def _broken_copy(function: Function) -> tuple[Function, Any]:
+    """Return a function in a discontinuous space that holds it, and that space's scalar element."""
+    mesh, element = function.function_space().mesh(), function.ufl_element()
+    scalar = broken_space(mesh, element.embedded_superdegree).ufl_element()
+    if is_split(function):
+        variant = None
+        for name in (element.variant() or "").split(","):
+            variant = name if name.lower().startswith(("iso", "alfeld", "powell")) else variant
+        if variant is None:
+            raise NotImplementedError(
+                f"A Function of the macro element {element.family()} cannot be data: "
+                "interpolate it into a Lagrange space."
+            )
+        scalar = scalar.reconstruct(variant=variant)
+    shape = function.ufl_shape
+    space = TensorFunctionSpace(mesh, scalar, shape=shape) if shape else FunctionSpace(mesh, scalar)
+    return Function(space).interpolate(function), scalar
+
+
 class Evaluator:
     """Evaluates a function at points that any rank may ask for."""
 
     def __init__(self, function: Function) -> None:
         self.mesh = mesh = function.function_space().mesh()
-        degree = function.ufl_element().embedded_superdegree
-        self.element = broken_space(mesh, degree).ufl_element()
-        broken = Function(broken_space(mesh, degree, function.ufl_shape)).interpolate(function)
+        broken, self.element = _broken_copy(function)
         values = nodal_values(broken, ghosts=True)
         self.width = int(np.prod(function.ufl_shape))
         self.values = values.reshape(*values.shape[:2], self.width)
@@ -88,7 +127,7 @@ def _limited(nodal: np.ndarray, means: np.ndarray, source: Evaluator, element: A
 
 def project(
     name: str, function: Function, mesh: MeshGeometry, degree: int, nested: bool, coefficient: bool
-) -> tuple[Function, Function]:
+) -> Moved:
     """Project a function onto the broken polynomials of a degree on another mesh.
 
     Parameters
@@ -101,17 +140,12 @@ def project(
         Whether ``mesh`` refines the function's. If not, sampling follows the finer of the two.
     coefficient
         Whether to keep the result within the range of the original, so that it stays positive.
-
-    Returns
-    -------
-    tuple
-        The projection, and the root mean square of what it misses on each cell.
     """
     source, dim = function.function_space().mesh(), mesh.topological_dimension
     element, corners = reference.broken_element(dim, degree), nodal_values(mesh.coordinates)
     evaluate, mass = Evaluator(function), reference.mass_matrix(dim, degree)
     nodal = np.empty((len(corners), len(mass), evaluate.width))
-    misfit = np.empty((len(corners), evaluate.width))
+    misfit, least, most = np.empty((3, len(corners), evaluate.width))
 
     def sample(chosen: np.ndarray, parts: int) -> None:
         points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
@@ -128,19 +162,21 @@ def project(
                     "V: give it on a mesh that does, in the same units."
                 )
             values = values.reshape(len(cells), len(points), evaluate.width)
-            fitted = fit @ values
+            fitted, least[cells], most[cells] = fit @ values, values.min(axis=1), values.max(axis=1)
             if coefficient and not nested:
                 fitted = _limited(fitted, (weights @ values)[:, None], evaluate, element)
             nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
 
     parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
+    if is_split(function):
+        parts *= 2  # which follows the most common split exactly
     sample(np.arange(len(corners)), parts)
     if not nested and parts < JUMP_PARTS[dim]:
         # The faults of sampling a jump add up along it, and no later quadrature can see them.
         jumps = misfit > JUMP * (evaluate.most - evaluate.least) + 1e-12 * abs(evaluate.most)
-        sample(np.flatnonzero(jumps.any(axis=1)), JUMP_PARTS[dim])
+        sample(np.flatnonzero(jumps.any(axis=1)), parts * ceil(JUMP_PARTS[dim] / parts))
     shape = function.ufl_shape
-    return (
+    return Moved(
         broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),
-        cell_function(mesh, misfit.reshape(misfit.shape[:1] + shape)),
+        *(cell_function(mesh, a.reshape(a.shape[:1] + shape)) for a in (misfit, least, most)),
     )

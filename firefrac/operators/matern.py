@@ -1,25 +1,29 @@
 """Gaussian random fields with Matérn covariance."""
 
-from math import factorial, lgamma, log, pi, sqrt
+from math import lgamma, log, pi, sqrt
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction
+from pyadjoint import no_annotations
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from ..data.coefficients import Coefficient
+from ..data.elliptic import EllipticOperator
 from ..data.fields import Field
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_values, cell_volume
 from ..meshes.checks import check_space
+from ..problem.statement import Statement
 from ..rational import checks
 from ..support import internals
-from ..support.parallel import smallest
+from ..support.parallel import largest, smallest
 from ..support.reporting import warn
-from .fractional import MEMORY, FractionalOperator
+from ..support.taping import refuse_tape
+from .frozen import MEMORY, FrozenPower
 from .noise import Normals
 
 #: A correlation length of fewer node spacings than this gets a warning.
@@ -43,11 +47,36 @@ def damping(nu: float) -> float:
     return 10.0 if excess(10) > 0 else brentq(excess, 1e-2, 10)
 
 
+def _check_lengths(operator: EllipticOperator, lengths: np.ndarray) -> None:
+    """Warn if the cells' correlation lengths are too short for the mesh, or too long for it."""
+    comm, geometry = operator.comm, operator.geometry
+    spacings = smallest(comm, lengths * operator.degree / geometry.stretches)
+    if spacings < LEAST_SPACINGS:
+        warn(
+            comm,
+            f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the "
+            "mesh cannot resolve it and the variance will be off: refine the mesh.",
+        )
+    # The longest axis of the diffusion stretches the correlation the most.
+    diffusions = cell_values(operator.diffusion.expression, operator.mesh)
+    stretches = np.sqrt(
+        np.linalg.eigvalsh(diffusions)[:, -1] if diffusions.ndim > 1 else diffusions
+    )
+    if (length := largest(comm, lengths * stretches)) > max(geometry.sides):
+        warn(
+            comm,
+            f"correlation_length reaches {length:.3g}, but the domain is only "
+            f"{max(geometry.sides):.3g} across, so the variance will be far from sigma**2: take a "
+            "larger domain, and use the part that you need.",
+        )
+
+
 class MaternField:
     r"""Samples of :math:`(\kappa^2 - \nabla\cdot A\nabla)^{(\nu + d/2)/2} u =` white noise.
 
     The noise is scaled so that, away from the boundary, the field has Matérn's covariance with the
     variance ``sigma**2``. Here :math:`\kappa = \sqrt{8\nu}` / ``correlation_length``.
+    A field is a context manager, which closes it at the end.
 
     Parameters
     ----------
@@ -79,9 +108,10 @@ class MaternField:
     Warns
     -----
     AccuracyWarning
-        If the mesh is too coarse for the correlation length.
+        If the mesh is too coarse for the correlation length, or the domain too small.
     """
 
+    @no_annotations
     def __init__(
         self,
         V: Any,
@@ -102,7 +132,9 @@ class MaternField:
         if seed is not None and (
             isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0
         ):
-            raise ValueError(f"seed must be a non-negative integer or None, not {seed!r}.")
+            raise ValueError(
+                f"seed must be a non-negative integer or None, not {checks.brief(seed)}."
+            )
         check_space(V)
         mesh, degree = V.mesh(), V.ufl_element().degree()
         dim, tensor = mesh.topological_dimension, (mesh.geometric_dimension,) * 2
@@ -125,47 +157,24 @@ class MaternField:
                 "on_boundary": Constant(damping(nu))
                 * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
             }
-        self._operator = FractionalOperator(
-            V,
-            power,
-            bcs,
-            diffusion=diffusion,
-            reaction=kappa_squared,
-            robin=robin,
-            lambda0=lambda0,
-            rtol=rtol,
-            memory=memory,
-        )
-
-        metrics, kappas = (
-            self._operator._operator.metrics,
-            np.sqrt(cell_values(kappa_squared, mesh)),
-        )
-        spacings = smallest(
-            mesh.comm, sqrt(8 * nu) / kappas * degree / reference.regular_widths(metrics)
-        )
-        if spacings < LEAST_SPACINGS:
-            warn(
-                mesh.comm,
-                f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the "
-                "mesh cannot resolve it and the variance will be off: refine the mesh.",
-            )
+        statement = Statement.checked(V, 0, power, bcs, diffusion, kappa_squared, robin, lambda0)
+        self._power = FrozenPower(statement, rtol, memory)
+        operator, kappas = self._power.operator, np.sqrt(cell_values(kappa_squared, mesh))
+        _check_lengths(operator, sqrt(8 * nu) / kappas)
+        lengths = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.least, length.most)))
+        self._parameters = f"nu={nu:g}, correlation_length={lengths}, sigma={self._sigma:g}"
 
         # Independent normals in each cell's orthonormal basis are white noise: their load has the
         # mass matrix as its covariance. Unlike Firedrake's WhiteNoiseGenerator, this lets each cell
         # have its own amplitude, which a correlation length that varies needs.
-        stretch = (
-            np.sqrt(np.linalg.det(metrics)) * factorial(dim) * self._operator._operator.volumes
-        )
+        stretch = operator.geometry.volumes / operator.geometry.measures
         gammas = np.exp(lgamma(nu + dim / 2) - lgamma(nu))
         self._amplitudes = np.sqrt(gammas * (4 * pi) ** (dim / 2) * stretch) * kappas**nu
         # The symmetric root treats all orders of the vertices alike.
         values, modes = np.linalg.eigh(reference.mass_matrix(dim, degree))
         self._whitening = modes / np.sqrt(values) @ modes.T
         self._noise, self._load = Function(broken_space(mesh, degree)), Function(V.dual())
-        form = self._operator._operator.mass(
-            self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree
-        )
+        form = operator.mass(self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree)
         self._assemble = internals.repeated_assembly(form)
         self._normals = Normals(mesh, degree, None if seed is None else int(seed))
 
@@ -175,8 +184,25 @@ class MaternField:
         self._noise.dat.data_wo[nodes] = (
             self._sigma * self._amplitudes[:, None] * (normals @ self._whitening)
         )
-        return self._operator.solve(self._assemble(tensor=self._load))
+        power = self._power
+        with power.working():
+            load = self._assemble(tensor=self._load).dat.data_ro.copy()
+            return power.function(power.solve(load, 0))
 
     def sample(self) -> Function:
         """Return a new, independent sample, as a ``Function`` in ``V``."""
+        refuse_tape("MaternField.sample")
         return self._colour(self._normals.draw())
+
+    def close(self) -> None:
+        """Free the matrices and factorisations now, as :meth:`FractionalOperator.close` does."""
+        self._power.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<MaternField: {self._parameters}, {self._power.summary}>"

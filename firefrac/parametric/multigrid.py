@@ -4,7 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .backend import ErrorControlledCG
+from .backend import Preconditioner
 from .options import Options
 from .pencil import AssembledPencil, Pencil, combine
 
@@ -22,6 +22,11 @@ def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
     return b * pencil.ratio < 10 * c
 
 
+def jacobi_understatement(pencil: Pencil, c: float, b: float) -> float:
+    """Return about how many times Jacobi understates the roughest error, or the smoothest."""
+    return max(1 / pencil.mass_floor, (1 + b * pencil.ratio / c) / 2)
+
+
 def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Widen ``matrix``, which holds K, to take M too. Return copies of M and K in that pattern.
 
@@ -36,23 +41,24 @@ def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETS
     return copies
 
 
-class Multigrid:
+class Multigrid(Preconditioner):
     """GAMG's hierarchy for K, with M taken down through its interpolations.
 
     A term's hierarchy is then c M + b K, level by level.
     """
 
     def __init__(self, pencil: AssembledPencil, options: Options) -> None:
+        super().__init__()
         self.pencil, self.options = pencil, options
-        self.matrix = pencil.stiffness.duplicate(copy=True)
-        self.pc = PETSc.PC().create(comm=pencil.comm)
+        self.matrix = pencil.combination(0, 1)
+        self.pc = self.own(PETSc.PC().create(comm=pencil.comm))
         self.pc.setOptionsPrefix(options.prefix)
         self.pc.setOperators(self.matrix)
         options.defaults |= DEFAULTS
         with options.inserted():
             self.pc.setFromOptions()
-        self._levels = [(self.matrix, pencil.mass, pencil.stiffness)]
-        self._inverse_diagonal = self.matrix.createVecRight()
+        self._levels: list[tuple[PETSc.Mat, ...]] = []
+        self._inverse_diagonal = self.own(self.matrix.createVecRight())
         self._jacobi = self._built = False
 
     @PETSc.Log.EventDecorator("firefrac.setup")
@@ -61,7 +67,7 @@ class Multigrid:
         if self._built:
             return
         self._built = True
-        self.pencil.stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.pencil.combination(0, 1)
         with self.options.inserted():
             self.pc.setUp()
         # GAMG must not start again when its matrices change. Its smoothers still notice.
@@ -72,53 +78,32 @@ class Multigrid:
                 self.pc.getMGInterpolation(level + 1),
             )
             matrix = smoother.getOperators()[0]
-            mass = self._levels[-1][1].ptap(interpolation)
-            self._levels.append((matrix, *_in_one_pattern(matrix, mass)))
+            mass = (self._levels[-1][1] if self._levels else self.pencil.mass).ptap(interpolation)
+            self._levels.append(tuple(map(self.own, (matrix, *_in_one_pattern(matrix, mass)))))
             for finished in (smoother, interpolation, mass):
                 finished.destroy()
 
     def select(self, c: float, b: float) -> PETSc.Mat:
-        """Become a preconditioner of c M + b K, and return that matrix."""
         self._jacobi = mass_dominates(self.pencil, c, b)
         if not self._jacobi:
             self.build()
-        for matrix, mass, stiffness in self._levels[: 1 if self._jacobi else None]:
-            combine(matrix, c, mass, b, stiffness)
+            for matrix, mass, stiffness in self._levels:
+                combine(matrix, c, mass, b, stiffness)
+        self.pencil.combination(c, b)
         if self._jacobi:
             self.matrix.getDiagonal(self._inverse_diagonal)
             self._inverse_diagonal.reciprocal()
         return self.matrix
 
+    def understatement(self, c: float, b: float) -> float | None:
+        jacobi = mass_dominates(self.pencil, c, b)
+        return jacobi_understatement(self.pencil, c, b) if jacobi else None
+
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Apply the preconditioner."""
         if self._jacobi:
             correction.pointwiseMult(self._inverse_diagonal, residual)
         else:
             self.pc.apply(residual, correction)
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        coarse = [matrix for level in self._levels[1:] for matrix in level]
-        for item in (self.pc, self.matrix, self._inverse_diagonal, *coarse):
-            item.destroy()
-
-
-class MultigridCG(ErrorControlledCG):
-    """The default solver."""
-
-    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
-        super().__init__(pencil, options)
-        self.multigrid = Multigrid(pencil, options)
-
-    def select(self, c: float, b: float) -> PETSc.Mat:
-        return self.multigrid.select(c, b)
-
-    def precondition(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        self.multigrid.apply(residual, correction)
-
     def view(self, viewer: PETSc.Viewer) -> None:
-        self.multigrid.pc.view(viewer)
-
-    def destroy(self) -> None:
-        super().destroy()
-        self.multigrid.destroy()
+        self.pc.view(viewer)

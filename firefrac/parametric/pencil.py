@@ -1,5 +1,6 @@
 """The matrices c M + b K, for all c and b."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,23 +11,36 @@ import numpy as np
 from firedrake import Constant, Function, TestFunction, TrialFunction, assemble
 from petsc4py import PETSc
 
-from ..data.elliptic import EllipticOperator
+from ..data.elliptic import EPSILON, SWAMPED, EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import is_affine
 from ..support import internals
+from ..support.ownership import Owner
 from ..support.parallel import largest, total
 
 
+class RoundingError(ValueError):
+    """Double precision cannot hold the bottom of L's spectrum on this mesh."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(
+            "Rounding swamps the lowest mode of L on the mesh of V: beside the stiffness across "
+            "its thinnest cells, that of the domain is lost in double precision. Use fewer cells "
+            "across the thin or stiff direction, a lower degree, a milder diffusion, or a model "
+            "with that direction left out."
+        )
+
+
 @cache
-def _eigenvalue_factor(element: Any) -> float:
-    """Return a bound of the largest eigenvalue, over the largest K_ii / M_ii (after Wathen)."""
+def _mass_floor(element: Any) -> float:
+    """Return a lower bound of the mass matrix over its diagonal (after Wathen)."""
     points, weights = reference.quadrature(element.cell.topological_dimension, 2 * element.degree())
     values = np.sqrt(weights)[:, None] * reference.tabulate(element, points)
     values /= np.linalg.norm(values, axis=0)
-    return values.shape[1] / np.linalg.eigvalsh(values.T @ values)[0]
+    return np.linalg.eigvalsh(values.T @ values)[0]
 
 
-class Pencil(ABC):
+class Pencil(Owner, ABC):
     """The mass M and stiffness K of a space. Vectors are arrays of owned values.
 
     Vectors are zero at Dirichlet nodes.
@@ -41,10 +55,16 @@ class Pencil(ABC):
         The largest K_ii / M_ii.
     upper
         An upper bound of the eigenvalues.
+    lower
+        A lower bound of the positive ones, once someone has found one, and 0 until then.
+    mass_floor
+        A lower bound of M over its diagonal.
     """
 
     def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
+        super().__init__()
         self.operator, self.space, self.comm = operator, space, operator.comm
+        self.lower, self.mass_floor = 0.0, _mass_floor(space.ufl_element())
         self.fixed = operator.fixed_nodes(space) & (not free)
         self.size = int(total(self.comm, ~self.fixed))
 
@@ -52,7 +72,9 @@ class Pencil(ABC):
         self.mass_diagonal, self.stiffness_diagonal = mass_diagonal, stiffness_diagonal
         self.ratio = max(largest(self.comm, (stiffness_diagonal / mass_diagonal)[~self.fixed]), 0)
         margin = 1 if is_affine(self.operator.mesh) else 4
-        self.upper = margin * _eigenvalue_factor(self.space.ufl_element()) * self.ratio
+        self.upper = (
+            margin * self.space.finat_element.space_dimension() / self.mass_floor * self.ratio
+        )
         if self.operator.singular:
             self._integrals = self.apply(1, 0, np.ones(len(self.fixed)))
             self._volume = total(self.comm, self._integrals)
@@ -60,6 +82,34 @@ class Pencil(ABC):
     @abstractmethod
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
         """Return (c M + b K) x."""
+
+    @abstractmethod
+    def combination(self, c: float, b: float) -> PETSc.Mat:
+        """Return c M + b K, in a matrix that the next call overwrites."""
+
+    @abstractmethod
+    def assembled(self) -> "AssembledPencil":
+        """Return the pencil with its matrices."""
+
+    @property
+    def bottom(self) -> float:
+        """About where the spectrum starts, or rather less."""
+        return self.lower or self.operator.least_frequency
+
+    def dual_norm(self, load: np.ndarray) -> float:
+        """Return the L2 norm of the data that a load integrates, within a factor of about two."""
+        return np.sqrt(total(self.comm, load**2 / self.mass_diagonal))
+
+    def rounding(self, value: float, mode: np.ndarray, x: np.ndarray) -> float:
+        """Return how much of an eigenvector the rounding of K may add to a solution ``x``.
+
+        ``mode`` has the eigenvalue ``value`` and the norm 1. Across a flat cell K's entries are
+        huge, and a smooth mode lives on the little that is left when they cancel.
+        """
+        weights = EPSILON * self.stiffness_diagonal * abs(mode)
+        if not total(self.comm, weights @ abs(mode)) < SWAMPED * value:
+            raise RoundingError
+        return total(self.comm, weights @ abs(x)) / value
 
     def norm(self, x: np.ndarray) -> float:
         """Return the L2 norm of a vector, within a factor of about two and without a product."""
@@ -116,10 +166,11 @@ class AssembledPencil(Pencil):
         degree = self.space.ufl_element().degree()
         # Both go through one tensor, so that the sparsity is built once, and is the same.
         tensor = assemble(stiffness or operator.stiffness(u, v, degree), mat_type="aij")
-        self.stiffness = tensor.petscmat.duplicate(copy=True)
-        self.mass = assemble(operator.mass(u, v, degree), tensor=tensor).petscmat.duplicate(
-            copy=True
-        )
+        self.stiffness = self.own(tensor.petscmat.duplicate(copy=True))
+        assemble(operator.mass(u, v, degree), tensor=tensor)
+        self.mass = self.own(tensor.petscmat.duplicate(copy=True))
+        tensor.petscmat.destroy()
+        self._combination: PETSc.Mat | None = None
         rows = (self.mass.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(PETSc.IntType)
         diagonals = []
         for matrix in (self.mass, self.stiffness):
@@ -138,10 +189,24 @@ class AssembledPencil(Pencil):
                     matrix.multAdd(source, target, target)
         return result
 
-    def destroy(self) -> None:
-        """Free the matrices. In parallel, PETSc would not do so when they are collected."""
-        self.mass.destroy()
-        self.stiffness.destroy()
+    def combination(self, c: float, b: float) -> PETSc.Mat:
+        if self._combination is None:
+            self._combination = self.own(self.stiffness.duplicate())
+        return combine(self._combination, c, self.mass, b, self.stiffness)
+
+    def assembled(self) -> "AssembledPencil":
+        return self
+
+
+class _Product:
+    """Lets PETSc multiply by c M + b K."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        # Python cannot collect a cycle that runs through PETSc.
+        self.pencil, self.c, self.b = weakref.proxy(pencil), 0.0, 0.0
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.pencil.apply(self.c, self.b, x.array_r)
 
 
 class MatrixFreePencil(Pencil):
@@ -157,6 +222,19 @@ class MatrixFreePencil(Pencil):
         self._assemble = internals.repeated_assembly(mass + stiffness)
         forms = operator.mass(u, v, degree), operator.stiffness(u, v, degree)
         self._measure(*(assemble(form, diagonal=True).dat.data_ro.copy() for form in forms))
+        self._product, size = _Product(self), (len(self.fixed), space.dim())
+        self._matrix = self.own(PETSc.Mat().createPython((size, size), self._product, self.comm))
+        self._assembled: AssembledPencil | None = None
+
+    def combination(self, c: float, b: float) -> PETSc.Mat:
+        self._product.c, self._product.b = c, b
+        return self._matrix
+
+    def assembled(self) -> AssembledPencil:
+        if self._assembled is None:
+            self._assembled = self.own(AssembledPencil(self.operator, self.space))
+            self._assembled.lower = self.lower
+        return self._assembled
 
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
         self._c.assign(c)

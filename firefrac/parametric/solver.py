@@ -1,21 +1,19 @@
 """All terms' solves."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..rational import Scheme
+from ..support import interrupts
 from ..support.parallel import raising_together
 from ..support.reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
-from .configured import ConfiguredKSP
-from .multigrid import MultigridCG, mass_dominates
-from .options import Options
-from .pencil import AssembledPencil, Pencil
+from .multigrid import mass_dominates
+from .pencil import Pencil
 from .skeleton import all_terms, find_skeleton
 from .team import Team
 
@@ -43,20 +41,8 @@ class TermSolutions(NamedTuple):
         return self.coordinates @ all_terms(self.scheme)[0] @ self.vectors
 
 
-def make_backend(pencil: AssembledPencil, options: Options) -> Backend:
-    """Return the solver that the options ask for."""
-    if options["pc_type"] == "gamg" and options["ksp_type"] == "cg" and not options.sets_accuracy:
-        backend = MultigridCG(pencil, options)
-        backend.multigrid.build()
-        return backend
-    return ConfiguredKSP(pencil, options)
-
-
-class ParametricSolver(AbstractContextManager):
-    """Solves a pencil's systems, each from its Galerkin solution among the solutions before it.
-
-    It owns its backend, and frees it on leaving a ``with`` block.
-    """
+class ParametricSolver:
+    """Solves a pencil's systems, each from its Galerkin solution among the solutions before it."""
 
     def __init__(
         self,
@@ -68,9 +54,6 @@ class ParametricSolver(AbstractContextManager):
         self.pencil, self.backend, self.basis = pencil, backend, Basis(pencil)
         self.team = team or Team(pencil.operator.mesh)
         self.reporter = reporter or Reporter(pencil.comm, verbose=False)
-
-    def __exit__(self, *exception: Any) -> None:
-        self.backend.destroy()
 
     def solve_terms(
         self,
@@ -94,10 +77,13 @@ class ParametricSolver(AbstractContextManager):
         mine = np.flatnonzero(team.share(costs) == team.across.rank).tolist()
         size = self.backend.batch_size
         found: dict[int, np.ndarray] = {}
+        interrupts.poll(team.world)
         with raising_together(team.across):
             for batch in self.reporter.progress(
                 [mine[i : i + size] for i in range(0, len(mine), size)], "solves"
             ):
+                if team.across.size == 1:  # members have unlike numbers of batches
+                    interrupts.poll(team.world)
                 loads = [load(index) if callable(load) else load for index in batch]
                 found |= zip(
                     batch,
@@ -166,13 +152,14 @@ class ParametricSolver(AbstractContextManager):
         """
         pencil = self.pencil
         scale = norm * abs(scheme(lambda0))
-        error = self.team.agree(max(min(error, self.backend.accuracy * scale), ROUNDING * scale))
+        error = self.team.agree(max(error, ROUNDING * scale))
+        loss = self.team.agree(max(min(error, self.backend.accuracy * scale), ROUNDING * scale))
         skeleton = self.team.agree(
             find_skeleton(
                 scheme,
                 lambda0,
                 pencil.upper,
-                error / norm if norm else np.inf,
+                loss / norm if norm else np.inf,
                 pencil.operator.singular,
             )
         )

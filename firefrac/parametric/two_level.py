@@ -1,18 +1,17 @@
-"""A solver for the space one degree up, which needs no matrix of that space."""
-
-from typing import Any
+"""A preconditioner for a space of higher degree, which needs no matrix of that space."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..meshes import reference
-from .backend import ErrorControlledCG
-from .multigrid import Multigrid, mass_dominates
-from .options import Options
-from .pencil import MatrixFreePencil, Pencil
+from ..support.ownership import Owner
+from .backend import Preconditioner
+from .cg import MeasuredCG
+from .multigrid import jacobi_understatement, mass_dominates
+from .pencil import Pencil
 
 
-def prolongation(coarse: Pencil, fine: Pencil) -> PETSc.Mat:
+def _prolongation(coarse: Pencil, fine: Pencil) -> PETSc.Mat:
     """Return the matrix that writes a function of one Lagrange space in a larger one."""
     V, W = coarse.space, fine.space
     points = reference.lattice(reference.vertices(coarse.operator.dim), W.ufl_element().degree())
@@ -28,59 +27,66 @@ def prolongation(coarse: Pencil, fine: Pencil) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=(starts, columns, local[nodes][kept]), comm=coarse.comm)
 
 
-class _Product:
-    """Lets PETSc multiply by c M + b K."""
+class Prolongation(Owner):
+    """Writes the vectors of one pencil as those of another, of the same or a higher degree."""
+
+    def __init__(self, coarse: Pencil, fine: Pencil) -> None:
+        super().__init__()
+        self.coarse, self.fine = coarse, fine
+        self.matrix = self.own(_prolongation(coarse, fine))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        result = np.empty(len(self.fine.fixed))
+        with self.coarse.vectors(x) as (source,), self.fine.vectors(result) as (target,):
+            self.matrix.mult(source, target)
+        return result
+
+
+class Jacobi(Preconditioner):
+    """The inverse of the diagonal."""
 
     def __init__(self, pencil: Pencil) -> None:
-        self.pencil, self.c, self.b = pencil, 0.0, 0.0
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.pencil.apply(self.c, self.b, x.array_r)
-
-
-class TwoLevelCG(ErrorControlledCG):
-    """CG with Jacobi, to which a V-cycle of a space of lower degree is added if there is one."""
-
-    def __init__(self, pencil: MatrixFreePencil, multigrid: Multigrid | None = None) -> None:
-        super().__init__(pencil, Options(None, "firefrac_enriched_"))
-        self.multigrid, self._product = multigrid, _Product(pencil)
-        size = (len(pencil.fixed), pencil.space.dim())
-        self._matrix = PETSc.Mat().createPython((size, size), self._product, comm=pencil.comm)
-        self._owned: list[Any] = [self._matrix]
-        if multigrid:
-            self._prolongation = prolongation(multigrid.pencil, pencil)
-            self._residual, self._correction = multigrid.matrix.createVecs()
-            self._owned += [self._prolongation, self._residual, self._correction]
-
-    def prolong(self, x: np.ndarray) -> np.ndarray:
-        """Return a vector of the lower space as one of this space."""
-        self._correction.array[:] = x
-        result = np.empty(len(self.pencil.fixed))
-        with self.pencil.vectors(result) as (view,):
-            self._prolongation.mult(self._correction, view)
-        return result
+        super().__init__()
+        self.pencil = pencil
 
     def select(self, c: float, b: float) -> PETSc.Mat:
         pencil = self.pencil
-        self._product.c, self._product.b = c, b
         self._jacobi = ~pencil.fixed / (c * pencil.mass_diagonal + b * pencil.stiffness_diagonal)
-        self._coarse = self.multigrid
-        if self._coarse and mass_dominates(self._coarse.pencil, c / 10, b):
-            self._coarse = None
-        if self._coarse:
-            self._coarse.select(c, b)
-        return self._matrix
+        return pencil.combination(c, b)
 
-    def precondition(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+    def understatement(self, c: float, b: float) -> float | None:
+        return (
+            jacobi_understatement(self.pencil, c, b) if mass_dominates(self.pencil, c, b) else None
+        )
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         np.multiply(self._jacobi, residual.array_r, out=correction.array)
-        if self._coarse:
-            self._prolongation.multTranspose(residual, self._residual)
-            self._coarse.pencil.admit(self._residual.array)
-            self._coarse.apply(self._residual, self._correction)
-            self._correction.array[self._coarse.pencil.fixed] = 0
-            self._prolongation.multAdd(self._correction, correction, correction)
 
-    def destroy(self) -> None:
-        super().destroy()
-        for item in self._owned:
-            item.destroy()
+
+class TwoLevel(Jacobi):
+    """Jacobi, plus the preconditioner of a space of lower degree where the mass leaves it work."""
+
+    def __init__(self, prolongation: Prolongation, coarse: MeasuredCG) -> None:
+        super().__init__(prolongation.fine)
+        self.prolongation, self.coarse = prolongation, coarse
+        self._residual = self.own(prolongation.matrix.createVecRight())
+        self._correction = self.own(prolongation.matrix.createVecRight())
+
+    def select(self, c: float, b: float) -> PETSc.Mat:
+        self._alone = mass_dominates(self.pencil, c / 2, b)
+        if not self._alone:
+            self.coarse.preconditioner.select(c, b)
+        return super().select(c, b)
+
+    def understatement(self, c: float, b: float) -> float | None:
+        return super().understatement(c, b) if mass_dominates(self.pencil, c / 2, b) else None
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        super().apply(residual, correction)
+        if not self._alone:
+            matrix, lower = self.prolongation.matrix, self.prolongation.coarse
+            matrix.multTranspose(residual, self._residual)
+            lower.admit(self._residual.array)
+            self.coarse.preconditioner.apply(self._residual, self._correction)
+            self._correction.array[lower.fixed] = 0
+            matrix.multAdd(self._correction, correction, correction)

@@ -1,7 +1,5 @@
 """The discrete solution of a problem on its mesh, before any estimate."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack
 from math import sqrt
 from typing import Any, NamedTuple
 
@@ -12,14 +10,16 @@ from petsc4py import PETSc
 from ..data.boundary import boundary_values
 from ..data.source import Source
 from ..parametric.options import Options
-from ..parametric.pencil import AssembledPencil
-from ..parametric.solver import ROUNDING, ParametricSolver, TermSolutions, make_backend
+from ..parametric.solver import ROUNDING, TermSolutions
 from ..parametric.team import Team
-from ..problem.problem import FractionalProblem, split_power
+from ..problem.problem import FractionalProblem
+from ..problem.state import current_state
 from ..rational import Scheme
-from ..rational.choice import INVERSE, SchemeChoice, rational_error
+from ..rational.choice import INVERSE, SchemeChoice, rational_error, split_power
+from ..support.ownership import Owner
 from ..support.parallel import largest, total
 from ..support.reporting import Reporter
+from .engine import BoundKind, Engine, Factor
 
 #: The algebraic error aimed at, over the finite element error.
 ALGEBRAIC_SHARE = 3e-3
@@ -45,8 +45,8 @@ class Stage(NamedTuple):
     gain: float
 
 
-class Discretisation(AbstractContextManager):
-    """A problem's assembled operators and solver, and after :meth:`solve` its solution.
+class Discretisation(Owner):
+    """A problem's engine and load, and after :meth:`solve` its solution.
 
     Attributes
     ----------
@@ -54,6 +54,10 @@ class Discretisation(AbstractContextManager):
         The finite element error that the accuracy of the solves was chosen for.
     finest_scheme
         Whether no finer scheme is to be had.
+    rounding
+        About how far rounding may have moved the solution.
+    cache
+        What estimators have found out about the data.
     """
 
     stages: list[Stage]
@@ -62,43 +66,33 @@ class Discretisation(AbstractContextManager):
     u: Function
     expected: float
     finest_scheme: bool
+    rounding: float
 
     def __init__(
         self,
         problem: FractionalProblem,
-        solver_parameters: Mapping[str, Any] | None,
+        options: Options,
         team: Team,
         reporter: Reporter,
-        sharp: bool,
+        kind: BoundKind,
     ) -> None:
-        options = Options(solver_parameters)
-        self.problem, self.team = problem, team
-        self.source, self._bound = problem._current()
-        self.operator = operator = self.source.operator
-        self.whole, self.fraction = split_power(problem.s)
-        with ExitStack() as stack:
-            self.pencil = AssembledPencil(operator)
-            stack.callback(self.pencil.destroy)
-            stack.callback(self.source.cache.clear)
-            backend = make_backend(self.pencil, options)
-            self.solver = stack.enter_context(
-                ParametricSolver(self.pencil, backend, team, reporter)
-            )
-            self.lambda0 = team.agree(
-                self._bound.sharp() if sharp else self._bound.quick(self.pencil, backend)
-            )
-            self.load = self._load(self.source)
-            team.require_same("s", np.array(problem.s))
+        super().__init__()
+        state = current_state(problem.statement)
+        self.problem, self.team, self.s = problem, team, problem.s
+        self.operator, self.source = state.operator, state.source
+        self.whole, self.fraction = split_power(self.s)
+        self.cache: dict[Any, Any] = {}
+        self.engine = engine = self.own(Engine(state.bound, kind, options, team, reporter))
+        self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
+        try:
+            with PETSc.Log.Event("firefrac.setup"):
+                self.load = self.pencil.admit(self.source.load(problem.V))
+            team.require_same("s", np.array(self.s))
             team.require_same("f", self.load)
             team.require_same("operator", self.pencil.stiffness_diagonal)
-            self._cleanup = stack.pop_all()
-
-    def __exit__(self, *exception: Any) -> None:
-        self._cleanup.close()
-
-    @PETSc.Log.EventDecorator("firefrac.setup")
-    def _load(self, source: Source) -> np.ndarray:
-        return self.pencil.admit(source.load(self.operator.V))
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def data_size(self) -> float:
@@ -127,7 +121,7 @@ class Discretisation(AbstractContextManager):
         Smooth data loses about dofs^(-(p + 1) / d) of u. Rough data loses at least what of it lies
         outside the space, damped by the largest eigenvalue.
         """
-        pencil, operator, s, norm = self.pencil, self.operator, self.problem.s, self.source.norm
+        pencil, operator, s, norm = self.pencil, self.operator, self.s, self.source.norm
         if not norm or not pencil.size:
             return norm * self.lambda0**-s
         shift = self.lambda0 / 100
@@ -143,25 +137,26 @@ class Discretisation(AbstractContextManager):
 
     def solve(self, choice: SchemeChoice, expected: float, rational: float) -> None:
         """Solve accurately enough for an ``expected`` error, allowing a ``rational`` error."""
-        self.expected, self.stages = expected, []
-        self.scheme = self.team.agree(choice.select(rational, self.data_size, self.lambda0))
+        self.expected = expected
+        with PETSc.Log.Event("firefrac.scheme"):
+            self.scheme = self.team.agree(choice.select(rational, self.data_size, self.lambda0))
         self.finest_scheme = self.team.agree(
             choice.fixed is not None or self.eta_rational > rational
         )
         error = ALGEBRAIC_SHARE * expected * np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1)
-        source, load = self.source, self.load
-        for done, scheme in enumerate([INVERSE] * self.whole + [self.scheme], 1):
+        gains = self.lambda0 ** -np.maximum(self.s - np.arange(1, self.whole + 2), 0)
+        schemes = [INVERSE] * self.whole + [self.scheme]
+        factors = [Factor(scheme, error / gain) for scheme, gain in zip(schemes, gains)]
+        self.stages, source = [], self.source
+        for applied, gain in zip(self.engine.apply(factors, self.load, source.norm), gains):
             if self.stages:
                 source = Source(self.operator, self.pencil.function(self.stages[-1].terms.sum()))
-                load = self._load(source)
-            gain = self.lambda0 ** -max(self.problem.s - done, 0)
-            terms = self.solver.solve_scheme(scheme, load, source.norm, self.lambda0, error / gain)
-            self.stages.append(Stage(source, load, terms, gain))
+            self.stages.append(Stage(source, *applied, gain))
         u = self.stages[-1].terms.sum()
         self.lifting = None if self.operator.homogeneous else self._lift(error)
         if self.lifting:
             u += self.lifting.terms.sum()
-        self._bound.refute(min(self.solver.basis.ritz_pairs()[0], default=np.inf))
+        self.rounding = self.team.agree(max(self.s, 1) * self.engine.rounding(u))
         self.u = self.pencil.function(self.team.agree(u), "u")
 
     @PETSc.Log.EventDecorator("firefrac.solves")

@@ -33,12 +33,18 @@ def rounded_up(value: float) -> str:
     return f"{value * 1.001:.3e}"
 
 
+def brief(value: object) -> str:
+    """Return a value for a message, or its type if it would fill the screen, as a form does."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"a {type(value).__name__}"
+
+
 def real(name: str, value: object) -> float:
     """Return a finite real argument as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}; pass a float.")
+        raise TypeError(f"{name} must be a real number, not {brief(value)}; pass a float.")
     try:
         number = float(value)
     except OverflowError:
@@ -77,7 +83,7 @@ def power(s: object, *, allow_one: bool = False) -> float:
 def count(name: str, value: object) -> int:
     """Return a positive integer argument as an int."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}; pass an int.")
+        raise TypeError(f"{name} must be an integer, not {brief(value)}; pass an int.")
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, not {value}.")
     return int(value)

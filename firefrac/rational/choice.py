@@ -1,13 +1,14 @@
 """The argument ``scheme``."""
 
-from math import isclose, isinf
+import zlib
+from math import ceil, isclose, isinf
 from typing import Any
 
-from petsc4py import PETSc
-
-from ..problem.problem import split_power
-from . import BP, BURA, AccuracyError, Scheme, relative_scheme
-from .relative import RelativeScheme
+from .bp import BP
+from .bura import BURA
+from .checks import AccuracyError, brief
+from .relative import RelativeScheme, relative_scheme
+from .scheme import Scheme
 
 #: The power -1, exactly, and the L2 projection.
 INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
@@ -15,6 +16,14 @@ INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
 COARSEST = 0.1
 #: No scheme can follow a smaller power than this to infinity. After a whole power, none needs to.
 LEAST_REST = 0.05
+
+
+def split_power(s: float) -> tuple[int, float]:
+    """Write s as a whole number and a rest in (0, 1]."""
+    if s <= 1:
+        return 0, s
+    s = round(s, 12)  # so that 1.3 leaves the same rest as a scheme made for 0.3
+    return ceil(s) - 1, round(s - (ceil(s) - 1), 12)
 
 
 def rational_error(scheme: Scheme, lambda0: float, whole: int) -> float:
@@ -46,16 +55,28 @@ class SchemeChoice:
                 )
             self.fixed = scheme
         elif not (isinstance(scheme, type) and issubclass(scheme, BP | BURA)):
-            raise TypeError(f"scheme must be the class BP or BURA, or a Scheme, not {scheme!r}.")
+            raise TypeError(
+                f"scheme must be the class BP or BURA, or a Scheme, not {brief(scheme)}."
+            )
         elif self.power == 1:
             self.fixed = INVERSE
         else:
             self.family = scheme
 
     def __str__(self) -> str:
-        return self.family.__name__ if self.family else repr(self.fixed)
+        """Return what tells this choice from others, to nine digits of a scheme's coefficients."""
+        if self.family:
+            return self.family.__name__
+        assert self.fixed is not None
+        parts = (
+            self.fixed.weights,
+            self.fixed.reactions,
+            self.fixed.diffusions,
+            [self.fixed.constant],
+        )
+        digits = " ".join(f"{number:.8e}" for part in parts for number in part)
+        return f"{self.fixed!r} {zlib.crc32(digits.encode()):08x}"
 
-    @PETSc.Log.EventDecorator("firefrac.scheme")
     def select(self, error: float, data_size: float, lambda0: float) -> Scheme:
         """Return the coarsest scheme with a rational error within ``error``, or else the finest."""
         if self.family is None:

@@ -2,28 +2,33 @@
 
 import time
 from collections.abc import Mapping
-from math import sqrt
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
+from firedrake import Ensemble
 
-from ..data.fields import require_finite
-from ..estimators import Enriched, Estimator
+from ..estimators import Assessment, Enriched, Estimate, Estimator
 from ..meshes.cells import cell_count, cell_function
+from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..problem.problem import FractionalProblem, require_problem
+from ..problem.state import current_state
 from ..rational import BURA, Scheme
+from ..rational.checks import brief
 from ..rational.choice import SchemeChoice
-from ..support.parallel import largest, total
-from ..support.reporting import Reporter, warn
+from ..support import interrupts
+from ..support.parallel import largest
+from ..support.reporting import Reporter, announcing_compilation, warn
+from ..support.taping import refuse_tape
 from .solution import History, Record, Solution
 
 #: The rational error that ``solve`` aims at, over the finite element error.
 NEGLIGIBLE_BALANCE = 5e-3
 #: Solves are repeated if they were made for an error this many times the estimate.
 OVERSHOOT = 2.5
+#: Where no estimate covers it, rounding gets a warning from this share of the solution.
+NOTABLE_ROUNDING = 1e-6
 
 DEFAULT_ESTIMATOR = Enriched()
 
@@ -32,35 +37,30 @@ def check_estimator(estimator: Any, problem: FractionalProblem) -> None:
     """Raise unless the argument ``estimator`` can serve a problem."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
-            f"estimator must be an instance, such as BankWeiser() or Enriched(), not {estimator!r}."
+            "estimator must be an instance, such as BankWeiser() or Enriched(), "
+            f"not {brief(estimator)}."
         )
-    estimator._check(problem._current()[0].operator)
+    estimator.check(current_state(problem.statement).operator)
 
 
 def solve_and_estimate(
-    discrete: Discretisation,
-    choice: SchemeChoice,
-    estimator: Estimator,
-    expected: float,
-    balance: float,
-) -> np.ndarray:
-    """Solve for an ``expected`` error, again if it was too high. Return squared indicators."""
-    rational = balance * expected
+    assessment: Assessment, choice: SchemeChoice, expected: float, balance: float
+) -> Estimate:
+    """Solve for an ``expected`` error, and again if that was too high."""
+    discrete, rational = assessment.discrete, balance * expected
     for _ in range(4):
         discrete.solve(choice, expected, rational)
-        with PETSc.Log.Event("firefrac.estimate"):
-            squares = discrete.team.agree(estimator._squares(discrete))
-        require_finite("f and each coefficient", discrete.operator.comm, squares)
-        estimate = max(sqrt(total(discrete.operator.comm, squares)), discrete.resolution)
-        if expected <= OVERSHOOT * estimate or not estimate:
+        estimate = assessment.estimate()
+        size = max(estimate.value, discrete.resolution)
+        if expected <= OVERSHOOT * size or not size:
             break
-        expected, rational = estimate / 2, min(rational, balance * estimate)
-    return squares
+        expected, rational = size / 2, min(rational, balance * size)
+    return estimate
 
 
 def make_solution(
     discrete: Discretisation,
-    squares: np.ndarray | None,
+    estimate: Estimate | None,
     start: float,
     earlier: list[Record],
     tol: float = np.inf,
@@ -69,12 +69,9 @@ def make_solution(
     operator, world = discrete.operator, discrete.team.world
     eta = eta_fe = indicators = None
     eta_rational = float(discrete.team.agree(discrete.eta_rational))
-    if squares is not None:
-        eta_fe = sqrt(total(operator.comm, squares))
-        eta, indicators = (
-            eta_fe + eta_rational,
-            cell_function(operator.mesh, np.sqrt(squares), "indicators"),
-        )
+    if estimate is not None:
+        eta_fe, eta = estimate.value, estimate.value + eta_rational
+        indicators = cell_function(operator.mesh, np.sqrt(estimate.squares), "indicators")
     sizes = int(operator.V.dim()), cell_count(operator.mesh), len(discrete.scheme)
     record = Record(*sizes, eta, eta_fe, eta_rational, largest(world, time.perf_counter() - start))
     converged = eta is None or eta <= tol
@@ -88,13 +85,40 @@ def make_solution(
     )
 
 
+def _warn_of_doubts(
+    discrete: Discretisation, choice: SchemeChoice, estimate: Estimate | None
+) -> None:
+    world, most = discrete.team.world, discrete.source.norm * discrete.lambda0**-discrete.s
+    if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
+        warn(
+            world,
+            f"s={discrete.s:g} is too small for any scheme: "
+            f"the rational error is up to {discrete.eta_rational:.2g}.",
+        )
+    size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
+    if estimate is not None and estimate.doubt:
+        warn(
+            world,
+            f"eta is only a rough allowance, since {estimate.doubt}: "
+            "refine the mesh, or call adapt.",
+        )
+    elif discrete.rounding > max(
+        NOTABLE_ROUNDING * size, estimate.value if estimate else discrete.expected
+    ):
+        warn(
+            world,
+            f"Rounding may have moved the solution by {discrete.rounding:.2g}, since its cells are "
+            "so thin or its diffusion so stiff: use fewer cells across the thin direction.",
+        )
+
+
 def solve(
     problem: FractionalProblem,
     *,
     scheme: Scheme | type[Scheme] = BURA,
     estimator: Estimator | None = DEFAULT_ESTIMATOR,
     solver_parameters: Mapping[str, Any] | None = None,
-    ensemble: Any = None,
+    ensemble: Ensemble | None = None,
     verbose: bool = True,
 ) -> Solution:
     """Solve a problem on its mesh, and estimate the error.
@@ -121,28 +145,32 @@ def solve(
     ------
     firedrake.ConvergenceError
         If a linear solve fails.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the estimate is mostly an allowance for something that the mesh does not resolve.
     """
     start = time.perf_counter()
     require_problem(problem)
+    refuse_tape("firefrac.solve")
     choice, team = SchemeChoice(scheme, problem.s), Team(problem.V.mesh(), ensemble)
     if estimator is not None:
         check_estimator(estimator, problem)
+    options, reporter = Options(solver_parameters), Reporter(team.world, verbose)
     # A scheme made for a lambda0 is of no use below it, so a quick bound would not do.
     sharp = isinstance(scheme, BURA)
-    with Discretisation(
-        problem, solver_parameters, team, Reporter(team.world, verbose), sharp
-    ) as discrete:
-        expected, squares = discrete.least_error(), None
+    with (
+        interrupts.deferred(team.world),
+        announcing_compilation(team.world, verbose),
+        Discretisation(problem, options, team, reporter, "sharp" if sharp else "quick") as discrete,
+    ):
+        expected, estimate = discrete.least_error(), None
         if estimator is None:
             discrete.solve(choice, expected, NEGLIGIBLE_BALANCE * expected)
         else:
-            squares = solve_and_estimate(discrete, choice, estimator, expected, NEGLIGIBLE_BALANCE)
-            estimator._review(discrete.operator, team.world)
-        most = discrete.source.norm * discrete.lambda0**-problem.s
-        if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
-            warn(
-                team.world,
-                f"s={problem.s:g} is too small for any scheme: "
-                f"the rational error is up to {discrete.eta_rational:.2g}.",
-            )
-        return make_solution(discrete, squares, start, [])
+            assessment = Assessment(discrete, estimator)
+            estimate = solve_and_estimate(assessment, choice, expected, NEGLIGIBLE_BALANCE)
+            estimate = assessment.confirmed(estimate)
+        _warn_of_doubts(discrete, choice, estimate)
+        return make_solution(discrete, estimate, start, [])

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 from firedrake import Function
 
 from ..estimators import BankWeiser
-from ..estimators.estimator import squared_norms
+from ..estimators.estimator import ErrorField
+from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
+from ..powers.engine import Factor
 from ..problem.problem import FractionalProblem, require_problem
+from ..problem.state import current_state
 from ..rational import Scheme
 from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from ..support.reporting import Reporter
+from ..support.taping import refuse_tape
 
 #: The accuracy of each term's solution, relative to the most that it can be.
 ACCURACY = 1e-12
@@ -67,29 +71,30 @@ def terms(
     estimator = BankWeiser() if estimator is None else estimator
     if not isinstance(scheme, Scheme) or not isinstance(estimator, BankWeiser):
         raise TypeError("terms takes a scheme such as solution.scheme, and a BankWeiser estimator.")
-    estimator._check(problem._current()[0].operator)
-    return _terms(problem, SchemeChoice(scheme, problem.s), estimator, solver_parameters)
+    refuse_tape("firefrac.terms")
+    estimator.check(current_state(problem.statement).operator)
+    return _terms(problem, SchemeChoice(scheme, problem.s), estimator, Options(solver_parameters))
 
 
 def _terms(
     problem: FractionalProblem,
     choice: SchemeChoice,
     estimator: BankWeiser,
-    parameters: Mapping[str, Any] | None,
+    options: Options,
 ) -> Iterator[Term]:
+    refuse_tape("firefrac.terms")
     team = Team(problem.V.mesh())
-    with Discretisation(
-        problem, parameters, team, Reporter(team.world, False), sharp=False
-    ) as discrete:
+    with Discretisation(problem, options, team, Reporter(team.world, False), "quick") as discrete:
         discrete.solve(choice, discrete.least_error(), 0)
         operator, stage, scheme = discrete.operator, discrete.stages[-1], discrete.scheme
-        local, fine = estimator._local_problems(operator), estimator._degrees(operator.degree)[0]
+        local, fine = estimator.local_problems(operator), estimator.degrees(operator.degree)[0]
         for w, c, b in zip(scheme.weights, scheme.reactions, scheme.diffusions):
+            refuse_tape("firefrac.terms")  # which may have been started since the last one
             alone, norm = Scheme(scheme.s, [1], [c], [b]), stage.source.norm
             error = ACCURACY * norm * alone(discrete.lambda0)
-            solved = discrete.solver.solve_scheme(alone, stage.load, norm, discrete.lambda0, error)
-            squares = squared_norms(
-                local.errors(stage.source, solved, team), operator.dim, fine, operator.volumes
+            solved = discrete.engine.apply([Factor(alone, error)], stage.load, norm)[0].terms
+            squares = ErrorField(local.errors(stage.source, solved, team), fine).squares(
+                operator.geometry
             )
             u = discrete.pencil.function(solved.sum(), "u")
             yield Term(float(w), float(c), float(b), u, sqrt(total(operator.comm, squares)))

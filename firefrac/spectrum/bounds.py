@@ -1,5 +1,6 @@
 """Which lower bound to use, and when to pay for it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..data.elliptic import EllipticOperator
 from ..meshes.cells import cell_count, is_affine, is_periodic
 from ..meshes.refinement import refine_mesh
 from ..parametric.backend import Backend
-from ..parametric.pencil import AssembledPencil
+from ..parametric.pencil import AssembledPencil, RoundingError
 from ..rational import checks
 from ..support.parallel import anywhere
 from .lowest import lowest_eigenvalue
@@ -28,22 +29,24 @@ MAX_CONTRAST = 100
 
 def _ritz_value(operator: EllipticOperator, accuracy: float) -> float:
     """Return an upper bound of the first eigenvalue."""
-    pencil = AssembledPencil(operator)
-    try:
-        return lowest_eigenvalue(pencil, accuracy)[1]
-    finally:
-        pencil.destroy()
+    with AssembledPencil(operator) as pencil:
+        return lowest_eigenvalue(pencil, accuracy).upper
 
 
 @PETSc.Log.EventDecorator("firefrac.setup")
 def _sharp_bound(operator: EllipticOperator) -> float:
     """Refine a copy of the mesh until a lower and an upper bound are close."""
-    lower, exact = shape_bound(operator, turn=True)
+    (lower, exact), upper = shape_bound(operator, turn=True), np.inf
     while not exact:
-        upper, mesh = _ritz_value(operator, 1e-2), operator.mesh
-        if lower >= SHARPNESS * upper:
+        try:
+            upper, mesh = min(upper, _ritz_value(operator, 1e-2)), operator.mesh
+            if lower >= SHARPNESS * upper:
+                break
+            bound, constants = nonconforming_bound(operator)
+        except RoundingError:
+            if not lower:
+                raise
             break
-        bound, constants = nonconforming_bound(operator)
         lower = max(lower, bound)
         refinable = (
             is_affine(mesh)
@@ -52,10 +55,27 @@ def _sharp_bound(operator: EllipticOperator) -> float:
         )
         if lower >= SHARPNESS * upper or not refinable:
             break
-        coarse = constants * upper > 0.1
-        marked = coarse if anywhere(mesh.comm, coarse) else np.ones_like(coarse)
-        operator = operator.on(refine_mesh(mesh, marked))
+        marked = _too_coarse(operator, constants * upper)
+        operator = operator.on(refine_mesh(mesh, marked, frame=operator.geometry.frame))
+    if not lower:
+        raise ValueError(
+            "No lower bound of the spectrum was found, since the mesh does not resolve the "
+            "reaction or the Robin coefficient: pass one as lambda0."
+        )
     return float(lower)
+
+
+def _too_coarse(operator: EllipticOperator, losses: np.ndarray) -> np.ndarray:
+    """Flag the edges whose halving should bring the bounds closer, given what each cell costs."""
+    lengths, cells = operator.geometry.lengths, losses > 0.1
+    robin = [coefficient.roughness for coefficient in operator.robin]
+    for roughness in (operator.diffusion.roughness, operator.reaction.roughness, *robin):
+        if roughness is not None:
+            cells |= roughness.rough
+    if not anywhere(operator.comm, cells):
+        cells[:] = True
+    long = (lengths > 0.6 * lengths.max(axis=0)) | ~operator.geometry.flat
+    return (long & cells).T
 
 
 class SpectralBound:
@@ -72,6 +92,9 @@ class SpectralBound:
         """Return the bound for the same operator on a refined mesh."""
         bound = SpectralBound(operator, None)
         bound.given, bound.known = self.given, self.known
+        # A Function of another mesh is seen better on each, and may prove softer than it seemed.
+        if operator.diffusion.least < self.operator.diffusion.least / 2:
+            bound.known = self.given
         return bound
 
     def refute(self, upper: float) -> None:
@@ -88,27 +111,46 @@ class SpectralBound:
             self.known = _sharp_bound(self.operator)
         return self.known
 
-    def quick(self, pencil: AssembledPencil, backend: Backend) -> float:
+    def quick(self, pencil: AssembledPencil, backend: Callable[[], Backend]) -> float:
         """Return a bound that costs no more than a solve on a large mesh.
 
         On a small mesh, that is the sharp one.
         """
-        return self.sharp() if pencil.size <= SMALL_SPACE else self.discrete(pencil, backend)
+        if pencil.size <= SMALL_SPACE:
+            return self.sharp()
+        if (bound := self._cheap()) is not None:
+            return bound
+        # Where the mesh locks, or hides a soft part, its own spectrum starts far too high.
+        roughness = self.operator.diffusion.roughness
+        hidden = roughness is not None and anywhere(pencil.comm, roughness.softening < 0.5)
+        if hidden or self.operator.geometry.typical_skew > 2:
+            return self.sharp()
+        return self.discrete(pencil, backend)
 
-    def discrete(self, pencil: AssembledPencil, backend: Backend) -> float:
-        """Return a bound of a pencil's own spectrum, which lies above that of L.
-
-        Where the shape gives no good one, it is half of the pencil's first eigenvalue.
-        """
+    def _cheap(self) -> float | None:
+        """Return a good bound that takes no solve, if there is one."""
         if self.known is not None:
             return self.known
         operator, diffusion = self.operator, self.operator.diffusion
         bound, exact = shape_bound(operator)
-        if exact or (
-            bound > operator.reaction.least and diffusion.most <= MAX_CONTRAST * diffusion.least
-        ):
-            return bound
-        lowest = lowest_eigenvalue(pencil, 0.1, backend)[0]
+        even = (
+            diffusion.field.constant() is not None
+            or diffusion.most <= MAX_CONTRAST * diffusion.least
+        )
         return (
-            max(bound, lowest / 2) if np.isfinite(lowest) else 1.0
-        )  # an empty space has any bound
+            bound
+            if exact or (operator.enclosed and even and bound > operator.reaction.least)
+            else None
+        )
+
+    def discrete(self, pencil: AssembledPencil, backend: Callable[[], Backend]) -> float:
+        """Return a bound of a pencil's own spectrum, which lies above that of L.
+
+        Where the shape gives no good one, it is half of the pencil's first eigenvalue.
+        """
+        if (bound := self._cheap()) is not None:
+            return bound
+        lowest = lowest_eigenvalue(pencil, 0.1, backend()).lower
+        if not np.isfinite(lowest):
+            return 1.0  # an empty space has any bound
+        return max(shape_bound(self.operator)[0], lowest / 2)

@@ -14,9 +14,9 @@ from ufl import dot, dx, grad
 
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
-from ..meshes.cells import cell_function, cell_values, is_affine
+from ..meshes.cells import cell_function, cell_integrals, cell_values, is_affine
 from ..parametric.pencil import AssembledPencil
-from ..support.parallel import largest
+from ..support.parallel import anywhere, largest
 from .lowest import lowest_eigenvalue
 
 #: What is given away for rounding, and where coefficients vary within cells or cells are curved.
@@ -50,7 +50,7 @@ def regular_constant(dim: int) -> float:
 def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
     """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for."""
     mesh, dim, reaction = operator.mesh, operator.dim, operator.reaction
-    constants = regular_constant(dim) * reference.regular_widths(operator.metrics) ** 2
+    constants = regular_constant(dim) * operator.geometry.stretches**2
 
     space = FunctionSpace(mesh, "CR" if dim > 1 else "CG", 1)
     u, v = TrialFunction(space), TestFunction(space)
@@ -61,24 +61,36 @@ def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
         shape = diffusion.ufl_shape
         inverses = reference.sample(ufl.inv(diffusion) if shape else 1 / diffusion, mesh, rule)
         means = np.tensordot(rule[1], inverses, (0, 1))
-        diffusion = cell_function(mesh, np.linalg.inv(means) if shape else 1 / means)
+        means = np.linalg.inv(means) if shape else 1 / means
+        # Where samples could miss a soft part, only the least value is safe.
+        roughness, floors = operator.diffusion.roughness, operator.diffusion.floors()
+        assert roughness is not None
+        means[roughness.rough] = floors[roughness.rough]
+        entry = (slice(None), *(0 for _ in shape))
+        constants *= cell_values(diffusion, mesh)[entry] / floors[entry]
+        diffusion = cell_function(mesh, means)
     form = dot(diffusion * grad(u), grad(v)) * dx(degree=0 if is_affine(mesh) else 4)
-    for condition in operator.robin:
+    anchors = reaction.floors()
+    for robin in operator.robin:
         # The midpoint rule takes u's mean on the facet, which is all that the space keeps.
-        form += condition.field.expression * u * v * condition.measure(1)
+        beta, measure = robin.expression, robin.condition.measure(1)
+        if robin.roughness is not None:
+            floors = np.where(robin.roughness.rough, np.maximum(robin.roughness.floors, 0), 1e300)
+            beta = ufl.min_value(beta, cell_function(mesh, floors))
+        form += beta * u * v * measure
+        anchors += cell_integrals(beta, measure)
+    if not (operator.dirichlet or operator.singular or anywhere(mesh.comm, anchors > 0)):
+        return 0.0, constants
     if reaction.most > reaction.least:
         # The reaction sees the interpolation error too. Half of that error's energy pays for it.
         constants = 2 * constants
-        excess = np.maximum(cell_values(reaction.expression, mesh) - reaction.least, 0)
+        excess = np.maximum(reaction.floors() - reaction.least, 0)
         form += cell_function(mesh, excess / (1 + excess * constants)) * u * v * dx(degree=2)
     # The uniform part of the reaction only shifts the spectrum, but it keeps the matrix definite.
     form += Constant(reaction.least) * u * v * dx(degree=2)
 
-    pencil = AssembledPencil(operator, space, form)
-    try:
-        lowest = max(lowest_eigenvalue(pencil, 1e-3)[0] - reaction.least, 0)
-    finally:
-        pencil.destroy()
+    with AssembledPencil(operator, space, form) as pencil:
+        lowest = max(lowest_eigenvalue(pencil, 1e-3).lower - reaction.least, 0)
     bound = 1 / (1 / lowest + largest(operator.comm, constants)) if lowest else 0
     exact = operator.diffusion.cellwise and reaction.cellwise and is_affine(mesh)
     return (bound + reaction.least) * (ROUNDING_MARGIN if exact else SAMPLING_MARGIN), constants

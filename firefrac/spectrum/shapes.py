@@ -1,59 +1,122 @@
-"""Lower bounds from the shape of a domain that has a Dirichlet condition all round."""
+"""Lower bounds from the shape of the domain.
+
+Between two parallel planes a width w apart, take the chords in the direction A n, where n is their
+normal. If each ends on the Dirichlet boundary at both ends, the energy along them is at least
+pi^2 n.An / w^2 times the squared norm; if at one end, a quarter of that. Directions that are
+orthogonal in A add up. With a Dirichlet condition all round, the ball of the same volume gives
+another bound (Faber and Krahn).
+"""
 
 from math import gamma, pi
 
 import numpy as np
 
 from ..data.elliptic import EllipticOperator
-from ..meshes.cells import is_affine, nodal_values
-from ..support.parallel import largest, smallest, summed, total
+from ..meshes.cells import (
+    boundary_flags,
+    cell_facets,
+    is_affine,
+    is_periodic,
+    is_surface,
+    nodal_values,
+)
+from ..meshes.geometry import barycentric_gradients
+from ..support.parallel import anywhere, largest, smallest, summed
 
 #: The first eigenvalue of the unit ball, by dimension.
 _BALL = {1: pi**2 / 4, 2: 5.783185962946, 3: pi**2}
 #: Keeps a bound that is the eigenvalue itself from being rounded above it.
 ROUNDED_DOWN = 1 - 1e-12
+#: A facet is parallel to a direction if, along it, it strays by less than this share of the domain.
+PARALLEL = 1e-9
 
 
 def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, bool]:
     """Return a lower bound, or 0 if there is none, and whether it is the first eigenvalue itself.
 
-    The eigenvalue is at least that of a box around the domain, and that of a ball of its volume
-    (Faber and Krahn). With ``turn``, a box along the domain's principal axes is tried too.
+    The planes are those of the coordinates. With ``turn``, further ones are tried.
     """
-    mesh, comm, dim = operator.mesh, operator.comm, operator.dim
-    diffusion, reaction = operator.diffusion, operator.reaction
+    mesh, dim, diffusion, reaction = (
+        operator.mesh,
+        operator.dim,
+        operator.diffusion,
+        operator.reaction,
+    )
     uniform = reaction.least == reaction.most
-    if not operator.enclosed or not is_affine(mesh) or not diffusion.cellwise:
-        return reaction.least * ROUNDED_DOWN, uniform and reaction.least > 0 and not (
-            operator.dirichlet or operator.robin
+    plain = is_affine(mesh) and not (is_periodic(mesh) or is_surface(mesh))
+    if not (plain and diffusion.cellwise and (operator.dirichlet or operator.singular)):
+        natural = not (operator.dirichlet or operator.robin)
+        return reaction.least * ROUNDED_DOWN, uniform and reaction.least > 0 and natural
+
+    tensor = diffusion.field.constant()
+    uniform &= not operator.robin and (tensor is not None or diffusion.least == diffusion.most)
+    if tensor is None or not tensor.shape:
+        tensor = diffusion.least * np.eye(dim)
+    best, exact = 0.0, False
+    if operator.enclosed:
+        volume = operator.geometry.volume / np.sqrt(np.linalg.det(tensor))
+        best = _BALL[dim] * (pi ** (dim / 2) / gamma(dim / 2 + 1) / volume) ** (2 / dim)
+    frames = [np.eye(dim)]
+    if turn:
+        frames += [_principal_axes(operator), np.linalg.eigh(tensor)[1]]
+    slabs = _Slabs(operator)
+    for frame in frames:
+        for first in range(1 if np.count_nonzero(tensor) == dim and frame is frames[0] else dim):
+            normals = np.roll(frame, -first, axis=1)
+            normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ tensor @ normals)).T
+            bound, is_box = slabs.bound(normals)
+            best, exact = max(best, bound), exact or is_box
+    return (best + reaction.least) * ROUNDED_DOWN, exact and uniform
+
+
+class _Slabs:
+    """The domain's vertices, and the facets on which chords can end."""
+
+    def __init__(self, operator: EllipticOperator) -> None:
+        mesh, self.operator = operator.mesh, operator
+        self.points = mesh.coordinates.dat.data_ro.reshape(-1, operator.dim)
+        facets = cell_facets(mesh)[: mesh.cell_set.size]
+        cells, sides = np.nonzero(
+            (boundary_flags(mesh, ["on_boundary"]) | operator.dirichlet_points)[facets]
         )
+        self.held = operator.dirichlet_points[facets[cells, sides]]
+        nodes = mesh.coordinates.function_space().cell_node_list[cells]
+        self.corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, operator.dim)[nodes]
+        self.apexes = sides if operator.dim > 1 else 1 - sides
 
-    volumes = operator.volumes
-    volume = total(comm, volumes)
-    best, fills = _BALL[dim] * (pi ** (dim / 2) / gamma(dim / 2 + 1) / volume) ** (2 / dim), False
-    points = mesh.coordinates.dat.data_ro.reshape(-1, dim)
-    for axes in [np.eye(dim)] + ([_principal_axes(operator, volumes)] if turn else []):
-        sides = np.array([largest(comm, x) - smallest(comm, x) for x in axes.T @ points.T])
-        best = max(best, pi**2 * np.sum(sides**-2.0))
-        fills |= bool(volume > (1 - 1e-9) * sides.prod()) and _bounds_box(operator, axes)
-    exact = fills and uniform and diffusion.least == diffusion.most
-    return (diffusion.least * best + reaction.least) * ROUNDED_DOWN, exact
+    def bound(self, normals: np.ndarray) -> tuple[float, bool]:
+        """Return the bound for columns that are orthonormal in A, and whether it is attained."""
+        operator, comm, dim = self.operator, self.operator.comm, self.operator.dim
+        places = normals.T @ self.points.T
+        low = np.array([smallest(comm, x) for x in places])
+        widths = np.array([largest(comm, x) for x in places]) - low
+        # In these coordinates, the box around the domain is the unit box.
+        corners = (self.corners @ normals - low) / widths
+        gradients = barycentric_gradients(dim)[self.apexes][:, :, None]
+        outward = -np.linalg.solve(corners[:, 1:] - corners[:, :1], gradients)[:, :, 0]
+        outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+        centres = (corners.sum(axis=1) - corners[np.arange(len(corners)), self.apexes]) / dim
+
+        ends, mixed = np.zeros(dim), False
+        for axis in range(dim):
+            for sign in (1, -1):
+                facing = sign * outward[:, axis] > PARALLEL
+                if not anywhere(comm, facing & ~self.held):
+                    ends[axis] += 1
+                elif anywhere(comm, facing & self.held):
+                    mixed = True
+        volume = operator.geometry.volume * abs(np.linalg.det(normals)) / widths.prod()
+        inner = np.minimum(centres, 1 - centres).min(axis=1) > PARALLEL
+        is_box = volume > 1 - PARALLEL and not mixed and not anywhere(comm, inner)
+        if operator.singular:  # whose first positive eigenvalue only a box gives away
+            return (pi / widths.max()) ** 2 * is_box, is_box
+        return float(np.sum((ends * pi / (2 * widths)) ** 2)), is_box
 
 
-def _bounds_box(operator: EllipticOperator, axes: np.ndarray) -> bool:
-    """Return whether all Dirichlet nodes lie on the box's sides, so that there is no slit."""
-    space, comm = operator.mesh.coordinates.function_space(), operator.comm
-    points = axes.T @ operator.mesh.coordinates.dat.data_ro.reshape(-1, operator.dim).T
-    inside = operator.fixed_nodes(space)
-    for x in points:
-        low, high = smallest(comm, x), largest(comm, x)
-        inside &= np.minimum(x - low, high - x) > 1e-9 * (high - low)
-    return total(comm, inside) == 0
-
-
-def _principal_axes(operator: EllipticOperator, volumes: np.ndarray) -> np.ndarray:
+def _principal_axes(operator: EllipticOperator) -> np.ndarray:
     corners, comm = nodal_values(operator.mesh.coordinates), operator.comm
-    corners = corners - summed(comm, volumes @ corners.mean(axis=1)) / total(comm, volumes)
+    volumes = operator.geometry.volumes
+    corners = corners - summed(comm, volumes @ corners.mean(axis=1)) / operator.geometry.volume
     # A simplex's second moment is that of its vertices plus that of their sum, times a constant.
     points = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
     return np.linalg.eigh(summed(comm, np.einsum("c,cvi,cvj->ij", volumes, points, points)))[1]

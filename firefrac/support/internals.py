@@ -6,12 +6,13 @@ names are looked up when they are used, and each has a slower or plainer way to 
 
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from firedrake import DirichletBC, Function, MeshGeometry, assemble
+from firedrake import DirichletBC, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
@@ -48,8 +49,11 @@ def _find(module: str, name: str) -> Any:
 
 def boundary_value(bc: DirichletBC) -> Any:
     """Return the value of ``bc`` as the user gave it, before Firedrake interpolated it."""
-    value = bc.function_arg  # differs from the original after `homogenize`
-    return getattr(bc, "_original_arg", value) if isinstance(value, Function) else value
+    value = bc.function_arg
+    if value is getattr(bc, "_function_arg", None):
+        with suppress(AttributeError):  # only an expression has an update, which interpolates it
+            return bc._function_arg_update.func.__self__.operand
+    return value
 
 
 def distribution_parameters(mesh: MeshGeometry) -> dict[str, Any]:

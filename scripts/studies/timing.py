@@ -32,6 +32,7 @@ from firefrac.estimators.local_space import LocalSpaces
 from firefrac.estimators.slate import SlateProblems
 from firefrac.parametric.solver import TermSolutions
 from firefrac.parametric.team import Team
+from firefrac.problem.state import current_state
 
 from .domains import box
 from .exact import checkerboard_data
@@ -90,7 +91,7 @@ def poisson(V: Any, c: float = 0.0, b: float = 1.0) -> Function:
 
 def as_listed(V: Any, scheme: firefrac.Scheme) -> None:
     """Do the paper's listing: a fresh solve and a Slate estimate for each term."""
-    source = problem(V, scheme.s)._current()[0]
+    source = current_state(problem(V, scheme.s).statement).source
     degree = source.operator.degree
     local = SlateProblems(LocalSpaces(source.operator, degree + 1, degree))
     for w, c, b in zip(scheme.weights, scheme.reactions, scheme.diffusions):

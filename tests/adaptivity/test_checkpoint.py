@@ -201,7 +201,7 @@ def test_kills_leave_the_last_checkpoint_whole(folder):
             process.kill()
         assert process.returncode == -signal.SIGKILL
         meshes.append(len(load(path).history))
-    assert meshes == sorted(meshes)
+    assert meshes == sorted(meshes) and meshes[-1] > 1
     draft.write_bytes(b"left by a kill")
     assert adapt(problem(), 0.7 * load(path).eta, checkpoint=path).converged
     assert os.listdir(folder) == ["run.h5"]

@@ -17,7 +17,7 @@ from firedrake import (
 from studies.cases import PHYSICS
 from studies.domains import box, irregular
 from studies.exact import true_error
-from support import DIRECT, held, l2, sines
+from support import DIRECT, held, l2, sines, state
 
 from firefrac import BP, BURA, BankWeiser, FractionalProblem, Scheme, solve
 from firefrac.estimators.local_space import LocalSpaces, interior_basis
@@ -93,9 +93,7 @@ def test_kernel_is_the_default_where_it_can_be():
         (held(mesh, 1, 0.5, 2), "Fused"),
         (varying, "Slate"),
     ]:
-        assert type(
-            BankWeiser()._local_problems(problem._current()[0].operator)
-        ).__name__.startswith(name)
+        assert type(BankWeiser().local_problems(state(problem).operator)).__name__.startswith(name)
     with pytest.raises(NotImplementedError, match="backend"):
         solve(varying, estimator=BankWeiser(backend="kernel"))
 
@@ -109,7 +107,7 @@ def test_local_space_has_the_kernel_s_dimension(dim, fine, coarse):
 
 def test_local_spaces_vanish_on_boundary_edges():
     # All six cells of a cube have the diagonal as their only inner edge, but just two outer faces.
-    spaces = LocalSpaces(held(box(3, 1), 1, 0.5)._current()[0].operator, 2, 1)
+    spaces = LocalSpaces(state(held(box(3, 1), 1, 0.5)).operator, 2, 1)
     assert spaces.restrictions.any(axis=1).sum(axis=1)[spaces.kinds].tolist() == [1] * 6
 
 

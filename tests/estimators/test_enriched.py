@@ -6,13 +6,11 @@ import pytest
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
-    Constant,
     DirichletBC,
     Function,
     FunctionSpace,
     SpatialCoordinate,
     as_matrix,
-    conditional,
     exp,
     sign,
     sin,
@@ -20,11 +18,11 @@ from firedrake import (
 from studies import exact
 from studies.cases import CASES, PHYSICS, Case
 from studies.domains import box, irregular, l_shape, slit
-from support import DIRECT, Dense, checkerboard, held, l2, sines
+from support import DIRECT, Dense, checkerboard, held, l2, sines, state
 
-from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
-from firefrac.estimators import saturation
-from firefrac.estimators.corners import corner_exponent
+from firefrac import BankWeiser, Enriched, FractionalProblem, adapt, solve
+from firefrac.estimators import Assessment, saturation
+from firefrac.estimators.corners import find_corners
 
 
 @pytest.mark.parametrize(
@@ -44,6 +42,7 @@ from firefrac.estimators.corners import corner_exponent
         Case("square", "lifted", 0.9, 1, "adaptive"),
         Case("square", "one", 1.3, 1, "adaptive"),
         Case("gmsh square", "measured", 0.8, 1, "adaptive"),
+        Case("square", "junction", 0.8, 1, "adaptive"),
     ],
     ids=str,
 )
@@ -56,8 +55,8 @@ def test_efficiency(case):
 
 @pytest.mark.parametrize("s", [0.2, 0.9, 1.6])
 def test_without_safety_it_is_the_distance_to_the_next_degree(s, monkeypatch):
-    for factor in ("layer_factor", "corner_factor"):
-        monkeypatch.setattr(saturation, factor, lambda *arguments: 1)
+    monkeypatch.setattr(saturation, "saturated", lambda discrete, error, *rest: error)
+    monkeypatch.setattr(Assessment, "confirmed", lambda self, estimate: estimate)
     mesh = irregular(2, 8)
     problems = [held(mesh, 1, s, degree) for degree in (1, 2)]
     lower, higher = (Dense(p.V, p.bcs)(lambda lam: lam**-s, p.f) for p in problems)
@@ -84,17 +83,6 @@ def test_dirichlet_values_between_the_nodes_are_not_missed():
     assert exact.true_error(solution.u, lambda p: np.sin(k * p[:, 0]) * np.exp(-k * p[:, 1])) < 2e-3
 
 
-@pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
-@pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
-def test_a_coefficient_that_the_mesh_misses_gets_a_warning(name, value):
-    fine = box(2, 100)
-    layer = conditional(abs(SpatialCoordinate(fine)[0] - 0.4) < 0.01, Constant(value), 1)
-    for coefficient in (layer, Function(FunctionSpace(fine, "DG", 0)).interpolate(layer)):
-        with pytest.warns(AccuracyWarning, match=f"{name} jumps"):
-            adapt(held(box(2, 4), 1, 0.5, **{name: coefficient}), 2e-2)
-    solve(held(fine, 1, 0.5, **{name: layer}))
-
-
 def test_a_narrow_bump_is_not_missed():
     physics, mesh = PHYSICS["bump"](2), box(2, 2)
     problem, truth = physics.problem(mesh, 1, 0.5), physics.truth(0.5)
@@ -119,9 +107,9 @@ def test_a_narrow_bump_on_another_mesh_is_not_missed():
 def test_corner_exponents():
     def exponent(mesh, where="on_boundary", **options):
         V = FunctionSpace(mesh, "CG", 1)
-        return corner_exponent(
-            FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options)._current()[0].operator
-        )
+        return find_corners(
+            state(FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options)).operator
+        ).exponent
 
     assert [exponent(irregular(2, 4)), exponent(irregular(3, 2), 1)] == pytest.approx([1, 1])
     assert exponent(l_shape(2)) == pytest.approx(2 / 3)

@@ -1,0 +1,67 @@
+"""How the loop gets from one mesh to the next."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..estimators.causes import Causes
+from ..meshes.refinement import refine_mesh
+from ..problem.problem import FractionalProblem, on_refined_mesh
+from ..problem.state import last_state
+from ..solving.solution import Solution
+from ..support.parallel import total
+from . import limits
+from .control import Trend
+from .marking import dorfler
+
+
+class Step(NamedTuple):
+    """A mesh that has been solved on.
+
+    Attributes
+    ----------
+    causes
+        What to mark by. It is ``None`` only if the run ends here.
+    reason_to_stop
+        Why this mesh must be the last although it falls short, if it must.
+    """
+
+    problem: FractionalProblem
+    solution: Solution
+    causes: Causes | None
+    reason_to_stop: str | None = None
+
+
+class Aim(NamedTuple):
+    """The finite element error to end with, the limit of dofs, and what the run has shown."""
+
+    goal: float
+    max_dofs: int
+    trend: Trend
+
+
+class Refinement(ABC):
+    """A way to make the next mesh."""
+
+    @abstractmethod
+    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
+        """Return the problem on the next mesh, and tell the trend what share was marked."""
+
+
+@dataclass(frozen=True)
+class Dorfler(Refinement):
+    """Marks about the share ``theta``, and has DMPlex halve the marked cells' edges."""
+
+    theta: float
+    bisect: bool
+
+    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
+        assert step.causes is not None
+        operator, (squares, edges) = last_state(step.problem.statement).operator, step.causes
+        most = limits.most_marked(step.solution.history[-1], operator.dim, aim.max_dofs)
+        marked = dorfler(operator.comm, squares, aim.trend.choose_theta(self.theta, aim.goal), most)
+        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
+        frame = None
+        if edges is not None and self.theta < 1 and not self.bisect:
+            marked, frame = marked[:, None] & edges, operator.geometry.frame
+        return on_refined_mesh(step.problem, refine_mesh(operator.mesh, marked, self.bisect, frame))

@@ -1,0 +1,152 @@
+"""Evaluating and bounding a UFL expression anywhere in a cell, with NumPy."""
+
+from collections.abc import Callable
+from functools import cache
+from math import factorial, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Function, MeshGeometry
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.checks import is_cellwise_constant
+
+from ..meshes import reference
+from ..meshes.cells import broken_space, cell_values, nodal_values
+from ..meshes.geometry import barycentric_gradients
+from .intervals import RULES, Interval, affine
+from .program import Step, flatten
+
+#: What has no rule here, such as a Bessel function, is replaced by polynomials up to this degree.
+STAND_IN_DEGREE = 6
+
+
+class Simplices(NamedTuple):
+    """Whole cells, or facets of cells."""
+
+    cells: np.ndarray
+    facets: np.ndarray | None = None
+
+    def take(self, rows: Any) -> "Simplices":
+        """Return some of them."""
+        return Simplices(self.cells[rows], None if self.facets is None else self.facets[rows])
+
+
+@cache
+def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return barycentric points, and the matrix from values there to Bernstein coefficients."""
+    points = reference.lattice(np.eye(dim + 1), degree)
+    powers = np.rint(degree * points).astype(int)
+    counts = [factorial(degree) / prod(map(factorial, row)) for row in powers]
+    return points, np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
+
+
+class _Polynomials(NamedTuple):
+    """A broken polynomial, by its ``nodal[cell, node]`` values."""
+
+    element: Any
+    nodal: np.ndarray
+
+    def values(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        nodal, degree = self.nodal[cells], self.element.degree()
+        # Taking the first node out keeps small changes accurate beside a large value.
+        coefficients = (nodal - nodal[:, :1]) @ reference.to_monomials(self.element).T
+        basis = reference.monomials(points, degree)
+        if len(points) == 1:
+            return nodal[:, :1] + coefficients @ basis[:, 0]
+        return nodal[:, :1] + np.einsum("cm,mcp->cp", coefficients, basis)
+
+    def bounds(self, cells: np.ndarray, corners: np.ndarray) -> Interval:
+        if (degree := self.element.degree()) <= 1:
+            return affine(np.ascontiguousarray(self.values(cells, corners).T))
+        points, transform = _bernstein(corners.shape[1] - 1, degree)
+        coefficients = transform @ self.values(cells, points @ corners).T
+        return Interval(coefficients.min(axis=0), coefficients.max(axis=0))
+
+
+class Formula:
+    """A scalar expression on a mesh. Making one is collective, and using it is not.
+
+    Points are given by their reference coordinates in a cell, as ``points[simplex, point]``, or as
+    ``points[1, point]`` if they are the same for all.
+    """
+
+    def __init__(self, expression: Any, mesh: MeshGeometry) -> None:
+        self.mesh, self.dim, self._steps = mesh, mesh.topological_dimension, flatten(expression)
+        nodes = dict.fromkeys(step.leaf[0] for step in self._steps if step.operation == "leaf")
+        self._leaves = {node: self._tabulated(node) for node in nodes}
+
+    def _tabulated(self, node: Any) -> tuple[Any, np.ndarray]:
+        """Return an element and ``nodal[cell, node, ...]``, or ``None`` and the facets' values."""
+        mesh = self.mesh
+        if isinstance(node, ufl.FacetNormal):
+            gradients = barycentric_gradients(self.dim)[:: 1 if self.dim > 1 else -1]
+            normals = -gradients @ cell_values(ufl.JacobianInverse(mesh), mesh)
+            return None, normals / np.linalg.norm(normals, axis=2, keepdims=True)
+        if isinstance(node, ufl.classes.GeometricFacetQuantity):
+            # These are constant on each facet, and only changes within one are looked for.
+            return None, np.ones((mesh.cell_set.size, self.dim + 1, *node.ufl_shape))
+        if isinstance(node, ufl.SpatialCoordinate):
+            nodal = nodal_values(mesh.coordinates)
+            return mesh.ufl_coordinate_element().sub_elements[0], nodal
+        degree = 0 if is_cellwise_constant(node) else estimate_total_polynomial_degree(node)
+        if not isinstance(node, Function | ufl.classes.Grad) and degree:
+            degree = STAND_IN_DEGREE
+        function = Function(broken_space(mesh, degree, node.ufl_shape)).interpolate(node)
+        return reference.broken_element(self.dim, degree), nodal_values(function)
+
+    def _run(self, leaf: Callable[[Step], Any], rule: int) -> Any:
+        results: list[Any] = []
+        last_uses = {i: step for step in self._steps for i in step.operands}
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                operands = [results[i] for i in step.operands]
+                if not operands:
+                    results.append(leaf(step))
+                elif rule and all(operand.is_number for operand in operands):
+                    numbers = (operand.corners for operand in operands)
+                    results.append(affine(RULES[step.operation][0](*numbers)[()]))
+                else:
+                    results.append(RULES[step.operation][rule](*operands))
+                for i in step.operands:
+                    if last_uses[i] is step:
+                        results[i] = None
+        return results[-1]
+
+    def _leaf(self, step: Step, where: Simplices) -> _Polynomials | np.ndarray:
+        node, component = step.leaf
+        element, nodal = self._leaves[node]
+        nodal = nodal[(..., *component)]
+        return nodal[where.cells, where.facets] if element is None else _Polynomials(element, nodal)
+
+    def values(self, where: Simplices, points: np.ndarray) -> np.ndarray:
+        """Return ``values[simplex, point]``."""
+
+        def leaf(step: Step) -> Any:
+            if step.operation == "number":
+                return np.float64(step.leaf)
+            data = self._leaf(step, where)
+            return (
+                data[:, None] if isinstance(data, np.ndarray) else data.values(where.cells, points)
+            )
+
+        return np.broadcast_to(self._run(leaf, 0), (len(where.cells), points.shape[1]))
+
+    def bounds(self, where: Simplices, corners: np.ndarray) -> Interval:
+        """Return bounds on the simplices that some points span."""
+
+        def leaf(step: Step) -> Interval:
+            if step.operation == "number":
+                return affine(np.float64(step.leaf))
+            data = self._leaf(step, where)
+            if isinstance(data, np.ndarray):
+                return affine(data[None])
+            return data.bounds(where.cells, corners)
+
+        return Interval(*(np.broadcast_to(x, len(where.cells)) for x in self._run(leaf, 1)[:3]))
+
+    def corners(self, where: Simplices) -> np.ndarray:
+        """Return the points that span cells or facets."""
+        if where.facets is None:
+            return reference.vertices(self.dim)[None]
+        return reference.facet_corners(self.dim)[where.facets]

@@ -1,0 +1,186 @@
+"""From an estimator's error fields to a number: norms, safety factors, data terms, confirmation."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..data.fields import require_finite
+from ..powers.discretisation import Discretisation
+from ..support import internals
+from ..support.parallel import total
+from . import saturation
+from .brackets import coefficient_bracket
+from .causes import Causes, find_causes
+from .corners import Corners, find_corners
+from .dirichlet import dirichlet_fit
+from .estimator import Estimator
+from .oscillation import LOCKING_SKEW, data_fit
+from .thin_layers import thin_layers
+
+#: How many degrees richer the space is that confirms an estimate on a small mesh, by dimension.
+MUCH_RICHER = {1: 4, 2: 3, 3: 2}
+#: A mesh is small if that space has at most this many dofs.
+SMALL_SIZE = {1: 50_000, 2: 25_000, 3: 25_000}
+#: An allowance for something unresolved is a doubt if it is this share of the estimate.
+DOUBTFUL = 0.9
+#: A smooth f is poorly resolved if its oscillation is this share of the estimate.
+WAVY = 0.15
+
+
+class Estimate(NamedTuple):
+    """An estimate of the finite element error.
+
+    Attributes
+    ----------
+    squares, value
+        The owned cells' squared indicators, and the root of all ranks' sum.
+    causes
+        Returns what to mark by. All ranks call it together, while the solution is at hand.
+    coarse
+        Whether the richer space itself resolves f poorly.
+    doubt
+        What the estimate mostly consists of, if that is a rough allowance and no computed error.
+    """
+
+    squares: np.ndarray
+    value: float
+    causes: Callable[[], Causes]
+    coarse: bool = False
+    doubt: str | None = None
+
+
+def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return squared indicators whose estimate is the sum of the parts' estimates."""
+    sizes = [np.sqrt(total(comm, part)) for part in parts]
+    return sum(
+        (part * (sum(sizes) / size) for part, size in zip(parts, sizes) if size), 0 * parts[0]
+    )
+
+
+def _extrapolated(first: Estimate, richer: Estimate) -> Estimate:
+    """Return the richer estimate. What it found beyond the first is taken to be there once more."""
+    if richer.value <= first.value:
+        return richer
+    growth = 2 - (first.value / richer.value) ** 2
+    return richer._replace(squares=growth * richer.squares, value=sqrt(growth) * richer.value)
+
+
+class Assessment:
+    """Estimates the error of a discretisation's solution, whichever it holds at the time."""
+
+    def __init__(self, discrete: Discretisation, estimator: Estimator) -> None:
+        self.discrete, self.estimator, self.comm = discrete, estimator, discrete.operator.comm
+
+    @cached_property
+    def _corners(self) -> Corners:
+        return find_corners(self.discrete.operator)
+
+    def _finished(self, squares: np.ndarray, causes: Callable[[], Causes]) -> Estimate:
+        team = self.discrete.team
+        squares = team.agree(squares)
+        require_finite("f and each coefficient", self.comm, squares)
+
+        def agreed() -> Causes:
+            with PETSc.Log.Event("firefrac.estimate"):
+                return team.agree(causes())
+
+        return Estimate(squares, sqrt(total(self.comm, squares)), agreed)
+
+    @PETSc.Log.EventDecorator("firefrac.estimate")
+    def estimate(self, degree: int | None = None) -> Estimate:
+        """Return the estimate, from a space of ``degree`` if one degree more is not to do."""
+        discrete = self.discrete
+        if self.estimator.guarded:
+            return self._guarded(degree or discrete.operator.degree + 1)
+        parts = [
+            e.squares(discrete.operator.geometry) for e in self.estimator.error_fields(discrete)
+        ]
+        squares = add_by_triangle_inequality(self.comm, parts)
+        return self._finished(squares, lambda: Causes(squares))
+
+    def _guarded(self, degree: int) -> Estimate:
+        discrete, comm = self.discrete, self.comm
+        operator, s, lambda0 = discrete.operator, discrete.s, discrete.lambda0
+        geometry, fit = operator.geometry, data_fit(discrete, degree)
+        (error,) = self.estimator.error_fields(discrete, degree)
+        seen = saturation.saturated(discrete, error, fit, self._corners.exponent).squares(geometry)
+
+        margin = saturation.margin(operator.degree, degree) ** 2
+        oscillation, locking = margin * fit.effect, margin * fit.locking
+        layers = margin * thin_layers(discrete, error)
+        boundary = margin * dirichlet_fit(discrete, degree).effect
+        evenly = geometry.volumes / geometry.volume
+        empty = np.zeros_like(seen)
+        if not discrete.pencil.size:  # so nothing is known but the most that u can be
+            empty = evenly * max((discrete.source.norm * lambda0**-s) ** 2 - total(comm, seen), 0)
+        allowances = {
+            "f varies faster than the cells can follow": oscillation,
+            "the flat cells have no perpendicular edges, and may lock": locking,
+            "the solution has layers far thinner than the cells": layers,
+            "bcs varies faster than the facets can follow": boundary,
+            "the space has no free dof": empty,
+        }
+        # What the richer space misses of a wave may be parallel to what it shows.
+        waves = oscillation * ~fit.sharp
+        parts = [
+            seen + oscillation * fit.sharp + locking + layers + boundary + empty,
+            evenly * discrete.rounding**2,
+            waves,
+        ]
+        allowances["rounding is all that is left"] = parts[1]
+        others = boundary + empty
+        if bracket := coefficient_bracket(discrete, self._corners.contacts):
+            parts.append(margin * bracket.squares)
+            others = others + margin * bracket.causes
+            # It is the one allowance that may count for a doubt beside a computed error.
+            allowances[f"{bracket.name} jumps or varies too fast within cells"] = 3 * parts[-1]
+
+        def causes() -> Causes:
+            first = data_fit(discrete, operator.degree + 1)
+            return find_causes(discrete, error, seen, first, oscillation, locking + layers, others)
+
+        estimate = self._finished(add_by_triangle_inequality(comm, parts), causes)
+        sizes = discrete.team.agree(
+            {why: sqrt(total(comm, part)) for why, part in allowances.items()}
+        )
+        worst, value = max(sizes, key=sizes.__getitem__), estimate.value
+        doubtful = sizes[worst] > DOUBTFUL * value and value > discrete.resolution
+        coarse = (
+            max(sqrt(total(comm, oscillation)) / DOUBTFUL, sqrt(total(comm, waves)) / WAVY) > value
+        )
+        return estimate._replace(
+            coarse=discrete.team.agree(coarse), doubt=worst if doubtful else None
+        )
+
+    def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
+        """Return the estimate of a richer space, if that is cheap or there is cause to ask for it.
+
+        One degree more can miss the whole error: by symmetry, for want of free dofs, or where the
+        mesh locks. An estimate is ``surprising`` if it fell faster than refinement explains.
+        """
+        discrete, operator = self.discrete, self.discrete.operator
+        if not self.estimator.guarded:
+            return estimate
+        degree, dim = operator.degree, operator.dim
+        richer = degree + MUCH_RICHER[dim]
+        if operator.V.dim() * (richer / degree) ** dim <= SMALL_SIZE[dim]:
+            return _extrapolated(estimate, self.estimate(richer))
+        geometry, mesh = operator.geometry, operator.mesh
+        vertices = internals.cell_closure(mesh)[: mesh.cell_set.size, : dim + 1]
+        pinned = total(self.comm, geometry.volumes[operator.dirichlet_points[vertices].all(axis=1)])
+        suspect = (
+            surprising
+            or estimate.coarse
+            or geometry.typical_skew > LOCKING_SKEW
+            or pinned > 0.1 * geometry.volume
+        )
+        return (
+            _extrapolated(estimate, self.estimate(degree + 2))
+            if discrete.team.agree(suspect)
+            else estimate
+        )

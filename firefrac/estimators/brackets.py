@@ -1,0 +1,99 @@
+"""The error from coefficients that the mesh does not resolve.
+
+A jump that cuts through a cell puts a kink in u, which no polynomial follows, and the quadrature
+may miss a thin layer altogether. So the problem is solved again, roughly, with such cells as soft
+as they may truly act, and as stiff. The larger change in u is the estimate.
+"""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Function
+
+from ..data.coefficients import Roughness
+from ..data.elliptic import EllipticOperator, Factors
+from ..meshes import reference
+from ..meshes.cells import cell_function, cell_integrals
+from ..powers.discretisation import Discretisation
+from ..support.parallel import anywhere, total
+from .comparison import Comparison
+
+#: A softened reaction or Robin coefficient keeps this share, since it may be all that fixes u.
+LEAST_SHARE = 1e-2
+
+
+class Bracket(NamedTuple):
+    """The squared change on each cell, the same put on the cells that cause it, and the culprit."""
+
+    squares: np.ndarray
+    causes: np.ndarray
+    name: str
+
+
+def _changed(
+    operator: EllipticOperator, choose: Callable[[Roughness], np.ndarray], contacts: np.ndarray
+) -> EllipticOperator | None:
+    """Return the operator with its rough cells' coefficients scaled, or ``None`` if none is."""
+    mesh, (diffusion, reaction, robin) = operator.mesh, operator.factors
+    roughness, changed = operator.diffusion.roughness, False
+    scales = contacts if roughness is None else contacts * choose(roughness)
+    if anywhere(mesh.comm, scales != 1):
+        diffusion, changed = cell_function(mesh, scales) * diffusion, True
+
+    def scaled(expression: Any, roughness: Roughness | None) -> Any:
+        nonlocal changed
+        if (
+            expression is None
+            or roughness is None
+            or not anywhere(mesh.comm, choose(roughness) != 1)
+        ):
+            return expression
+        changed, scales = True, choose(roughness)
+        shifts = cell_function(mesh, (scales - 1) * roughness.offsets)
+        return ufl.max_value(
+            cell_function(mesh, scales) * expression + shifts,
+            LEAST_SHARE * expression * cell_function(mesh, scales),
+        )
+
+    reaction = scaled(reaction, operator.reaction.roughness)
+    robin = [scaled(beta, c.roughness) for beta, c in zip(robin, operator.robin)]
+    return operator.with_factors(Factors(diffusion, reaction, robin)) if changed else None
+
+
+def _bracket(discrete: Discretisation, other: EllipticOperator) -> Bracket:
+    operator, degree = discrete.operator, discrete.operator.degree
+    with Comparison(discrete, other, degree) as comparison:
+        change = comparison.difference()
+    nodal = reference.broken_values(change, degree)
+    squares = reference.squared_norms(nodal, operator.dim, degree, operator.geometry.volumes)
+    # Each cell takes the blame by the energy that its change adds to, or takes from, the solutions.
+    names = ["diffusion", *["reaction"] * (operator.factors.reaction is not None)]
+    names += ["robin"] * len(operator.robin)
+    blames = np.zeros((len(names), len(squares)))
+    for u in (discrete.u, Function(operator.V).assign(discrete.u + change)):
+        pairs = zip(operator.densities(u, u, degree), other.densities(u, u, degree))
+        for blame, ((before, measure), (after, _)) in zip(blames, pairs):
+            blame += abs(cell_integrals(after, measure) - cell_integrals(before, measure))
+    totals = [total(operator.comm, blame) for blame in blames]
+    causes = (
+        blames.sum(axis=0) * total(operator.comm, squares) / sum(totals) if sum(totals) else squares
+    )
+    return Bracket(squares, causes, names[int(np.argmax(totals))])
+
+
+def coefficient_bracket(discrete: Discretisation, contacts: np.ndarray) -> Bracket | None:
+    """Return the larger change, or ``None`` if the coefficients are resolved.
+
+    ``contacts`` has further factors by which to soften the cells' diffusion.
+    """
+    operator = discrete.operator
+    others = (
+        _changed(operator, lambda roughness: roughness.softening, contacts),
+        _changed(operator, lambda roughness: roughness.stiffening, np.ones_like(contacts)),
+    )
+    brackets = [_bracket(discrete, other) for other in others if other is not None]
+    sizes = discrete.team.agree([sqrt(total(operator.comm, b.squares)) for b in brackets])
+    return brackets[int(np.argmax(sizes))] if brackets else None

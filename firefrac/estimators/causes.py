@@ -1,0 +1,101 @@
+"""Which cells cause the error, and along which edges. They need not be those that it reaches."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import TestFunction, assemble
+
+from ..meshes import reference
+from ..meshes.cells import broken_function
+from ..powers.discretisation import Discretisation
+from ..support.parallel import total
+from .comparison import SOLVE_ACCURACY, rough_terms
+from .directions import edge_surplus, significant
+from .estimator import ErrorField
+from .oscillation import DataFit
+
+
+class Causes(NamedTuple):
+    """What ``adapt`` marks by.
+
+    Attributes
+    ----------
+    squares
+        The squared error that each cell causes.
+    edges
+        ``flags[cell, edge]`` of the edges to halve if a cell is marked, or ``None`` for all.
+    """
+
+    squares: np.ndarray
+    edges: np.ndarray | None = None
+
+
+def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> float:
+    """Return the norm of what the faults of f's quadrature do to u."""
+    assert fit.faults is not None
+    operator, solver, pencil = discrete.operator, discrete.solver, discrete.pencil
+    faults = broken_function(operator.mesh, fit.faults, fit.degree)
+    load = assemble(operator.mass(faults, TestFunction(operator.V), fit.degree)).dat.data_ro.copy()
+    for stage in discrete.stages:
+        w, c, b = rough_terms(discrete, stage.terms.scheme.s, pencil.upper)
+        tolerances = SOLVE_ACCURACY * estimate / (stage.gain * w)
+        coordinates = solver.solve_terms(c, b, pencil.admit(load), tolerances, 0.1)
+        effect = coordinates @ w @ solver.basis.vectors
+        load = pencil.apply(1, 0, effect)
+    return sqrt(max(pencil.dot(effect, load), 0))
+
+
+def _fault_squares(discrete: Discretisation, fit: DataFit, estimate: float) -> np.ndarray:
+    """Return that effect by cells. Faults add up over the domain, so each counts by its mass."""
+    geometry, comm = discrete.operator.geometry, discrete.operator.comm
+    if fit.faults is not None:
+        faults = ErrorField(fit.faults, fit.degree).squares(geometry)
+        most = sqrt(total(comm, faults)) * discrete.lambda0**-discrete.s
+        if discrete.team.agree(most > 0.1 * estimate):
+            blame = np.sqrt(faults * geometry.volumes)
+            return blame * _fault_effect(discrete, fit, estimate) ** 2 / total(comm, blame)
+    return np.zeros_like(geometry.volumes)
+
+
+def find_causes(
+    discrete: Discretisation,
+    error: ErrorField,
+    squares: np.ndarray,
+    fit: DataFit,
+    oscillation: np.ndarray,
+    lengthwise: np.ndarray,
+    others: np.ndarray,
+) -> Causes:
+    """Return the causes of an error field with the given ``squares``, and of the data's errors.
+
+    Those are the squared effects of f's ``oscillation``, of what only shorter flat cells would
+    mend, and of ``others``.
+    """
+    operator = discrete.operator
+    geometry, comm, dim = operator.geometry, operator.comm, operator.dim
+    whole = total(comm, squares)
+    faults = _fault_squares(discrete, fit, sqrt(whole))
+    # The part of the error that has travelled comes from where the richer space adds the most.
+    surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
+    own = ErrorField(surplus, error.degree).squares(geometry)
+    local, rest = total(comm, own), whole - total(comm, faults + others)
+    if rest > local:
+        own = own * (rest / local) if local > 1e-8 * whole else squares * (rest / whole)
+    data = oscillation + faults
+    causes = own + data + lengthwise + others
+    if not geometry.any_flat:
+        return Causes(causes)
+
+    # Halving a flat cell every way would keep it flat, and multiply its dofs for nothing.
+    lengths = geometry.lengths.T
+    along_error, along_data = np.ones((2, *lengths.shape), dtype=bool)
+    flat = np.flatnonzero(geometry.flat)
+    along_error[flat] = significant(edge_surplus(error, dim, flat, operator.degree))
+    if fit.chords is not None:
+        along_data[fit.chords.cells] = fit.chords.edges()
+    long = lengths > 0.6 * lengths.max(axis=1, keepdims=True)
+    edges = np.zeros_like(along_error)
+    for part, flags in ((own, along_error), (data, along_data), (lengthwise, long), (others, True)):
+        edges |= (part >= 0.2 * causes)[:, None] & flags
+    return Causes(causes, edges | ~geometry.flat[:, None])

@@ -1,0 +1,130 @@
+"""The same problem in a richer space, or with other coefficients, beside the discrete solution."""
+
+from math import ceil, log2, sqrt
+
+import numpy as np
+from firedrake import Function, FunctionSpace, TestFunction, assemble
+
+from ..data.elliptic import EllipticOperator
+from ..parametric.cg import MeasuredCG
+from ..parametric.choice import default_solver
+from ..parametric.factorisations import capacity
+from ..parametric.options import Options
+from ..parametric.pencil import AssembledPencil, MatrixFreePencil, Pencil
+from ..parametric.skeleton import LEAST_SHIFT, all_terms
+from ..parametric.solver import ParametricSolver
+from ..parametric.two_level import Prolongation, TwoLevel
+from ..powers.discretisation import Discretisation
+from ..rational import relative_scheme
+from ..support.ownership import Owner
+
+#: The relative accuracy of the scheme that a difference is computed with, and of its solves.
+SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-2
+#: Up to this many dofs, by dimension, factorising a space of high degree is the quickest.
+DIRECT_SIZE = {1: 50_000, 2: 30_000, 3: 10_000}
+
+
+def rough_terms(discrete: Discretisation, s: float, upper: float) -> tuple[np.ndarray, ...]:
+    """Return w, c and b of a few terms for lam^-s, each scaled so that c + b lambda0 = 1.
+
+    The difference of two discrete solutions needs a scheme that is accurate relative to that
+    difference only, so it takes far fewer terms than u does.
+    """
+    # The difference follows the scheme's slope, which is at its worst at the end of the interval.
+    lower = discrete.lambda0 / 2
+    span = 2.0 ** min(ceil(log2(max(upper / lower, 4))), 66)
+    w, c, b = all_terms(
+        discrete.team.agree(relative_scheme(s, 0, lower, lower * span, SCHEME_ACCURACY))
+    )
+    if discrete.operator.singular:
+        c = np.maximum(c, LEAST_SHIFT * lower * b)
+    scales = c + b * lower
+    order = np.argsort(-np.abs(w) / scales)[: np.count_nonzero(w)]
+    return tuple((values / scales)[order] for values in (w, c, b))
+
+
+class Comparison(Owner):
+    """Solves roughly for the difference from the discrete solution.
+
+    Parameters
+    ----------
+    discrete
+        The discrete solution.
+    operator, degree
+        The operator to compare with, on the same mesh, and the degree of its space.
+    """
+
+    def __init__(self, discrete: Discretisation, operator: EllipticOperator, degree: int) -> None:
+        super().__init__()
+        self.discrete, self.operator, self.degree = discrete, operator, degree
+        lower, options = discrete.engine.backends.default(), Options(None, "firefrac_enriched_")
+        richer = degree > operator.degree
+        space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
+        direct = lower.direct and capacity(space) > 0
+        direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]
+        kind = MatrixFreePencil if richer and not direct else AssembledPencil
+        self.pencil: Pencil = self.own(kind(operator, space))
+        self.pencil.lower = discrete.lambda0
+        self.prolong = self.own(Prolongation(discrete.pencil, self.pencil))
+        if direct:
+            backend = MeasuredCG(self.pencil, None, options)
+        elif richer:
+            backend = MeasuredCG(self.pencil, TwoLevel(self.prolong, lower), options)
+        else:
+            backend = default_solver(self.pencil.assembled(), options)
+        self.solver = ParametricSolver(
+            self.pencil, self.own(backend), discrete.team, discrete.solver.reporter
+        )
+
+    def _power(
+        self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Apply L^-s in both spaces. Return the discrete solution, and what this one adds to it."""
+        lower, pencil = self.discrete.solver, self.pencil
+        w, c, b = rough_terms(self.discrete, s, pencil.upper)
+        tolerances = SOLVE_ACCURACY * scale / (sqrt(len(w)) * w)
+        coordinates = lower.solve_terms(c, b, loads[0], tolerances / 3)
+
+        def residual(term: int) -> np.ndarray:
+            solution = self.prolong(coordinates[:, term] @ lower.basis.vectors)
+            return pencil.admit(loads[1] - pencil.apply(c[term], b[term], solution))
+
+        errors = self.solver.solve_terms(c, b, residual, tolerances, SOLVE_ACCURACY)
+        return coordinates @ w @ lower.basis.vectors, errors @ w @ self.solver.basis.vectors
+
+    def _lifting_difference(
+        self, lifting: np.ndarray, boundary: Function | None, scale: float
+    ) -> np.ndarray:
+        pencil, lifting = self.pencil, self.prolong(lifting)
+        values = (
+            lifting if boundary is None else np.where(pencil.fixed, boundary.dat.data_ro, lifting)
+        )
+        form = self.operator.stiffness(
+            pencil.function(values), TestFunction(pencil.space), self.degree, -1
+        )
+        load, one = pencil.admit(assemble(form).dat.data_ro.copy()), np.ones(1)
+        errors = self.solver.solve_terms(
+            0 * one, one, load, SOLVE_ACCURACY * scale * one, SOLVE_ACCURACY
+        )
+        return values - lifting + errors[:, 0] @ self.solver.basis.vectors
+
+    def difference(
+        self, data: Function | None = None, boundary: Function | None = None
+    ) -> Function:
+        """Return the difference, for another f and other Dirichlet values if they are given."""
+        discrete, pencil = self.discrete, self.pencil
+        loads = discrete.load, discrete.load
+        if data is not None:
+            form = self.operator.mass(data, TestFunction(pencil.space), self.degree)
+            loads = discrete.load, assemble(form).dat.data_ro
+        scale = max(discrete.expected, discrete.resolution)
+        for stage in discrete.stages:
+            solution, error = self._power(stage.terms.scheme.s, loads, scale / stage.gain)
+            if stage is not discrete.stages[-1]:
+                loads = (
+                    discrete.pencil.apply(1, 0, solution),
+                    pencil.apply(1, 0, self.prolong(solution) + error),
+                )
+        if discrete.lifting:
+            error += self._lifting_difference(discrete.lifting.terms.sum(), boundary, scale)
+        return pencil.function(error)

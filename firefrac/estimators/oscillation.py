@@ -1,0 +1,208 @@
+"""Data oscillation: what the polynomials of a degree, and the quadrature, miss of f."""
+
+from math import pi
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import TestFunction, assemble
+from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..data.source import Source
+from ..data.survey import Samples
+from ..meshes import reference
+from ..meshes.cells import (
+    broken_function,
+    broken_space,
+    cell_integrals,
+    cell_volume,
+    is_affine,
+    nodal_values,
+)
+from ..powers.discretisation import Discretisation
+from ..support.parallel import anywhere
+from .directions import Chords, slowness
+from .peaks import coherent, peak_damping
+
+_POLYNOMIAL = (
+    ufl.classes.Sum,
+    ufl.classes.Product,
+    ufl.classes.Indexed,
+    ufl.classes.IndexSum,
+    ufl.classes.MultiIndex,
+    ufl.classes.ConstantValue,
+    ufl.classes.Coefficient,
+    ufl.classes.SpatialCoordinate,
+)
+#: A mesh whose typical skew is above this may lock.
+LOCKING_SKEW = 3.0
+#: A smooth wave gets a finer quadrature if the usual one's fault may be this share of the error.
+ALIASING = 0.3
+#: An oscillation below this share of f is rounding.
+ROUNDING = 1e-13
+
+
+def _is_polynomial(expression: Any, degree: int) -> bool:
+    """Return whether the data is a polynomial of a degree, or less, on each cell."""
+    if not all(
+        isinstance(node, _POLYNOMIAL) or not node.ufl_operands
+        for node in unique_pre_traversal(expression)
+    ):
+        return False
+    return ufl.algorithms.estimate_total_polynomial_degree(expression) <= degree
+
+
+class DataFit:
+    """The projection of f onto the broken polynomials of a degree, by careful quadrature.
+
+    Attributes
+    ----------
+    projection, nodal
+        That projection, as a function and by cell and node.
+    faults
+        By how much ``nodal`` differs from what the usual quadrature gives, or ``None``.
+    oscillation
+        The squared norm, on each cell, of what the projection misses.
+    effect, locking
+        The squared error that this causes in u, and that which locking may hide besides.
+    sharp
+        Whether each cell holds a jump of f, or a feature much narrower than itself.
+    chords
+        The directions in which it oscillates on the flat cells, or ``None``.
+    """
+
+    @PETSc.Log.EventDecorator("firefrac.data")
+    def __init__(self, source: Source, degree: int, s: float, lambda0: float) -> None:
+        self.source, self.degree, self.geometry = source, degree, source.operator.geometry
+        self.s, self.lambda0 = s, lambda0
+        self.mesh, self.dim = mesh, dim = source.operator.mesh, source.operator.dim
+        self._inverse_mass = np.linalg.inv(reference.mass_matrix(dim, degree))
+        measure = reference.measure(
+            mesh, reference.quadrature(dim, max(source.degree, 2 * degree + 2))
+        )
+        if is_affine(mesh):
+            means = source.moments(degree) / self.geometry.volumes[:, None]
+        else:  # curved cells share the reference cell's mass matrix
+            test = TestFunction(broken_space(mesh, degree)) / cell_volume(mesh)
+            means = nodal_values(assemble(source.expression * test * measure))
+        self.nodal = means @ self._inverse_mass
+        self.projection = broken_function(mesh, self.nodal, degree)
+        self.faults: np.ndarray | None = None
+        self.chords: Chords | None = None
+        self.oscillation, self.effect, self.locking = np.zeros((3, len(means)))
+        self.sharp = np.zeros(len(means), dtype=bool)
+        if not _is_polynomial(source.expression, degree):
+            self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
+            self.oscillation[self.oscillation < ROUNDING**2 * self._squares(self.nodal)] = 0
+            self._look_closer()
+        if source.misfit is not None:
+            misfit = cell_integrals(source.misfit**2, measure)
+            self.effect = self.effect + misfit * self._damping(1 / self.geometry.sizes)
+
+    def _squares(self, nodal: np.ndarray) -> np.ndarray:
+        return reference.squared_norms(nodal, self.dim, self.degree, self.geometry.volumes)
+
+    def _frequencies(self, waves: np.ndarray) -> np.ndarray:
+        """Return the eigenvalue of wave numbers that are given in units of pi (q + 1).
+
+        What polynomials of degree q miss has the wave number pi (q + 1) / h if it is sharp. But of
+        a long wave they miss a little, and L^-s damps that no more than the wave.
+        """
+        least = self.source.operator.reaction.least
+        return np.maximum((pi * (self.degree + 1) * waves) ** 2 + least, self.lambda0)
+
+    def _damping(self, waves: np.ndarray) -> np.ndarray:
+        return self._frequencies(waves) ** (-2 * self.s)
+
+    def _slowness(self) -> np.ndarray:
+        variation = self._squares(self.nodal @ reference.surplus(self.dim, self.degree, 0).T)
+        return np.where(self.sharp, 1, slowness(self.oscillation, variation, self.degree))
+
+    def _aliased(self) -> np.ndarray | bool:
+        """Flag the cells whose quadrature may leak too much of a wave into L's lowest modes."""
+        if not anywhere(self.mesh.comm, self.oscillation):
+            return False
+        shares, geometry = self._slowness(), self.geometry
+        gains = (self._frequencies(shares / geometry.heights.min(axis=0)) / self.lambda0) ** self.s
+        return shares ** (self.source.operator.degree + 4) * gains > ALIASING
+
+    def _look_closer(self) -> None:
+        survey = self.source.survey(max(self.source.degree, 2 * self.degree), self._aliased())
+        geometry, comm, count = self.geometry, self.mesh.comm, len(self.nodal)
+        worst, peaks = np.full((count, self.dim), 1 / (self.dim + 1)), np.zeros(count)
+        if anywhere(comm, len(survey.rough) > 0):
+            self.faults, thickness = np.zeros_like(self.nodal), geometry.thickness
+            for samples in survey.samples():
+                worst[samples.rows], peaks[samples.rows] = self._refit(samples, thickness)
+            self.nodal = self.nodal + self.faults
+            self.projection = broken_function(self.mesh, self.nodal, self.degree)
+        if not anywhere(comm, self.oscillation):
+            return
+        shares = self._slowness()
+        self.effect = self.oscillation * self._damping(shares / geometry.sizes)
+        if geometry.any_flat:
+            cells = np.flatnonzero(geometry.flat & (self.oscillation > 0))
+            self.chords = Chords(survey.formula, geometry, cells, worst[cells], self.degree)
+            means = self.oscillation[cells] / geometry.volumes[cells]
+            along = self.chords.effect(means, shares[cells], self.sharp[cells], self._damping)
+            self.effect[cells] = np.minimum(self.effect[cells], geometry.volumes[cells] * along)
+        if anywhere(comm, self.sharp):
+            peaks = coherent(geometry, peaks * self.sharp)
+            self.effect = np.where(self.sharp, np.minimum(self.effect, peaks), self.effect)
+        if geometry.typical_skew > LOCKING_SKEW:
+            self.locking = self._locking(shares)
+
+    def _refit(self, samples: Samples, thickness: float) -> tuple[np.ndarray, np.ndarray]:
+        """Refit some cells. Return where each oscillates the most, and its effect as a peak."""
+        assert self.faults is not None
+        rows, geometry = samples.rows, self.geometry
+        change = reference.to_monomials(reference.broken_element(self.dim, self.degree))
+        basis = reference.monomials(samples.points, self.degree)
+
+        def at_samples(nodal: np.ndarray) -> np.ndarray:
+            return np.einsum("sm,msp->sp", (nodal[rows] @ change.T)[samples.owners], basis)
+
+        residuals = samples.values - at_samples(self.nodal)
+        self.faults[rows] = samples.mean(basis * residuals) @ change @ self._inverse_mass
+        squares = (residuals - at_samples(self.faults)) ** 2
+        means, worst = samples.mean(squares), samples.worst(squares)
+        self.oscillation[rows], self.sharp[rows] = geometry.volumes[rows] * means, samples.sharp
+
+        offsets = np.moveaxis(samples.points - worst[samples.owners, None], -1, 0)
+        shares = squares / np.maximum(means, 1e-300)[samples.owners, None]
+        centres, spreads = (samples.mean(m * shares) for m in (offsets, offsets[:, None] * offsets))
+        spreads -= centres[:, :, None] * centres[:, None]
+        # Lower frequencies than the cell's are resolved.
+        shifts = self._frequencies(1 / geometry.sizes[rows]) / 2
+        blurs = samples.mean(shares * samples.weights.sum(axis=1, keepdims=True) ** (2 / self.dim))
+        damping = peak_damping(geometry.metrics[rows], spreads, blurs, shifts, thickness, self.s)
+        return worst, self.oscillation[rows] * damping
+
+    def _locking(self, shares: np.ndarray) -> np.ndarray:
+        """Return the squared error that locking may hide on each cell.
+
+        If flat cells have no perpendicular edges, a function cannot vary along them without varying
+        across them too, at a great cost in energy. All spaces of low degree then miss the waves in
+        f alike, as if the cells were longer: by the q-th root of their skew.
+        """
+        geometry, waves = self.geometry, pi * (self.degree + 1) * shares / self.geometry.sizes
+        # The cost in energy counts beside what the wave has anyway.
+        skews = (
+            np.minimum(geometry.skews, geometry.typical_skew)
+            * waves
+            / np.sqrt(waves**2 + self.lambda0)
+        )
+        growth = np.where(self.sharp, 0, np.maximum(skews ** (2 + 2 / self.degree) - 1, 0))
+        return np.minimum(
+            self.effect * growth, self._squares(self.nodal) * self.lambda0 ** (-2 * self.s)
+        )
+
+
+def data_fit(discrete: Discretisation, degree: int) -> DataFit:
+    """Return the fit of a problem's f, made once."""
+    if (DataFit, degree) not in discrete.cache:
+        discrete.cache[DataFit, degree] = DataFit(
+            discrete.source, degree, discrete.s, discrete.lambda0
+        )
+    return discrete.cache[DataFit, degree]

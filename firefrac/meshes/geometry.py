@@ -1,0 +1,208 @@
+"""The sizes and shapes of cells, as the diffusion sees them.
+
+Lengths are measured in the metric A^-1, in which L is the Laplacian. A cell is *flat* if it is much
+longer than high there, whether that is due to the mesh or to the diffusion.
+"""
+
+import itertools
+from functools import cache, cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import MeshGeometry
+
+from ..support.parallel import anywhere, largest, smallest, summed, total
+from . import reference
+from .cells import boundary_flags, cell_facets, cell_values, cell_volume
+from .edges import ENDS
+
+#: A cell is flat if its longest edge is this many times its least height, by dimension.
+FLAT = {1: np.inf, 2: 4.0, 3: 6.0}
+
+
+@cache
+def edge_vectors(dim: int) -> np.ndarray:
+    """Return the edges of the reference cell, in FIAT's order."""
+    return np.diff(reference.vertices(dim)[ENDS[dim]], axis=1)[:, 0]
+
+
+@cache
+def edge_frames(dim: int) -> np.ndarray:
+    """Return the sets of ``dim`` edges that span a cell."""
+    edges = edge_vectors(dim)
+    frames = np.array(list(itertools.combinations(range(len(edges)), dim)))
+    return frames[abs(np.linalg.det(edges[frames])) > 0.5]
+
+
+def barycentric_gradients(dim: int) -> np.ndarray:
+    """Return the gradient on the reference cell of each vertex's hat function."""
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest of a mesh's coordinates."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    low, high = (np.array([end(mesh.comm, x) for x in points]) for end in (smallest, largest))
+    return low, high
+
+
+class CellGeometry:
+    """Arrays with a row for each owned cell, or for the ghosts too if their names say ``all``.
+
+    A diffusion that varies, and a cell that is curved, are taken at the centroid.
+    """
+
+    def __init__(self, mesh: MeshGeometry, diffusion: Any) -> None:
+        self.mesh, self.diffusion, self.dim = mesh, diffusion, mesh.topological_dimension
+
+    @cached_property
+    def all_volumes(self) -> np.ndarray:
+        """The ordinary volumes."""
+        return cell_values(cell_volume(self.mesh), self.mesh, ghosts=True)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The ordinary volumes."""
+        return self.all_volumes[: self.mesh.cell_set.size]
+
+    @cached_property
+    def volume(self) -> float:
+        """The volume of the domain."""
+        return total(self.mesh.comm, self.volumes)
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """The ordinary sides of the box around the domain."""
+        low, high = bounding_box(self.mesh)
+        return high - low
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of that box."""
+        return float(np.linalg.norm(self.sides))
+
+    @cached_property
+    def all_metrics(self) -> np.ndarray:
+        """The diffusion, pulled back to the reference cell."""
+        inverse = ufl.JacobianInverse(self.mesh)
+        return cell_values(inverse * self.diffusion * inverse.T, self.mesh, ghosts=True)
+
+    @property
+    def metrics(self) -> np.ndarray:
+        """The diffusion, pulled back to the reference cell."""
+        return self.all_metrics[: self.mesh.cell_set.size]
+
+    @cached_property
+    def grams(self) -> np.ndarray:
+        """The inverses of ``metrics``, which on flat cells cannot be had by inverting those."""
+        jacobian, diffusion = ufl.Jacobian(self.mesh), self.diffusion
+        inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
+        return cell_values(jacobian.T * inverse * jacobian, self.mesh)
+
+    @staticmethod
+    def _along(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Return ``roots[vector, cell]`` of a quadratic form, which rounding leaves positive."""
+        size = vectors.shape[1] ** 2
+        products = (vectors[:, :, None] * vectors[:, None, :]).reshape(-1, size)
+        squares = products @ tensors.reshape(-1, size).T
+        return np.sqrt(np.maximum(squares, 1e-16 * squares.max(axis=0)))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """``lengths[edge, cell]``."""
+        return self._along(self.grams, edge_vectors(self.dim))
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """``heights[vertex, cell]`` above the opposite facet."""
+        return 1 / self._along(self.metrics, barycentric_gradients(self.dim))
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """``axes[cell, axis]``: the first coordinate axes, as vectors of the reference cell."""
+        inverse = cell_values(ufl.JacobianInverse(self.mesh), self.mesh)
+        return inverse.swapaxes(1, 2)[:, : self.dim]
+
+    @cached_property
+    def axis_lengths(self) -> np.ndarray:
+        """``lengths[cell, axis]`` of those."""
+        diffusion = cell_values(self.diffusion, self.mesh)
+        if diffusion.ndim == 1:
+            return np.repeat(diffusion[:, None] ** -0.5, self.dim, axis=1)
+        return np.sqrt(np.einsum("ckk->ck", np.linalg.inv(diffusion)))[:, : self.dim]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The root mean square of the edges. On a flat cell that is about its length."""
+        return np.sqrt(np.mean(self.lengths**2, axis=0))
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """Whether each cell is flat."""
+        return self.lengths.max(axis=0) > FLAT[self.dim] * self.heights.min(axis=0)
+
+    @cached_property
+    def any_flat(self) -> bool:
+        """Whether any rank has a flat cell."""
+        return anywhere(self.mesh.comm, self.flat)
+
+    @cached_property
+    def stretches(self) -> np.ndarray:
+        """The most that each cell stretches a simplex with unit edges."""
+        inverse = np.linalg.inv(reference.regular_simplex(self.dim))
+        return np.sqrt(np.linalg.eigvalsh(inverse.T @ self.grams @ inverse)[:, -1])
+
+    @cached_property
+    def measures(self) -> np.ndarray:
+        """The volumes in the metric."""
+        mesh, diffusion = self.mesh, cell_values(self.diffusion, self.mesh)
+        if diffusion.ndim == 1:
+            return self.volumes / diffusion ** (self.dim / 2)
+        if mesh.geometric_dimension == self.dim:
+            return self.volumes / np.sqrt(np.linalg.det(diffusion))
+        return 1 / np.sqrt(np.linalg.det(self.metrics)) / factorial(self.dim)
+
+    @cached_property
+    def thickness(self) -> float:
+        """Twice the domain's volume over its boundary's area: for a slab, its thickness."""
+        mesh, measures = self.mesh, self.measures
+        outer = boundary_flags(mesh, ["on_boundary"])[cell_facets(mesh)[: len(measures)]]
+        area = total(mesh.comm, (self.dim * measures / self.heights).T[outer])
+        volume = total(mesh.comm, measures)
+        return min(2 * volume / area if area else np.inf, volume ** (1 / self.dim))
+
+    @cached_property
+    def skews(self) -> np.ndarray:
+        """How far each flat cell is from having perpendicular edges; 1 on the other cells.
+
+        For a triangle it is one over the sine of the largest angle. The gradient of an interpolant
+        is that many times worse than on a right-angled cell, however flat.
+        """
+        skews = np.ones(len(self.flat))
+        if self.any_flat:
+            flat, measures = self.flat, self.measures
+            products = self.lengths[:, flat][edge_frames(self.dim)].prod(axis=1).min(axis=0)
+            skews[flat] = np.maximum(products / (factorial(self.dim) * measures[flat]), 1)
+        return skews
+
+    @cached_property
+    def typical_skew(self) -> float:
+        """The geometric mean of ``skews`` over the domain."""
+        return float(np.exp(total(self.mesh.comm, self.volumes * np.log(self.skews)) / self.volume))
+
+    @cached_property
+    def frame(self) -> np.ndarray | None:
+        """The matrix that takes rows of coordinates to where the mean diffusion is isotropic.
+
+        It is ``None`` if that is nearly so already.
+        """
+        if not self.diffusion.ufl_shape:
+            return None
+        tensors = cell_values(self.diffusion, self.mesh)
+        weights = self.volumes / np.einsum("ckk->c", tensors)
+        values, axes = np.linalg.eigh(
+            summed(self.mesh.comm, np.einsum("c,cij->ij", weights, tensors))
+        )
+        return axes * np.sqrt(values[0] / values) @ axes.T if values[-1] > 4 * values[0] else None

@@ -1,0 +1,146 @@
+"""Cholesky factorisations of a pencil's terms, as many as fit in memory."""
+
+from collections import OrderedDict
+from functools import cached_property
+from math import floor, log, log2
+from typing import Any
+
+from firedrake import ConvergenceError
+from petsc4py import PETSc
+from petsctools import get_external_packages
+
+from ..support.ownership import Owner
+from ..support.parallel import anywhere, memory_per_rank
+from .backend import Preconditioner
+from .multigrid import jacobi_understatement, mass_dominates
+from .options import Options
+from .pencil import Pencil, combine
+
+#: The share of a rank's memory that one pencil's factorisations may take by default.
+MEMORY_SHARE = 0.2
+#: The ratio of a ladder's shifts, by dimension: it weighs a factorisation against CG's steps.
+RUNGS = {1: 2.0, 2: 4.0, 3: 10.0}
+
+#: c and b.
+Term = tuple[float, float]
+
+
+def _fill(space: Any) -> float:
+    """Return the entries in a factor's row, for nested dissection on the worst, compact domain."""
+    size, degree = max(space.dim(), 2), space.ufl_element().degree()
+    return (degree + 1, 5 * log2(size), 11 * size ** (1 / 3))[
+        space.mesh().topological_dimension - 1
+    ]
+
+
+def factor_bytes(space: Any) -> float:
+    """Return about how much one term's matrix and factor take, on all ranks together."""
+    cells = (1.5, 2.5, 3.75)[space.mesh().topological_dimension - 1]
+    return (12 * cells * space.finat_element.space_dimension() + 10 * _fill(space)) * space.dim()
+
+
+def capacity(space: Any, memory: float | None = None) -> int:
+    """Return how many factorisations fit in ``memory`` bytes a rank, or in the default share."""
+    memory = MEMORY_SHARE * memory_per_rank(space.comm) if memory is None else memory
+    return int(memory * space.comm.size // factor_bytes(space))
+
+
+class Factorisations(Owner):
+    """A store of factorisations, in which the least recently used make room.
+
+    Attributes
+    ----------
+    kept
+        The factorisations, the least recently used first.
+    fill
+        About how many entries a factor has in each row.
+    """
+
+    def __init__(self, pencil: Pencil, memory: float | None) -> None:
+        super().__init__()
+        self.pencil, self._memory = pencil, memory
+        self.kept: OrderedDict[Term, PETSc.PC] = OrderedDict()
+        self.fill = _fill(pencil.space)
+
+    @property
+    def cost(self) -> float:
+        """About how many multigrid cycles one factorisation costs."""
+        return self.fill**2 / 2000 if self.pencil.operator.dim == 3 else self.fill / 4
+
+    @cached_property
+    def capacity(self) -> int:
+        """How many fit. All ranks ask for it together."""
+        return capacity(self.pencil.space, self._memory)
+
+    def inverse(self, c: float, b: float) -> PETSc.PC:
+        """Return the inverse of c M + b K, which is valid until the next call."""
+        if (c, b) not in self.kept:
+            while len(self.kept) >= max(self.capacity, 1):
+                self.release(self.kept.popitem(last=False)[1])
+            self.kept[c, b] = self._factorise(c, b)
+        self.kept.move_to_end((c, b))
+        return self.kept[c, b]
+
+    @PETSc.Log.EventDecorator("firefrac.factorise")
+    def _factorise(self, c: float, b: float) -> PETSc.PC:
+        pencil, options = self.pencil.assembled(), Options(None, "firefrac_factor_")
+        # PETSc's threshold for pivots is absolute, and small cells have small entries.
+        options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
+        if pencil.comm.size > 1:
+            options.defaults["pc_factor_mat_solver_type"] = "mumps"
+        elif "cholmod" in get_external_packages():
+            options.defaults["pc_factor_mat_solver_type"] = "cholmod"
+        matrix = combine(pencil.stiffness.duplicate(), c, pencil.mass, b, pencil.stiffness)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        pc = self.own(PETSc.PC().create(comm=pencil.comm))
+        pc.setOptionsPrefix(options.prefix)
+        pc.setOperators(matrix)
+        matrix.destroy()  # the factorisation holds the only reference, so the matrix goes with it
+        try:
+            with options.inserted():
+                pc.setFromOptions()
+                pc.setUp()
+            failed = bool(pc.getFailedReason())
+        except PETSc.Error:
+            failed = True
+        if anywhere(pencil.comm, failed):
+            self.release(pc)
+            raise ConvergenceError("A parametric problem's matrix could not be factorised.")
+        return pc
+
+
+class Ladder(Preconditioner):
+    """Preconditions each term by the factorisation of one with a slightly smaller shift c / b.
+
+    The two commute, so the shape of the cells plays no part, and a few factorisations serve all.
+    """
+
+    def __init__(self, factorisations: Factorisations) -> None:
+        super().__init__()
+        self.factorisations, self.pencil = factorisations, factorisations.pencil
+
+    def select(self, c: float, b: float) -> PETSc.Mat:
+        pencil, self._inverse = self.pencil.assembled(), None
+        if mass_dominates(pencil, c, b):
+            self._scale = ~pencil.fixed / (c * pencil.mass_diagonal + b * pencil.stiffness_diagonal)
+        else:
+            bottom = self.pencil.bottom
+            ratio = RUNGS[pencil.operator.dim]
+            rung = floor(log(1 + c / (b * bottom), ratio))
+            shift = bottom * (ratio**rung - (0.9 if pencil.operator.singular else 1))
+            self._inverse, self._scale = self.factorisations.inverse(shift, 1.0), 1 / b
+        return pencil.combination(c, b)
+
+    def understatement(self, c: float, b: float) -> float | None:
+        pencil = self.pencil
+        if mass_dominates(pencil, c, b):
+            return jacobi_understatement(pencil, c, b)
+        # The lowest rung of a singular K may lie above the spectrum, if its bottom is a guess.
+        return None if pencil.operator.singular and not pencil.lower else 1.1
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        if self._inverse is None:
+            residual.copy(correction)
+        else:
+            self._inverse.apply(residual, correction)
+        correction.array[:] *= self._scale

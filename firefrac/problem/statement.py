@@ -1,0 +1,145 @@
+"""What the user stated, and the one way to notice that they have changed it."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
+from pyadjoint import no_annotations
+
+from ..data.boundary import Stated, checked_bcs, checked_robin, read_bc
+from ..data.fields import as_expression, as_number, functions_on, rehomed, terminals
+from ..meshes.checks import check_space
+from ..rational import checks
+
+#: Each whole power is a solve, and beyond this u leaves the range of doubles on most domains.
+MAX_POWER = 100
+
+#: Checksums of this rank's part of some data, and the text of expressions that can be replaced.
+Stamp = tuple[Any, ...]
+
+
+def checksums(arrays: Iterable[Constant | Function]) -> Stamp:
+    """Return checksums of some data, and of where it lies."""
+    arrays = list(arrays)
+    meshes = [a.function_space().mesh() for a in arrays if isinstance(a, Function)]
+    arrays += [mesh.coordinates for mesh in dict.fromkeys(meshes)]
+    return tuple(
+        zlib.crc32(np.ascontiguousarray(a.dat.data_ro).data) for a in dict.fromkeys(arrays)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem's arguments, with the user's own objects in them.
+
+    Attributes
+    ----------
+    bcs
+        The user's ``DirichletBC`` objects, or on a refined mesh their ids and values.
+    ancestral
+        The Functions in the data whose meshes that of ``V`` was refined from.
+    placement
+        The checksums of all those meshes at that time.
+    """
+
+    V: Any
+    f: Any
+    power: Any
+    bcs: tuple[DirichletBC | Stated, ...]
+    diffusion: Any
+    reaction: Any
+    robin: tuple[Stated, ...]
+    lambda0: Any
+    ancestral: tuple[Function, ...] = ()
+    placement: Stamp = ()
+
+    @classmethod
+    @no_annotations
+    def checked(
+        cls,
+        V: Any,
+        f: Any,
+        s: Any,
+        bcs: Any,
+        diffusion: Any,
+        reaction: Any,
+        robin: Any,
+        lambda0: Any,
+    ) -> "Statement":
+        """Make a statement of a user's arguments, and check all that is not a value."""
+        _checked_power(s)
+        check_space(V)
+        return cls(
+            V,
+            as_expression("f", f),
+            s,
+            checked_bcs(V, bcs),
+            as_expression("diffusion", diffusion),
+            as_expression("reaction", reaction),
+            checked_robin(V.mesh(), robin),
+            lambda0,
+        )
+
+    @property
+    def s(self) -> float:
+        """The power, as it is now."""
+        return _checked_power(self.power)
+
+    def dirichlet(self) -> list[Stated]:
+        """Return the Dirichlet conditions, as they are now."""
+        return [read_bc(bc) if isinstance(bc, DirichletBC) else bc for bc in self.bcs]
+
+    def nested(self) -> frozenset[Function]:
+        """Return the Functions whose meshes that of ``V`` still refines: none, if any has moved."""
+        if not self.ancestral:
+            return frozenset()
+        moved = self.V.comm.allreduce(self.placement != _placement(self.V, self.ancestral))
+        return frozenset(() if moved else self.ancestral)
+
+    def stamps(self) -> tuple[Stamp, Stamp, Stamp]:
+        """Return what changes whenever the mesh, the rest of L, or f does."""
+
+        def stamp(*values: Any) -> Stamp:
+            expressions = [as_expression("bcs", value) for value in values]
+            return checksums(t for e in expressions for t in terminals(e, (Constant, Function)))
+
+        dirichlet = self.dirichlet()
+        identities = tuple((ids, repr(value)) for ids, value in dirichlet)
+        values = (value for _, value in (*dirichlet, *self.robin))
+        operator = identities, stamp(self.diffusion, self.reaction, *values)
+        return _placement(self.V, ()), operator, stamp(self.f)
+
+    def on(self, mesh: MeshGeometry) -> "Statement":
+        """Return the statement on a refinement of its mesh. Only Functions keep the old one."""
+        found = dict.fromkeys(self.ancestral if self.nested() else ())
+
+        def moved(name: str, value: Any) -> Any:
+            expression = rehomed(name, value, mesh)
+            found.update(dict.fromkeys(functions_on(self.V.mesh(), expression)))
+            return expression
+
+        statement = replace(
+            self,
+            V=FunctionSpace(mesh, self.V.ufl_element()),
+            f=moved("f", self.f),
+            bcs=tuple((ids, moved("bcs", value)) for ids, value in self.dirichlet()),
+            diffusion=moved("diffusion", self.diffusion),
+            reaction=moved("reaction", self.reaction),
+            robin=tuple((ids, moved("robin", beta)) for ids, beta in self.robin),
+        )
+        return replace(statement, ancestral=tuple(found), placement=_placement(statement.V, found))
+
+
+def _placement(V: Any, functions: Iterable[Function]) -> Stamp:
+    meshes = [V.mesh(), *(function.function_space().mesh() for function in functions)]
+    return checksums(mesh.coordinates for mesh in meshes)
+
+
+def _checked_power(s: Any) -> float:
+    s = checks.positive("s", as_number("s", s))
+    if s > MAX_POWER:
+        raise ValueError(f"s must be at most {MAX_POWER}, not {s}.")
+    return s

@@ -1,0 +1,105 @@
+"""Evaluating, bounding and surveying UFL expressions."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from studies.domains import box, irregular
+from support import floats
+
+from firefrac.data.formula import Formula, Simplices
+from firefrac.data.survey import Survey
+from firefrac.meshes import reference
+from firefrac.meshes.cells import cell_values, cell_volume
+
+UNARY = [
+    *(ufl.sin, ufl.cos, ufl.tanh, ufl.atan, ufl.erf, ufl.sign, ufl.tan),
+    lambda a: abs(a + 0.01),
+    *(lambda a, g=g: g(ufl.atan(a)) for g in (ufl.exp, ufl.sinh, ufl.cosh)),
+    *(lambda a, g=g: g(ufl.sin(a) * 0.99) for g in (ufl.asin, ufl.acos)),
+    *(lambda a, p=p: a**p for p in (2, 3)),
+    lambda a: ufl.sqrt(a * a + 0.01),
+    lambda a: ufl.ln(abs(a + 0.01) + 0.1),
+    lambda a: (abs(a + 0.01) + 0.1) ** -1.5,
+    lambda a: 2 ** ufl.cos(a),
+]
+BINARY = [
+    *(lambda a, b: a + b, lambda a, b: a - b, lambda a, b: a * b, ufl.min_value, ufl.max_value),
+    lambda a, b: a / (b * b + 0.05),
+    lambda a, b: ufl.atan2(a + 0.013, b + 0.017),
+    lambda a, b: ufl.conditional(ufl.Or(a < 0.31, ufl.Not(b <= 0.62)), a, b + 1),
+    lambda a, b: ufl.conditional(ufl.And(a >= 0.13, b > 0.21), 2, b),
+    lambda a, b: ufl.dot(ufl.as_vector([a, b]), ufl.Identity(2) * ufl.as_vector([b, 2])),
+]
+
+
+def random_expression(random, leaves, depth):
+    if not depth:
+        return leaves[random.integers(len(leaves))] * random.normal(0, 4) + random.normal()
+    operands = [random_expression(random, leaves, depth - 1) for _ in range(random.integers(1, 3))]
+    kinds = (UNARY, BINARY)[len(operands) - 1]
+    return kinds[random.integers(len(kinds))](*operands)
+
+
+@pytest.fixture(scope="module")
+def leaves():
+    mesh = irregular(2, 3)
+    x, y = SpatialCoordinate(mesh)
+    functions = [
+        Function(FunctionSpace(mesh, "CG", k)).interpolate(ufl.sin(5 * x * y)) for k in (1, 3)
+    ]
+    return [x, y, Constant(0.3) * x - y, *functions, functions[1].dx(0)]
+
+
+@settings(max_examples=300)
+@given(seed=st.integers(0, 10**6))
+def test_bounds_hold_the_values(leaves, seed):
+    random, mesh = np.random.default_rng(seed), leaves[3].function_space().mesh()
+    formula = Formula(random_expression(random, leaves, 3), mesh)
+    where = Simplices(np.arange(mesh.cell_set.size))
+    size = 10 ** random.uniform(-3, 0)
+    corners = (size * np.eye(3) + (1 - size) * random.dirichlet([1, 1, 1]))[None, :, 1:]
+    values = formula.values(where, random.dirichlet([0.5] * 3, 200) @ corners)
+    bounds, slack = formula.bounds(where, corners), 1e-9 * (1 + abs(values).max(axis=1))
+    assert np.all(bounds.low <= values.min(axis=1) + slack)
+    assert np.all(bounds.high >= values.max(axis=1) - slack)
+
+
+def test_values_are_firedrake_s(leaves):
+    mesh, rule = leaves[3].function_space().mesh(), reference.quadrature(2, 3)
+    parts = [g(leaves[i % 6]) for i, g in enumerate(UNARY)]
+    parts += [g(leaves[i % 6], leaves[(i + 1) % 6]) for i, g in enumerate(BINARY)]
+    expected = reference.sample(ufl.as_vector(parts), mesh, rule)
+    for index, part in enumerate(parts):
+        found = Formula(part, mesh).values(Simplices(np.arange(len(expected))), rule[0][None])
+        np.testing.assert_allclose(found, expected[..., index], rtol=1e-9, atol=1e-11)
+
+
+@given(
+    dim=st.integers(1, 3),
+    centre=st.lists(floats(0.1, 0.9), min_size=3, max_size=3),
+    digits=floats(2, 5),
+)
+def test_a_survey_finds_the_mass_of_a_narrow_peak(dim, centre, digits):
+    mesh, width = box(dim, 2), 10**-digits
+    offset = SpatialCoordinate(mesh) - Constant(centre[:dim])
+    peak = ufl.exp(-ufl.dot(offset, offset) / Constant(2 * width**2))
+    volumes = cell_values(cell_volume(mesh), mesh)
+    survey = Survey(Formula(peak, mesh), Simplices(np.arange(len(volumes))), 6)
+    mass = sum(volumes[samples.rows] @ samples.mean(samples.values) for samples in survey.samples())
+    assert mass / (math.sqrt(2 * math.pi) * width) ** dim == pytest.approx(
+        1, rel=(1e-3, 0.02, 0.3)[dim - 1]
+    )
+
+
+def test_smooth_data_and_jumps_along_facets_are_not_rough():
+    mesh = box(2, 8)
+    x, y = SpatialCoordinate(mesh)
+    cells = Simplices(np.arange(mesh.cell_set.size))
+    for f in (ufl.sin(9 * x) * ufl.exp(y), ufl.sign((x - 0.5) * (y - 0.25)), abs(x + y - 1)):
+        assert not len(Survey(Formula(f, mesh), cells, 6).rough)
+    assert len(Survey(Formula(ufl.sign(x - 0.3), mesh), cells, 6).rough) == 16

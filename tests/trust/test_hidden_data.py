@@ -1,0 +1,293 @@
+"""Errors and data that the first mesh cannot see, against exact solutions."""
+
+import math
+
+import numpy as np
+import pytest
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    RelabeledMesh,
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    UnitTetrahedronMesh,
+    assemble,
+    conditional,
+    cos,
+    dx,
+    exp,
+    sin,
+    sinh,
+)
+from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import brentq
+from studies import exact
+from studies.domains import box
+from studies.exact import true_error
+from studies.separable import Peak, Separable, Wave
+from support import held, l2
+
+from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
+from firefrac.meshes.transfer import Evaluator
+
+pi, CATALAN = math.pi, 0.915965594177219
+pytestmark = pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
+
+
+def assert_holds(problem, tol, truth, most=2.5):
+    solution = adapt(problem, tol, max_dofs=300_000)
+    error = true_error(solution.u, truth)
+    assert solution.converged and error < solution.eta <= tol
+    assert solution.eta < most * max(error, tol / 5)
+    return solution
+
+
+def tagged(mesh, condition, tag):
+    """Return a triangle mesh in which the facets whose midpoints meet a condition have an id."""
+    flags = Function(FunctionSpace(mesh, "HDiv Trace", 0)).interpolate(conditional(condition, 1, 0))
+    return RelabeledMesh(mesh, [flags], [tag])
+
+
+def test_one_cell_whose_symmetry_hides_the_error():
+    solution = assert_holds(held(UnitIntervalMesh(1), 1, 0.5, 2), 1e-6, exact.unit_box(0.5, 1))
+    assert Evaluator(solution.u)(np.array([[0.5]]))[0][0, 0] == pytest.approx(
+        4 * CATALAN / pi**2, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "cells, degree, waves", [(8, 2, 1), (8, 1, 2), (8000, 2, 1), (16000, 1, 2), (8000, 3, 2)]
+)
+def test_waves_in_step_with_the_mesh(cells, degree, waves):
+    mesh, k = UnitIntervalMesh(cells), waves * cells * pi
+    problem = held(mesh, sin(Constant(k) * SpatialCoordinate(mesh)[0]), 0.5, degree)
+    assert_holds(problem, 7.5e-3 / k, lambda x: np.sin(k * x[:, 0]) / k)
+
+
+def test_a_space_without_a_free_dof():
+    mesh = UnitTetrahedronMesh()
+    x, y, _ = SpatialCoordinate(mesh)
+    for f, tol in ((1, 5e-3), (x - y, 1e-3)):
+        solution = adapt(held(mesh, f, 0.5), tol)
+        assert solution.converged and l2(solution.u) > 4 * tol
+
+
+def gaussian(mesh, centre, width):
+    squares = sum((x - Constant(c)) ** 2 for x, c in zip(SpatialCoordinate(mesh), centre))
+    return exp(-squares / Constant(2 * width**2))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_narrow_source():
+    mesh, height = box(2, 2), 1 / (2 * pi * 5e-4**2)
+    truth = Separable((1, 1), [(height, [Peak(0.3, 5e-4), Peak(0.7, 5e-4)])], 0.9)
+    problem = held(mesh, Constant(height) * gaussian(mesh, (0.3, 0.7), 5e-4), 0.9)
+    assert l2(assert_holds(problem, 1e-3, truth).u) == pytest.approx(0.125, abs=2e-3)
+
+
+@pytest.mark.parametrize("centre", [(0.377,), (0.5, 0.25), (0.61, 0.13)], ids=str)
+def test_the_narrowest_source_beside_other_data(centre):
+    dim, mesh = len(centre), box(len(centre), 4)
+    height = 0.3 / (math.sqrt(2 * pi) * 1e-4) ** dim
+    waves = math.prod(sin(3 * pi * x) for x in SpatialCoordinate(mesh))
+    parts = [(height, [Peak(c, 1e-4) for c in centre]), (5, [Wave(3, -0.5)] * dim)]
+    problem = held(mesh, Constant(height) * gaussian(mesh, centre, 1e-4) + 5 * waves, 0.9)
+    assert_holds(problem, 2e-3, Separable((1,) * dim, parts, 0.9))
+
+
+def test_a_narrow_ridge_and_a_small_disc():
+    mesh, width = box(2, 2), 1e-4
+    x, y = SpatialCoordinate(mesh)
+    ridge = gaussian(mesh, (0.3,), width) / (math.sqrt(2 * pi) * width)
+    disc = conditional((x - 0.3) ** 2 + (y - 0.6) ** 2 < width**2, 1 / (pi * width**2), 0)
+    # Both are as good as lines and points, for whatever width.
+    truths = [[Peak(0.3, width), Wave()], [Peak(0.3, width), Peak(0.6, width)]]
+    for f, factors, power in zip((ridge, disc), truths, (1, 2)):
+        truth = Separable((1, 1), [((math.sqrt(2 * pi) * width) ** -power, factors)], 1)
+        with pytest.warns(AccuracyWarning, match="max_dofs"):
+            solution = adapt(held(mesh, f, 1), 1e-4, max_dofs=100)
+        assert solution.eta > true_error(solution.u, truth)
+
+
+def test_a_narrow_source_does_not_pass_for_a_zero_mean():
+    mesh = box(2, 2)
+    V, source = FunctionSpace(mesh, "CG", 1), gaussian(mesh, (0.3, 0.7), 5e-4) / (2 * pi * 5e-4**2)
+    with pytest.raises(ValueError, match="has the mean 1"):
+        FractionalProblem(V, source, 0.9)
+    assert FractionalProblem(V, source - 1, 0.9).s == 0.9
+
+
+def rod(diffusion, breaks=()):
+    """Return the solution of -(a u')' = 1 with both ends held, by quadrature."""
+    x = np.union1d(
+        np.linspace(0, 1, 400_001), [b + side for b in breaks for side in (-1e-13, 1e-13)]
+    )
+    first, second = (cumulative_trapezoid(g / diffusion(x), x, initial=0) for g in (1, x))
+    u = first * second[-1] / first[-1] - second
+    return lambda points: np.interp(points[:, 0], x, u)
+
+
+@pytest.mark.parametrize("degree, tol", [(2, 1e-4), (1, 1e-3), (3, 1e-6)])
+def test_a_diffusion_that_oscillates(degree, tol):
+    mesh = UnitIntervalMesh(8)
+    diffusion = 1 + cos(40 * pi * SpatialCoordinate(mesh)[0]) / 2
+    assert_holds(
+        held(mesh, 1, 1, degree, diffusion=diffusion),
+        tol,
+        rod(lambda x: 1 + np.cos(40 * pi * x) / 2),
+    )
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_lognormal_diffusion_on_a_finer_mesh(degree):
+    fine, logs = UnitIntervalMesh(200), 1.5 * np.random.default_rng(3).standard_normal(200)
+    field = Function(FunctionSpace(fine, "DG", 0))
+    centres = Function(field).interpolate(SpatialCoordinate(fine)[0]).dat.data_ro
+    field.dat.data[:] = logs[(200 * centres).astype(int)]
+    truth = rod(
+        lambda x: np.exp(logs[np.minimum(200 * x, 199).astype(int)]), np.arange(1, 200) / 200
+    )
+    assert_holds(held(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field)), 2e-3, truth, most=5)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "start, end, value, tol",
+    [(0.3, 2, 100, 1e-5), (0.3, 0.3002, 1e-4, 1e-3), (0.41, 0.47, 1e6, 1e-5)],
+)
+def test_a_diffusion_that_jumps_within_cells(start, end, value, tol):
+    mesh = UnitIntervalMesh(8)
+    inside = abs(SpatialCoordinate(mesh)[0] - Constant((start + end) / 2)) < Constant(
+        (end - start) / 2
+    )
+    truth = rod(lambda x: np.where((x > start) & (x < end), value, 1), [start, min(end, 0.9)])
+    assert_holds(
+        held(mesh, 1, 1, diffusion=conditional(inside, Constant(value), 1)), tol, truth, most=5
+    )
+
+
+@pytest.mark.parametrize("value", [1e-3, 30])
+def test_a_diffusion_that_jumps_within_triangles(value):
+    mesh = box(2, 4)
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+    problem = FractionalProblem(
+        V, 1, 1, DirichletBC(V, 0, (1, 2)), diffusion=conditional(x < 0.3, 1, Constant(value))
+    )
+    truth = rod(lambda x: np.where(x < 0.3, 1, value), [0.3])
+    assert_holds(problem, 0.02 * truth(np.linspace(0, 1, 50)[:, None]).max(), truth, most=5)
+
+
+def test_a_barrier_that_no_quadrature_point_meets_lowers_lambda0():
+    mesh, resistance = UnitIntervalMesh(4), 1e-4 / 1e-6
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+    problem = FractionalProblem(
+        V, 1, 0.5, DirichletBC(V, 0, 1), diffusion=conditional(abs(x - 0.3) < 5e-5, 1e-6, 1)
+    )
+    k = brentq(lambda k: math.tan(0.3 * k) + resistance * k - 1 / math.tan(0.7 * k), 0.01, 1)
+    assert 0.7 < problem.lambda0 / k**2 <= 1
+
+
+@pytest.mark.parametrize("width, strength", [(1e-4, 1e5), (0.02, 1e8)])
+def test_a_sink_within_cells(width, strength):
+    mesh, k = UnitIntervalMesh(3), math.sqrt(strength)
+    reaction = conditional(
+        abs(SpatialCoordinate(mesh)[0] - 0.5) < Constant(width / 2), Constant(strength), 0
+    )
+    edge, tanh = 0.5 - width / 2, math.tanh(k * width / 2)
+    # u = a x - x^2 / 2 up to the sink, and 1 / k^2 + b cosh(k (x - 1/2)) / cosh(k width / 2) in it.
+    a, b = np.linalg.solve([[edge, -1], [1, k * tanh]], [edge**2 / 2 + 1 / strength, edge])
+
+    def truth(points):
+        x = np.minimum(points[:, 0], 1 - points[:, 0])
+        inside = np.cosh(k * np.minimum(0.5 - x, width / 2)) / math.cosh(k * width / 2)
+        return np.where(x < edge, a * x - x**2 / 2, 1 / strength + b * inside)
+
+    assert_holds(held(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth, most=5)
+
+
+@pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
+def test_what_stays_unresolved_is_named(name, value):
+    fine = box(2, 100)
+    layer = conditional(abs(SpatialCoordinate(fine)[0] - 0.4) < 0.01, Constant(value), 1)
+    for coefficient in (layer, Function(FunctionSpace(fine, "DG", 0)).interpolate(layer)):
+        problem = held(box(2, 16), 1, 0.5, lambda0=1e-3, **{name: coefficient})
+        with pytest.warns(AccuracyWarning, match=f"{name} jumps"):
+            assert solve(problem).converged
+        with pytest.warns(AccuracyWarning, match=f"max_dofs.*{name} jumps"):
+            assert not adapt(problem, 1e-4, max_dofs=300).converged
+    solve(held(fine, 1, 0.5, **{name: layer}))  # which follows the jumps, and so gets no warning
+
+
+def test_stiff_materials_that_touch_in_a_point_do_not_pass_for_joined():
+    mesh = box(2, 4)
+    V, tiles = FunctionSpace(mesh, "CG", 1), exact.checkerboard_data(mesh)
+    bcs = [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]
+    with pytest.warns(AccuracyWarning, match="diffusion"):
+        solution = solve(FractionalProblem(V, 0, 1, bcs, diffusion=exp(9 * (1 + tiles))))
+    # The true contact conducts next to nothing, so each stiff tile stays at its side's value.
+    stiff_error = l2(
+        (1 + tiles) / 2 * (solution.u - conditional(SpatialCoordinate(mesh)[0] > 0.5, 1, 0))
+    )
+    assert 0.05 < stiff_error < solution.eta
+
+
+def test_robin_patches():
+    """The patch is as good as a Dirichlet one, which the reference solves for on a graded mesh."""
+    mesh = box(2, 4)
+    x, y = SpatialCoordinate(mesh)
+    patched = tagged(mesh, abs(x - 0.5) + 1e3 * y < 0.25, 7)
+    V = FunctionSpace(patched, "CG", 3)
+    fine = adapt(FractionalProblem(V, 1, 1, DirichletBC(V, 0, 7)), 2e-5)
+    assert assemble(fine.u * dx) == pytest.approx(0.44365, abs=5e-5)
+    evaluate = Evaluator(fine.u)
+    # On three cells a side, the patch ends within facets.
+    for mesh, where in ((patched, 7), (box(2, 4), 3), (box(2, 3), 3)):
+        beta = conditional(abs(SpatialCoordinate(mesh)[0] - 0.5) < 0.25, 1e6, 0)
+        problem = FractionalProblem(FunctionSpace(mesh, "CG", 1), 1, 1, robin={where: beta})
+        for tol in (2e-2, 2e-3):
+            assert_holds(problem, tol, lambda points: evaluate(points)[0][:, 0], most=5)
+
+
+@pytest.mark.parallel([1, 2])
+def test_values_on_an_inner_line(caplog):
+    square = box(2, 4)
+    mesh = tagged(square, abs(SpatialCoordinate(square)[0] - 0.5) < 1e-9, 7)
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    bcs = [DirichletBC(V, 0, "on_boundary"), DirichletBC(V, sin(8 * pi * y), 7)]
+    solution = adapt(FractionalProblem(V, 0, 0.5, bcs), 1e-3)
+    x, y = SpatialCoordinate(solution.u.function_space().mesh())
+    error = l2(
+        solution.u - sin(8 * pi * y) * sinh(8 * pi * (0.5 - abs(x - 0.5))) / math.sinh(4 * pi)
+    )
+    assert solution.converged and error < solution.eta < 1.5 * error
+    assert "empty" not in caplog.text
+
+
+def test_boundary_values_whose_mean_the_nodes_miss():
+    mesh = box(2, 32)
+    V, (x, _), k = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), 128 * pi
+    bc = DirichletBC(V, 1 - cos(k * x), 3)
+    solution = solve(FractionalProblem(V, 0, 0.5, bc))
+    assert (
+        1
+        < solution.eta
+        / true_error(solution.u, lambda p: 1 - np.cos(k * p[:, 0]) * np.exp(-k * p[:, 1]))
+        < 2
+    )
+
+
+@pytest.mark.parametrize("estimator", [Enriched(), BankWeiser()], ids=["Enriched", "BankWeiser"])
+def test_a_tolerance_below_rounding_ends_at_once(estimator):
+    with pytest.warns(AccuracyWarning, match="lost in the rounding"):
+        solution = adapt(held(box(2, 4), 1, 0.5), 1e-17, estimator=estimator)
+    assert len(solution.history) == 1 and not solution.converged
+
+
+def test_a_faint_robin_condition_as_the_only_anchor():
+    V = FunctionSpace(box(2, 8), "CG", 1)
+    solution = solve(FractionalProblem(V, 1, 0.5, robin={"on_boundary": 1e-10}))
+    assert l2(solution.u - (4e-10) ** -0.5) < solution.eta < 1e-3 * l2(solution.u)
+    with pytest.raises(ValueError, match="robin .* rounding swamps"):
+        FractionalProblem(V, 1, 0.5, robin={"on_boundary": 1e-15})
