@@ -109,7 +109,7 @@ class MeasuredCG(Backend):
         return int(digits * max(STEPS_PER_DIGIT, self.factorisations.cost / 10))
 
     def _iterate(self, system: System, verdict: Callable[[float], bool | None], steps: int) -> None:
-        """Run CG until ``verdict``, given the correction's size, is true, or ``None`` for stalled."""
+        """Run CG until ``verdict``, given the correction's size, is true, or ``None``: stalled."""
 
         def test(ksp: PETSc.KSP, step: int, norm: float) -> Any:
             if not np.isfinite(self._shell.size):

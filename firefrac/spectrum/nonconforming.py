@@ -5,6 +5,7 @@ eigenvalue is at least ``1 / (1 / lam + C)``, where ``lam`` is that of the Crouz
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import ufl
@@ -66,7 +67,7 @@ def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
         roughness, floors = operator.diffusion.roughness, operator.diffusion.floors()
         assert roughness is not None
         means[roughness.rough] = floors[roughness.rough]
-        entry = (slice(None), *(0 for _ in shape))
+        entry: tuple[Any, ...] = (slice(None), *(0 for _ in shape))
         constants *= cell_values(diffusion, mesh)[entry] / floors[entry]
         diffusion = cell_function(mesh, means)
     form = dot(diffusion * grad(u), grad(v)) * dx(degree=0 if is_affine(mesh) else 4)
