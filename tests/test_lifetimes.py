@@ -124,6 +124,16 @@ def test_an_interrupt_leaves_the_operator_working(monkeypatch):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+@pytest.mark.parallel(2)
+def test_ranks_may_handle_interrupts_differently():
+    V, bc = space()
+    expected = FractionalOperator(V, 0.5, bc).solve(1)
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if COMM_WORLD.rank else None
+    assert distance(FractionalOperator(V, 0.5, bc).solve(1), expected) < 1e-10
+    if handler:
+        signal.signal(signal.SIGINT, handler)
+
+
 def megabytes():
     return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 2**10
 

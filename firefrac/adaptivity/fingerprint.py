@@ -178,8 +178,18 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
         "reaction": [operator.reaction.field],
         "robin": [coefficient.condition.field for coefficient in operator.robin],
     }
+    # A condition's formula counts with where it holds: of Dirichlet conditions, the last does.
+    places, taken = (
+        {c.condition.field: sum(digest(c.condition.facets())) for c in operator.robin},
+        held & False,
+    )
+    for condition in reversed(operator.dirichlet):
+        places[condition.field] = sum(digest(condition.facets() & ~taken))
+        taken |= condition.facets()
     for name, some in fields.items():
-        numbers[name + SPELLING] = sorted(number for field in some for number in _spelling(field))
+        numbers[name + SPELLING] = sorted(
+            number + places.get(field, 0) for field in some for number in _spelling(field)
+        )
     sampled = {name for name, some in fields.items() if any(f.misfit is not None for f in some)}
     return Fingerprint(numbers, sampled)
 

@@ -11,7 +11,7 @@ from math import pi
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, iv, jv, kv, yv
 
 #: How far the argument of a smooth wave or exponential may range.
 SMOOTH_RANGE = 1.01 * pi
@@ -171,9 +171,10 @@ def _atan2(y: Interval, x: Interval) -> Interval:
 
 
 def _less(a: Interval, b: Interval) -> Interval:
-    """Return where a < b. Unless they are equal throughout, where they are equal has no volume."""
+    """Return where a < b. Smooth functions are equal throughout, or on no volume."""
     gap = _sum(b, _negative(a))
-    return Interval((gap.low >= 0) & (gap.high > 0), gap.high > 0)
+    touching = (gap.low == 0) & (gap.high > 0) & (gap.rough == 0)
+    return Interval((gap.low > 0) | touching, gap.high > 0)
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
@@ -202,6 +203,40 @@ def _min(a: Interval, b: Interval) -> Interval:
     return Interval(low, high, np.fmin(_conditional(_less(a, b), a, b).rough, high - low))
 
 
+def _monotone_bessel(function: Callable[..., Any]) -> Callable[[Interval, Interval], Interval]:
+    """Return the bounds of I or K, which are monotone on each side of 0."""
+
+    def bounds(order: Interval, a: Interval) -> Interval:
+        ends = [function(order.low, x) for x in (a.low, np.clip(0, a.low, a.high), a.high)]
+        sharp = (a.width > SMOOTH_RANGE) | ((function is kv) & (a.high > SMOOTH_RATIO * a.low))
+        pole = (function is kv) & (a.high > POLE_RATIO * a.low)
+        return _result(
+            reduce(np.minimum, ends), np.where(pole, np.inf, reduce(np.maximum, ends)), sharp, a
+        )
+
+    return bounds
+
+
+def _bessel_j(order: Interval, a: Interval) -> Interval:
+    """Return the bounds of J for a whole order, where neither it nor its slope exceeds 1."""
+    middle, reach = jv(order.low, (a.low + a.high) / 2), a.width / 2
+    # Landau's bound keeps the far field from looking as high as the centre.
+    height = np.minimum(0.786 * _least_size(a) ** (-1 / 3), 1)
+    low, high = np.maximum(middle - reach, -height), np.minimum(middle + reach, height)
+    return _result(low, high, a.width > SMOOTH_RANGE, a)
+
+
+def _bessel_y(order: Interval, a: Interval) -> Interval:
+    """Return the bounds of Y. Its modulus with J falls, and bounds it."""
+    height = np.where(
+        a.high > POLE_RATIO * a.low, np.inf, np.hypot(jv(order.low, a.low), yv(order.low, a.low))
+    )
+    slope = np.hypot(jv(abs(order.low) + 1, a.low), yv(abs(order.low) + 1, a.low))
+    middle, reach = yv(order.low, (a.low + a.high) / 2), slope * a.width / 2
+    sharp = (a.width > SMOOTH_RANGE) | (a.high > SMOOTH_RATIO * a.low)
+    return _result(np.fmax(middle - reach, -height), np.fmin(middle + reach, height), sharp, a)
+
+
 #: For each operation of a program, what it does to values and to bounds.
 RULES: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "sum": (np.add, _sum),
@@ -225,6 +260,10 @@ RULES: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "atan": (np.arctan, _rising(np.arctan, lambda a: 1 + _least_size(a))),
     "atan2": (np.arctan2, _atan2),
     "erf": (erf, _rising(erf, lambda a: 1.5)),
+    "besseli": (iv, _monotone_bessel(iv)),
+    "besselj": (jv, _bessel_j),
+    "besselk": (kv, _monotone_bessel(kv)),
+    "bessely": (yv, _bessel_y),
     "lt": (np.less, _less),
     "gt": (np.greater, lambda a, b: _less(b, a)),
     "le": (np.less_equal, lambda a, b: _not(_less(b, a))),

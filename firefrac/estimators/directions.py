@@ -52,7 +52,8 @@ class Chords:
     """What polynomials miss of a function along lines through some flat cells.
 
     The directions are each cell's edges, and then the axes. Each is tried on its longest chord, and
-    on the one through the point where the function is worst.
+    through the point where the function is worst. A ``sharp`` feature may sit in a corner, where
+    chords are too short to show it, so there they go on beyond the cell.
 
     Attributes
     ----------
@@ -70,6 +71,7 @@ class Chords:
         geometry: CellGeometry,
         cells: np.ndarray,
         peaks: np.ndarray,
+        sharp: np.ndarray,
         degree: int,
     ) -> None:
         self.cells, self.degree, self.dim = cells, degree, geometry.dim
@@ -88,17 +90,31 @@ class Chords:
             part = slice(start, start + CHUNK)
             middles = 0.98 * abs(steps[part]) / 2 + 0.02 / (dim + 1)
             anchors = np.broadcast_to(reference.barycentric(peaks[part])[:, None], middles.shape)
-            found = [self._sample(formula, cells[part], a, steps[part]) for a in (middles, anchors)]
-            self.missed[part], self.fitted[part] = np.maximum(*found)
+            found = [
+                self._sample(formula, cells[part], places, steps[part], whole)
+                for places, whole in ((middles, np.zeros_like(sharp[part])), (anchors, sharp[part]))
+            ]
+            self.missed[part], self.fitted[part] = np.nan_to_num(
+                np.maximum(*found), nan=1e300, posinf=1e300
+            )
 
     def _sample(
-        self, formula: Formula, cells: np.ndarray, anchors: np.ndarray, steps: np.ndarray
+        self,
+        formula: Formula,
+        cells: np.ndarray,
+        anchors: np.ndarray,
+        steps: np.ndarray,
+        whole: np.ndarray,
     ) -> np.ndarray:
-        """Return what is missed and fitted along the chords through some barycentric points."""
+        """Return what is missed and fitted along the chords through some barycentric points.
+
+        A ``whole`` one is as long as the longest, even if it has to leave its cell.
+        """
         along, weights, fit = _line_rule(self.degree)
         with np.errstate(divide="ignore", invalid="ignore"):
             back = np.where(steps > 0, anchors / steps, np.inf).min(axis=2, keepdims=True)
             forth = np.where(steps < 0, -anchors / steps, np.inf).min(axis=2, keepdims=True)
+        back[whole] = forth[whole] = 0.5
         distances = np.concatenate([along * (back + forth) - back, 0 * back], axis=2)
         points = anchors[:, :, None, 1:] + distances[..., None] * steps[:, :, None, 1:]
         values = formula.values(Simplices(cells), points.reshape(len(cells), -1, self.dim))
@@ -111,7 +127,9 @@ class Chords:
         )
         squares = (values - fitted) ** 2
         variation = (fitted[..., :-1] - coefficients[..., :1]) ** 2 @ weights
-        return np.array([np.maximum(squares[..., :-1] @ weights, squares[..., -1]), variation])
+        return np.array(
+            [np.maximum(squares[..., :-1] @ weights, weights.min() * squares[..., -1]), variation]
+        )
 
     def effect(
         self,

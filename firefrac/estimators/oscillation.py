@@ -23,7 +23,7 @@ from ..meshes.cells import (
 from ..powers.discretisation import Discretisation
 from ..support.parallel import anywhere
 from .directions import Chords, slowness
-from .peaks import coherent, peak_damping
+from .peaks import Features, peak_damping, sharp_features
 
 _POLYNOMIAL = (
     ufl.classes.Sum,
@@ -130,11 +130,14 @@ class DataFit:
     def _look_closer(self) -> None:
         survey = self.source.survey(max(self.source.degree, 2 * self.degree), self._aliased())
         geometry, comm, count = self.geometry, self.mesh.comm, len(self.nodal)
-        worst, peaks = np.full((count, self.dim), 1 / (self.dim + 1)), np.zeros(count)
+        worst, dim = np.full((count, self.dim), 1 / (self.dim + 1)), self.dim
+        found = [Features(np.empty(0, dtype=int), np.empty((0, dim)), np.empty((0, dim, dim)))]
         if anywhere(comm, len(survey.rough) > 0):
-            self.faults, thickness = np.zeros_like(self.nodal), geometry.thickness
+            self.faults = np.zeros_like(self.nodal)
             for samples in survey.samples():
-                worst[samples.rows], peaks[samples.rows] = self._refit(samples, thickness)
+                squares = self._refit(samples)
+                worst[samples.rows] = samples.worst(squares)
+                found.append(sharp_features(samples, squares, worst[samples.rows]))
             self.nodal = self.nodal + self.faults
             self.projection = broken_function(self.mesh, self.nodal, self.degree)
         if not anywhere(comm, self.oscillation):
@@ -143,18 +146,23 @@ class DataFit:
         self.effect = self.oscillation * self._damping(shares / geometry.sizes)
         if geometry.any_flat:
             cells = np.flatnonzero(geometry.flat & (self.oscillation > 0))
-            self.chords = Chords(survey.formula, geometry, cells, worst[cells], self.degree)
+            self.chords = Chords(
+                survey.formula, geometry, cells, worst[cells], self.sharp[cells], self.degree
+            )
             means = self.oscillation[cells] / geometry.volumes[cells]
             along = self.chords.effect(means, shares[cells], self.sharp[cells], self._damping)
             self.effect[cells] = np.minimum(self.effect[cells], geometry.volumes[cells] * along)
         if anywhere(comm, self.sharp):
-            peaks = coherent(geometry, peaks * self.sharp)
-            self.effect = np.where(self.sharp, np.minimum(self.effect, peaks), self.effect)
+            features = Features(*map(np.concatenate, zip(*found)))
+            cells, masses = features.cells, self.oscillation[features.cells]
+            shifts = self._frequencies(1 / geometry.sizes[cells]) / 2  # what is lower is resolved
+            damping = peak_damping(geometry, features, masses, shifts, self.s)
+            self.effect[cells] = np.minimum(self.effect[cells], masses * damping)
         if geometry.typical_skew > LOCKING_SKEW:
             self.locking = self._locking(shares)
 
-    def _refit(self, samples: Samples, thickness: float) -> tuple[np.ndarray, np.ndarray]:
-        """Refit some cells. Return where each oscillates the most, and its effect as a peak."""
+    def _refit(self, samples: Samples) -> np.ndarray:
+        """Find some cells' faults and oscillation. Return the squared residuals at the samples."""
         assert self.faults is not None
         rows, geometry = samples.rows, self.geometry
         change = reference.to_monomials(reference.broken_element(self.dim, self.degree))
@@ -166,18 +174,9 @@ class DataFit:
         residuals = samples.values - at_samples(self.nodal)
         self.faults[rows] = samples.mean(basis * residuals) @ change @ self._inverse_mass
         squares = (residuals - at_samples(self.faults)) ** 2
-        means, worst = samples.mean(squares), samples.worst(squares)
-        self.oscillation[rows], self.sharp[rows] = geometry.volumes[rows] * means, samples.sharp
-
-        offsets = np.moveaxis(samples.points - worst[samples.owners, None], -1, 0)
-        shares = squares / np.maximum(means, 1e-300)[samples.owners, None]
-        centres, spreads = (samples.mean(m * shares) for m in (offsets, offsets[:, None] * offsets))
-        spreads -= centres[:, :, None] * centres[:, None]
-        # Lower frequencies than the cell's are resolved.
-        shifts = self._frequencies(1 / geometry.sizes[rows]) / 2
-        blurs = samples.mean(shares * samples.weights.sum(axis=1, keepdims=True) ** (2 / self.dim))
-        damping = peak_damping(geometry.metrics[rows], spreads, blurs, shifts, thickness, self.s)
-        return worst, self.oscillation[rows] * damping
+        self.oscillation[rows] = geometry.volumes[rows] * samples.mean(squares)
+        self.sharp[rows] = samples.sharp
+        return squares
 
     def _locking(self, shares: np.ndarray) -> np.ndarray:
         """Return the squared error that locking may hide on each cell.

@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake import MeshGeometry
+from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -16,8 +17,9 @@ ENDS = {
     3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
 }
 FACES = np.array([[0, 1, 2], [0, 3, 4], [1, 3, 5], [2, 4, 5]])
-#: A triangle is a needle if its shortest edge is less than this share of the next.
-NEEDLE = 0.25
+#: A triangle is a needle if its shortest edge is less than this share of the next. Otherwise it is
+#: a cap if the way round its obtuse corner is longer by less than this share of its shortest edge.
+NEEDLE, CAP = 0.25, 0.1
 
 
 def in_frame(positions: np.ndarray, frame: np.ndarray | None) -> np.ndarray:
@@ -92,31 +94,36 @@ class Edges:
             if not self.plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
                 return split
 
+    def _flat_faces(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return pairs of edges that run side by side, and the long ones of faces cut across."""
+        faces = FACES if self.dim == 3 else np.arange(3)[None]
+        order = np.argsort(self.lengths[self.of_cells[:, faces]], axis=2)
+        places = np.take_along_axis(np.broadcast_to(faces, order.shape), order, axis=2)
+        rows, owned = np.arange(len(places))[:, None, None], len(marked)
+        edges = self.of_cells[rows, places]
+        short, middle, long = np.moveaxis(self.lengths[edges], 2, 0)
+        needles = short < NEEDLE * middle
+        caps = ~needles & (short + middle - long < CAP * short)
+        pairs = np.concatenate([edges[needles | caps][:, 1:], edges[caps][:, :2]])
+        flags = marked[rows[:owned], places[:owned]]
+        across = flags[..., 2] & (caps[:owned] | (needles[:owned] & flags[..., 1]))
+        return pairs, edges[:owned, :, 2][across]
+
     def stacked(self, marked: np.ndarray) -> np.ndarray:
         """Flag the edges to halve with ``marked[owned cell, edge]``, through stacks of flat cells.
 
         What varies along a flat cell reaches far across it, through the cells stacked on it. So
-        where both long edges of a needle are marked, those of all needles in its stack are too.
-        Otherwise long cells would hem the short ones in, and hide their error from any richer
-        space.
+        where a flat face is cut across, all edges in its stack that are as long are halved too.
+        Otherwise long cells would hem the short ones in, and hide the error from richer spaces.
         """
-        faces = FACES if self.dim == 3 else np.arange(3)[None]
-        order = np.argsort(self.lengths[self.of_cells[:, faces]], axis=2)
-        places = np.take_along_axis(np.broadcast_to(faces, order.shape), order, axis=2)
-        rows = np.arange(len(places))[:, None, None]
-        edges = self.of_cells[rows, places]
-        needles = self.lengths[edges[..., 0]] < NEEDLE * self.lengths[edges[..., 1]]
-        owned = len(marked)
-        seeds = needles[:owned] & marked[rows[:owned], places[:owned, :, 1:]].all(axis=2)
-
-        size, pairs = len(self.ranks), edges[needles][:, 1:].T
-        graph = coo_array((np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (size, size))
-        stacks, split = (
-            connected_components(graph, directed=False)[1],
-            self.flags(edges[:owned][seeds][:, 1:]),
-        )
+        (pairs, seeds), size = self._flat_faces(marked), len(self.ranks)
+        graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (size, size))
+        stacks, shortest = connected_components(graph, directed=False)[1], np.full(size, np.inf)
+        shortest[seeds] = self.lengths[seeds]
         while True:
-            grown = self.closed(np.flatnonzero(np.isin(stacks, stacks[split])))
-            if not anywhere(self.plex.comm.tompi4py(), grown != split):
-                return split
-            split = grown
+            least = np.full(size, np.inf)
+            np.minimum.at(least, stacks, shortest)
+            spread = internals.share(self.plex, least[stacks], MPI.MIN)
+            if not anywhere(self.plex.comm.tompi4py(), spread != shortest):
+                return self.lengths > 0.7 * shortest
+            shortest = spread

@@ -8,11 +8,20 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 
 from ..support.parallel import anywhere, largest, smallest
 from . import reference
-from .cells import broken_function, broken_space, cell_count, cell_function, nodal_values
+from .cells import (
+    broken_function,
+    broken_space,
+    cell_count,
+    cell_function,
+    cell_integrals,
+    cell_values,
+    nodal_values,
+)
 
 #: Points located at a time, which bounds the memory.
 CHUNK = 200_000
@@ -43,7 +52,10 @@ class Moved(NamedTuple):
 
 def is_split(function: Function) -> bool:
     """Return whether a function is of a macro element, and so no polynomial on whole cells."""
-    return function.function_space().finat_element.complex.is_macrocell()
+    return (
+        function.ufl_element().family() != "Real"
+        and function.function_space().finat_element.complex.is_macrocell()
+    )
 
 
 def _broken_copy(function: Function) -> tuple[Function, Any]:
@@ -95,6 +107,11 @@ class Evaluator:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, bool]:
         """Return the values at this rank's points, and whether all were found."""
+        values, distances = self.nearest(points)
+        return values, bool(np.all(distances <= REACH))
+
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values at this rank's points, and how far outside their cells they lie."""
         comm = self.mesh.comm
         asked = [
             np.flatnonzero(np.all((points >= low) & (points <= high), axis=1))
@@ -107,7 +124,7 @@ class Evaluator:
         for indices, (answer, distances) in zip(asked, comm.alltoall(list(answers))):
             closer = distances < nearest[indices]
             values[indices[closer]], nearest[indices[closer]] = answer[closer], distances[closer]
-        return values, bool(np.all(nearest <= REACH))
+        return values, nearest
 
 
 def _limited(nodal: np.ndarray, means: np.ndarray, source: Evaluator, element: Any) -> np.ndarray:
@@ -123,6 +140,33 @@ def _limited(nodal: np.ndarray, means: np.ndarray, source: Evaluator, element: A
     shares = np.divide((1 - 1e-9) * room, abs(swings), out=np.ones_like(room), where=over)
     shares = shares.min(axis=(1, 2), keepdims=True)
     return means + (shares if source.width == 1 else np.floor(shares)) * (nodal - means)
+
+
+def _small_cells(
+    function: Function, mesh: MeshGeometry, limit: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Find a function's cells with less volume than ``limit`` on another mesh.
+
+    Return the owned cells that hold their centres, and their volumes, centres and values there.
+    """
+    source, comm = function.function_space().mesh(), mesh.comm
+    volumes = cell_integrals(1, ufl.dx(domain=source))
+    # If each rank has the whole of the function, one speaks for it.
+    small = (volumes < limit) & (source.comm.size > 1 or comm.rank == 0)
+    centres = cell_values(ufl.SpatialCoordinate(source), source)[small]
+    values = cell_values(function, source)[small].reshape(
+        len(centres), int(np.prod(function.ufl_shape))
+    )
+    count = mesh.cell_set.size
+    addresses = cell_function(mesh, np.column_stack([np.full(count, comm.rank), np.arange(count)]))
+    found, distances = Evaluator(addresses).nearest(centres)
+    ranks, cells = np.rint(found).astype(int).T
+    parts = cells, volumes[small], centres, values
+    letters = [
+        [part[(ranks == rank) & (distances < 1e-9)] for part in parts] for rank in range(comm.size)
+    ]
+    cells, volumes, centres, values = map(np.concatenate, zip(*comm.alltoall(letters)))
+    return cells, volumes, centres, values
 
 
 def project(
@@ -175,6 +219,20 @@ def project(
         # The faults of sampling a jump add up along it, and no later quadrature can see them.
         jumps = misfit > JUMP * (evaluate.most - evaluate.least) + 1e-12 * abs(evaluate.most)
         sample(np.flatnonzero(jumps.any(axis=1)), parts * ceil(JUMP_PARTS[dim] / parts))
+    # Where the function's mesh is graded, the samples could miss all that it was made for.
+    if not nested and source.topological_dimension == dim:
+        volumes = cell_integrals(1, ufl.dx(domain=mesh))
+        sizes = cell_integrals(1, ufl.dx(domain=source))
+        limit = largest(mesh.comm, volumes) / parts**dim / 8
+        if anywhere(mesh.comm, sizes < limit):
+            cells, sizes, centres, values = _small_cells(function, mesh, limit)
+            seen = Evaluator(broken_function(mesh, nodal, degree))(centres)[0]
+            missed = np.zeros_like(misfit)
+            shares = np.where(sizes * parts**dim < volumes[cells], sizes / volumes[cells], 0)
+            np.add.at(missed, cells, shares[:, None] * (values - seen) ** 2)
+            np.maximum(misfit, np.sqrt(missed), out=misfit)
+            np.minimum.at(least, cells, values)
+            np.maximum.at(most, cells, values)
     shape = function.ufl_shape
     return Moved(
         broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..problem.statement import Statement
 from ..support.taping import refuse_tape
-from .frozen import MEMORY, FrozenPower, checked_rtol, non_negative_shift
+from .frozen import MEMORY, FrozenPower, non_negative_shift
 
 
 class FractionalOperator:
@@ -70,7 +70,7 @@ class FractionalOperator:
 
     @rtol.setter
     def rtol(self, rtol: float) -> None:
-        self.power.rtol = checked_rtol(rtol)
+        self.power.rtol = rtol
 
     @PETSc.Log.EventDecorator("firefrac.operator")
     def solve(self, f: Any, shift: Any = 0) -> Function:

@@ -30,7 +30,7 @@ from ..support.reporting import warn
 MEMORY = 1e9
 
 
-def checked_rtol(rtol: Any) -> float:
+def _checked_rtol(rtol: Any) -> float:
     """Return the argument ``rtol`` as a float."""
     if not 1e-10 <= checks.real("rtol", rtol) <= 0.1:
         raise ValueError(f"rtol must lie between 1e-10 and 0.1, not {rtol}.")
@@ -54,7 +54,7 @@ class FrozenPower:
     @PETSc.Log.EventDecorator("firefrac.setup")
     @no_annotations
     def __init__(self, statement: Statement, rtol: float, memory: float) -> None:
-        self.s, self.rtol, V = statement.s, checked_rtol(rtol), statement.V
+        self.s, self._rtol, V = statement.s, _checked_rtol(rtol), statement.V
         if checks.real("memory", memory) < 0:
             raise ValueError(
                 f"memory must be a number of bytes, or 0 for no factorisations, not {memory}."
@@ -76,7 +76,21 @@ class FrozenPower:
         with interrupts.deferred(operator.comm):
             bound = SpectralBound(operator, statement.lambda0)
             self._engine: Engine | None = Engine(bound, "discrete", Options(None), memory=memory)
-            self._check_rounding()
+            try:
+                self.rtol = rtol
+            except BaseException:
+                self.close()
+                raise
+
+    @property
+    def rtol(self) -> float:
+        """The relative accuracy. All ranks set it together."""
+        return self._rtol
+
+    @rtol.setter
+    def rtol(self, rtol: float) -> None:
+        self._rtol = _checked_rtol(rtol)
+        self._check_rounding()
 
     def _check_rounding(self) -> None:
         engine = self.engine

@@ -23,7 +23,7 @@ Stamp = tuple[Any, ...]
 
 def checksums(arrays: Iterable[Constant | Function]) -> Stamp:
     """Return checksums of some data, and of where it lies."""
-    arrays = list(arrays)
+    arrays = [part for a in arrays for part in (a.subfunctions if isinstance(a, Function) else [a])]
     meshes = [a.function_space().mesh() for a in arrays if isinstance(a, Function)]
     arrays += [mesh.coordinates for mesh in dict.fromkeys(meshes)]
     return tuple(

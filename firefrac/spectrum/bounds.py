@@ -1,5 +1,6 @@
 """Which lower bound to use, and when to pay for it."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -82,7 +83,7 @@ class SpectralBound:
     """The user's ``lambda0``, or bounds that are found when they are first needed."""
 
     def __init__(self, operator: EllipticOperator, lambda0: Any) -> None:
-        self.operator = operator
+        self.operator, self._least = operator, operator.diffusion.least
         self.given = self.known = None if lambda0 is None else checks.eigenvalue("lambda0", lambda0)
         if self.given is not None and self.given > shape_bound(operator)[0] * (1 + 1e-9):
             lower, exact = shape_bound(operator)
@@ -90,11 +91,11 @@ class SpectralBound:
 
     def on(self, operator: EllipticOperator) -> "SpectralBound":
         """Return the bound for the same operator on a refined mesh."""
-        bound = SpectralBound(operator, None)
-        bound.given, bound.known = self.given, self.known
+        bound = copy.copy(self)
+        bound.operator = operator
         # A Function of another mesh is seen better on each, and may prove softer than it seemed.
-        if operator.diffusion.least < self.operator.diffusion.least / 2:
-            bound.known = self.given
+        if operator.diffusion.least < 0.8 * self._least:
+            bound = SpectralBound(operator, self.given)
         return bound
 
     def refute(self, upper: float) -> None:

@@ -19,9 +19,10 @@ from ..meshes.cells import cell_function, cell_integrals, cell_values, is_affine
 from ..parametric.pencil import AssembledPencil
 from ..support.parallel import anywhere, largest
 from .lowest import lowest_eigenvalue
+from .shapes import SAMPLING_MARGIN
 
-#: What is given away for rounding, and where coefficients vary within cells or cells are curved.
-ROUNDING_MARGIN, SAMPLING_MARGIN = 0.999, 0.95
+#: What is given away for rounding.
+ROUNDING_MARGIN = 0.999
 
 
 @cache

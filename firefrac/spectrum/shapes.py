@@ -27,6 +27,8 @@ from ..support.parallel import anywhere, largest, smallest, summed
 _BALL = {1: pi**2 / 4, 2: 5.783185962946, 3: pi**2}
 #: Keeps a bound that is the eigenvalue itself from being rounded above it.
 ROUNDED_DOWN = 1 - 1e-12
+#: What is given away where coefficients vary within cells, or cells are curved.
+SAMPLING_MARGIN = 0.95
 #: A facet is parallel to a direction if, along it, it strays by less than this share of the domain.
 PARALLEL = 1e-9
 
@@ -43,10 +45,11 @@ def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, 
         operator.reaction,
     )
     uniform = reaction.least == reaction.most
+    least = reaction.least * (1 if reaction.cellwise else SAMPLING_MARGIN)
     plain = is_affine(mesh) and not (is_periodic(mesh) or is_surface(mesh))
     if not (plain and diffusion.cellwise and (operator.dirichlet or operator.singular)):
         natural = not (operator.dirichlet or operator.robin)
-        return reaction.least * ROUNDED_DOWN, uniform and reaction.least > 0 and natural
+        return least * ROUNDED_DOWN, uniform and reaction.least > 0 and natural
 
     tensor = diffusion.field.constant()
     uniform &= not operator.robin and (tensor is not None or diffusion.least == diffusion.most)
@@ -66,7 +69,7 @@ def shape_bound(operator: EllipticOperator, turn: bool = False) -> tuple[float, 
             normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ tensor @ normals)).T
             bound, is_box = slabs.bound(normals)
             best, exact = max(best, bound), exact or is_box
-    return (best + reaction.least) * ROUNDED_DOWN, exact and uniform
+    return (best + least) * ROUNDED_DOWN, exact and uniform
 
 
 class _Slabs:

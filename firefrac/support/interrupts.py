@@ -31,9 +31,12 @@ class _Deferral:
 def poll(comm: MPI.Comm) -> None:
     """Deliver on all ranks an interrupt that any has held back."""
     deferral = signal.getsignal(signal.SIGINT)
-    if isinstance(deferral, _Deferral) and anywhere(comm, deferral.pending):
-        deferral.pending = False
-        deferral.handler(signal.SIGINT, None)
+    if not anywhere(comm, isinstance(deferral, _Deferral) and deferral.pending):
+        return
+    if not isinstance(deferral, _Deferral):  # this rank ignores them, but cannot go on alone
+        raise KeyboardInterrupt
+    deferral.pending = False
+    deferral.handler(signal.SIGINT, None)
 
 
 @contextmanager
@@ -43,6 +46,7 @@ def deferred(comm: MPI.Comm) -> Iterator[None]:
     main = threading.current_thread() is threading.main_thread()
     if not (main and callable(handler)) or isinstance(handler, _Deferral):
         yield
+        poll(comm)
         return
     deferral = _Deferral(handler)
     signal.signal(signal.SIGINT, deferral)

@@ -12,6 +12,7 @@ from firedrake import (
     RelabeledMesh,
     SpatialCoordinate,
     UnitIntervalMesh,
+    UnitSquareMesh,
     UnitTetrahedronMesh,
     assemble,
     conditional,
@@ -109,6 +110,33 @@ def test_a_narrow_ridge_and_a_small_disc():
         with pytest.warns(AccuracyWarning, match="max_dofs"):
             solution = adapt(held(mesh, f, 1), 1e-4, max_dofs=100)
         assert solution.eta > true_error(solution.u, truth)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_source_that_is_switched_by_another_condition():
+    """It lies on one rank only."""
+    mesh, width = box(1, 4), 1e-3
+    inside = conditional(abs(SpatialCoordinate(mesh)[0] - 0.1) < width, 1, 0)
+    problem = held(mesh, conditional(inside > 0, 0.5 / width, 0), 1)
+    assert_holds(problem, 1e-3, lambda x: np.minimum(0.9 * x[:, 0], 0.1 * (1 - x[:, 0])))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_spike_on_a_graded_mesh_of_its_own():
+    other, width = box(1, 60), 1e-4
+    t = 2 * other.coordinates.dat.data_ro - 1
+    other.coordinates.dat.data[:] = 0.3 + np.where(t < 0, 0.3, 0.7) * t**7
+    f = Function(FunctionSpace(other, "CG", 1)).interpolate(gaussian(other, (0.3,), width))
+    problem = held(box(1, 4), f / assemble(f * dx), 1)
+    assert_holds(problem, 1e-3, lambda x: np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])), most=5)
+
+
+def test_a_ridge_that_anisotropy_draws_out_of_a_peak():
+    mesh, centre = UnitSquareMesh(5, 3, diagonal="crossed"), (0.06, 0.81)
+    truth = Separable((1, 1), [(700, [Peak(c, 7e-3) for c in centre])], 1, diffusion=(1, 1e-6))
+    problem = held(mesh, 700 * gaussian(mesh, centre, 7e-3), 1, diffusion=np.diag([1, 1e-6]))
+    for share in (0.7, 0.1):
+        assert_holds(problem, share * truth.norm, truth)
 
 
 def test_a_narrow_source_does_not_pass_for_a_zero_mean():

@@ -203,6 +203,18 @@ def test_a_checkpoint_tells_where_each_number_stands(folder):
             adapt(held(mesh, s=0.5, **{"f": 1, name: other}), 10, checkpoint=path)
 
 
+def test_a_checkpoint_tells_which_side_has_which_values(folder):
+    V = FunctionSpace(box(2, 2), "CG", 1)
+    patch = conditional(abs(SpatialCoordinate(V.mesh())[1] - 0.25) < 0.1, 1, 0)
+    one, other = (
+        FractionalProblem(V, 0, 0.5, [DirichletBC(V, patch, a), DirichletBC(V, 0, b)])
+        for a, b in ((1, 2), (2, 1))
+    )
+    adapt(one, 10, checkpoint=folder / "run.h5")
+    with pytest.raises(ValueError, match="differs in bcs"):
+        adapt(other, 10, checkpoint=folder / "run.h5")
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_checkpoint_tells_renumbered_ids(folder):
     def problem(left, right):
