@@ -17,7 +17,7 @@ from ..meshes.geometry import barycentric_gradients
 from .intervals import RULES, Interval, affine
 from .program import Step, flatten
 
-#: What has no rule here, such as a curved cell's size, is replaced by polynomials up to this degree.
+#: What has no rule here, such as a curved cell's size, is replaced by polynomials of this degree.
 STAND_IN_DEGREE = 6
 
 

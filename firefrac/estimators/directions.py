@@ -13,6 +13,8 @@ from .estimator import ErrorField
 
 #: An edge counts if what varies along it is this share of what varies along the cell's worst edge.
 SIGNIFICANT = 0.3
+#: A chord through a sharp feature reaches at least this share of the longest to either side.
+LEAST_REACH = 0.3
 #: The cells whose chords are sampled at a time.
 CHUNK = 5_000
 
@@ -108,13 +110,13 @@ class Chords:
     ) -> np.ndarray:
         """Return what is missed and fitted along the chords through some barycentric points.
 
-        A ``whole`` one is as long as the longest, even if it has to leave its cell.
+        A ``whole`` one leaves its cell if it would otherwise be short.
         """
         along, weights, fit = _line_rule(self.degree)
         with np.errstate(divide="ignore", invalid="ignore"):
             back = np.where(steps > 0, anchors / steps, np.inf).min(axis=2, keepdims=True)
             forth = np.where(steps < 0, -anchors / steps, np.inf).min(axis=2, keepdims=True)
-        back[whole] = forth[whole] = 0.5
+        back[whole], forth[whole] = (np.maximum(part[whole], LEAST_REACH) for part in (back, forth))
         distances = np.concatenate([along * (back + forth) - back, 0 * back], axis=2)
         points = anchors[:, :, None, 1:] + distances[..., None] * steps[:, :, None, 1:]
         values = formula.values(Simplices(cells), points.reshape(len(cells), -1, self.dim))

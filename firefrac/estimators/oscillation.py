@@ -155,7 +155,7 @@ class DataFit:
         if anywhere(comm, self.sharp):
             features = Features(*map(np.concatenate, zip(*found)))
             cells, masses = features.cells, self.oscillation[features.cells]
-            shifts = self._frequencies(1 / geometry.sizes[cells]) / 2  # what is lower is resolved
+            shifts = self._frequencies(0.7 / geometry.sizes[cells])  # what is lower is resolved
             damping = peak_damping(geometry, features, masses, shifts, self.s)
             self.effect[cells] = np.minimum(self.effect[cells], masses * damping)
         if geometry.typical_skew > LOCKING_SKEW:

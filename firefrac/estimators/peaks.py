@@ -88,7 +88,7 @@ def peak_damping(
     shares = np.einsum("cik,ij,cjk->ck", covectors, _uniform(geometry.dim), covectors) ** -0.5
     # A feature that spans its cell may go on through the next. A wall reflects the heat.
     filled = np.where(
-        shares > 0.5, 1, 2 * np.minimum(shares, np.sqrt(3 / rates) / geometry.thickness)
+        shares > 0.9, 1, 2 * np.minimum(shares, np.sqrt(3 / rates) / geometry.thickness)
     )
     rates = rates / shifts[:, None]
     left = np.maximum((1 + 2 * rates[..., None] * _TIMES) ** -0.5, filled[..., None]).prod(axis=1)
