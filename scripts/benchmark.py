@@ -12,12 +12,24 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from itertools import product
+from math import pi
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from firedrake import COMM_WORLD, DirichletBC, Function, FunctionSpace, assemble, errornorm, norm
+from firedrake import (
+    COMM_WORLD,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    assemble,
+    errornorm,
+    norm,
+    sin,
+)
 from petsc4py import PETSc
 from studies import domains, exact, timing
 from studies.results import table
@@ -188,20 +200,27 @@ def tetrahedra(shrink: int) -> str:
 
 
 @section
-def defaults(shrink: int) -> str:
-    """Seconds to a tolerance for several ``theta`` and ``balance``, and the last mesh's dofs."""
-    timing.adapt(2, 0.5, 1e-4)
-    rows, tolerances = [], {0.1: 9e-3, 0.5: 6e-5, 0.9: 1.2e-5}
-    for name, values in (("theta", (0.5, 0.7, 0.85, 0.95)), ("balance", (0.002, 0.02, 0.2, 1))):
-        for value in values:
-            options = {name: value}
-            runs = [
-                timed(lambda s=s, tol=tol, o=options: timing.adapt(2, s, tol * shrink, **o))
-                for s, tol in tolerances.items()
-            ]
-            cells = [f"{run.seconds:.1f} s, {run.result.history[-1].dofs}" for run in runs]
-            rows.append([f"{name}={value}", *cells, f"{sum(run.seconds for run in runs):.1f} s"])
-    return table(["Setting", *(f"s = {s}" for s in tolerances), "Sum"], rows)
+def stretched(shrink: int) -> str:
+    """Units for ``solve`` at s = 0.5 on a box that is squeezed along its last axis.
+
+    The unit is that of the unsqueezed mesh. Only the ends x = 0 and 1 are held.
+    """
+    rows = []
+    for dim, side in ((2, 300), (3, 24)):
+        for n in (6, side // shrink):  # the first is to warm the caches
+            seconds, row = unit(space(dim, n)), []
+            for aspect in (1, 10, 1e4):
+                V = space(dim, n)
+                V.mesh().coordinates.dat.data[:, -1] /= aspect
+                f, bc = sin(pi * SpatialCoordinate(V.mesh())[0]), DirichletBC(V, 0, (1, 2))
+                problem = firefrac.FractionalProblem(V, f, 0.5, bc)
+                runs = (
+                    timed(partial(firefrac.solve, problem, verbose=False, **options))
+                    for options in ({"estimator": None}, {})
+                )
+                row.append(" / ".join(f"{run.seconds / seconds:.1f}" for run in runs))
+        rows.append([f"{dim}D, {V.dim()} dofs", *row])
+    return table(["No estimate / default", "Round", "10 to 1", "10,000 to 1"], rows)
 
 
 @section

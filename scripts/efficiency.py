@@ -2,8 +2,8 @@
 
     scripts/run python scripts/efficiency.py [--only slit] [--processes 2]
 
-It prints the tables of docs/accuracy.rst. Finished runs are kept in the output folder: empty it
-after changing firefrac.
+It prints the summary of docs/accuracy.rst, and a row for each run. Finished runs are kept in the
+output folder: empty it after changing firefrac.
 """
 
 import argparse

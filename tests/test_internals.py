@@ -119,7 +119,7 @@ def test_records_of_a_mesh():
 def test_private_names_may_go(monkeypatch):
     mesh = box(2, 2)
     bc = DirichletBC(FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0], 1)
-    monkeypatch.delattr(bc, "_original_arg")
+    monkeypatch.delattr(bc, "_function_arg_update")
     assert internals.boundary_value(bc) is bc.function_arg
 
     for name in ("_distribution_parameters", "_did_reordering"):

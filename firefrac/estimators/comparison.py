@@ -59,6 +59,9 @@ class Comparison(Owner):
         self.discrete, self.operator, self.degree = discrete, operator, degree
         lower, options = discrete.engine.backends.default(), Options(None, "firefrac_enriched_")
         richer = degree > operator.degree
+        self._accuracy = SOLVE_ACCURACY
+        if degree == operator.degree + 1:  # which the cells are marked by
+            self._accuracy *= np.clip(10 * discrete.thrift, 1e-2, 1)
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
         direct = lower.direct and capacity(space) > 0
         direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]
@@ -82,14 +85,14 @@ class Comparison(Owner):
         """Apply L^-s in both spaces. Return the discrete solution, and what this one adds to it."""
         lower, pencil = self.discrete.solver, self.pencil
         w, c, b = rough_terms(self.discrete, s, pencil.upper)
-        tolerances = SOLVE_ACCURACY * scale / (sqrt(len(w)) * w)
+        tolerances = self._accuracy * scale / (sqrt(len(w)) * w)
         coordinates = lower.solve_terms(c, b, loads[0], tolerances / 3)
 
         def residual(term: int) -> np.ndarray:
             solution = self.prolong(coordinates[:, term] @ lower.basis.vectors)
             return pencil.admit(loads[1] - pencil.apply(c[term], b[term], solution))
 
-        errors = self.solver.solve_terms(c, b, residual, tolerances, SOLVE_ACCURACY)
+        errors = self.solver.solve_terms(c, b, residual, tolerances, self._accuracy)
         return coordinates @ w @ lower.basis.vectors, errors @ w @ self.solver.basis.vectors
 
     def _lifting_difference(
@@ -104,7 +107,7 @@ class Comparison(Owner):
         )
         load, one = pencil.admit(assemble(form).dat.data_ro.copy()), np.ones(1)
         errors = self.solver.solve_terms(
-            0 * one, one, load, SOLVE_ACCURACY * scale * one, SOLVE_ACCURACY
+            0 * one, one, load, self._accuracy * scale * one, self._accuracy
         )
         return values - lifting + errors[:, 0] @ self.solver.basis.vectors
 

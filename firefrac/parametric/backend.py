@@ -40,6 +40,9 @@ class Backend(Owner, ABC):
 class Preconditioner(Owner, ABC):
     """An approximate inverse of c M + b K, for one c and b at a time."""
 
+    #: By what factor a probe must lower its error, to show even a few modes that are left behind.
+    probe_depth = 1e-3
+
     @abstractmethod
     def select(self, c: float, b: float) -> PETSc.Mat:
         """Become the preconditioner of c M + b K, and return that matrix."""

@@ -24,8 +24,6 @@ from .skeleton import LEAST_SHIFT
 
 #: The tolerances that callers give leave room for errors this many times as large.
 SLACK = 3.0
-#: A probe lowers its error by at least this factor, and by the root of any that a solve aims at.
-PROBE_DEPTH = 1e-3
 #: A preconditioner has stalled if it understates an error more than this many times.
 MAX_UNDERSTATEMENT = 100.0
 #: It may take this many steps for each digit, or more where factorising would be dearer still.
@@ -149,25 +147,32 @@ class MeasuredCG(Backend):
         if pencil.size > pencil.operator.singular:
             shift = LEAST_SHIFT * pencil.bottom if pencil.operator.singular else 0.0
             system = System(shift, 1, np.zeros_like(x), x, 0, 0)
-            self._iterate(system, verdict, self._allowance(-np.log10(depth)))
+            self._iterate(system, verdict, self._allowance(max(-np.log10(depth), 3)))
         self._depth = depth
+
+    def _converge(self, system: System, understatement: float) -> None:
+        pencil, room = self.pencil, SLACK / max(understatement, SLACK)
+        reach = pencil.norm(system.x)  # which stays above its norm, and saves taking that each step
+
+        def verdict(size: float) -> bool:
+            nonlocal reach
+            reach += 2 * understatement * size
+            if size > room * max(system.tolerance, system.relative * reach):
+                return False
+            return size <= room * system.tolerance or size <= room * system.relative * pencil.norm(
+                system.x
+            )
+
+        self._iterate(system, verdict, self._allowance(16))
 
     def _solve(self, system: System) -> bool:
         pencil, changed = self.pencil, False
         known = self.preconditioner.understatement(system.c, system.b)
-        depth = PROBE_DEPTH
+        depth = self.preconditioner.probe_depth
         while True:
             if known is None and depth < self._depth:
                 self._probe(depth)
-            room = SLACK / max(known or self._understatement, SLACK)
-
-            def verdict(size: float, room: float = room) -> bool:
-                return (
-                    size <= room * system.tolerance
-                    or size <= room * system.relative * pencil.norm(system.x)
-                )
-
-            self._iterate(system, verdict, self._allowance(16))
+            self._converge(system, known or self._understatement)
             changed |= self.ksp.getIterationNumber() > 0
             if known is not None or not (size := pencil.norm(system.x)):
                 return changed

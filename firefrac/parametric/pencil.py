@@ -113,7 +113,7 @@ class Pencil(Owner, ABC):
 
     def norm(self, x: np.ndarray) -> float:
         """Return the L2 norm of a vector, within a factor of about two and without a product."""
-        return np.sqrt(total(self.comm, np.einsum("i,i,i", x, self.mass_diagonal, x)))
+        return np.sqrt(total(self.comm, x @ (self.mass_diagonal * x)))
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> float:
         """Return the Euclidean inner product."""

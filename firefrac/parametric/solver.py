@@ -153,7 +153,9 @@ class ParametricSolver:
         pencil = self.pencil
         scale = norm * abs(scheme(lambda0))
         error = self.team.agree(max(error, ROUNDING * scale))
-        loss = self.team.agree(max(min(error, self.backend.accuracy * scale), ROUNDING * scale))
+        loss = self.team.agree(
+            max(min(error, min(self.backend.accuracy, 1) * scale), ROUNDING * scale)
+        )
         skeleton = self.team.agree(
             find_skeleton(
                 scheme,

@@ -69,6 +69,11 @@ class TwoLevel(Jacobi):
     def __init__(self, prolongation: Prolongation, coarse: MeasuredCG) -> None:
         super().__init__(prolongation.fine)
         self.prolongation, self.coarse = prolongation, coarse
+        # The lower space has its own probe. On round cells with even coefficients, what this one
+        # adds is alike in all cells, so no mode can hide among the others.
+        operator = self.pencil.operator
+        if operator.diffusion.cellwise and not operator.geometry.any_flat:
+            self.probe_depth = 0.1
         self._residual = self.own(prolongation.matrix.createVecRight())
         self._correction = self.own(prolongation.matrix.createVecRight())
 

@@ -95,6 +95,11 @@ class Discretisation(Owner):
             raise
 
     @property
+    def thrift(self) -> float:
+        """The factor of the solves' errors: 1 on a large mesh, and less where digits are cheap."""
+        return float(np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1))
+
+    @property
     def data_size(self) -> float:
         """A bound of the norm of what the scheme is applied to."""
         return self.source.norm * self.lambda0**-self.whole
@@ -143,7 +148,7 @@ class Discretisation(Owner):
         self.finest_scheme = self.team.agree(
             choice.fixed is not None or self.eta_rational > rational
         )
-        error = ALGEBRAIC_SHARE * expected * np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1)
+        error = ALGEBRAIC_SHARE * expected * self.thrift
         gains = self.lambda0 ** -np.maximum(self.s - np.arange(1, self.whole + 2), 0)
         schemes = [INVERSE] * self.whole + [self.scheme]
         factors = [Factor(scheme, error / gain) for scheme, gain in zip(schemes, gains)]
