@@ -1,10 +1,12 @@
 """Every example, and the code in the README and the manual, runs and does what it says."""
 
+import ast
 import doctest
 import re
 import runpy
 import sys
 import textwrap
+import tomllib
 import warnings
 from dataclasses import dataclass, field
 from inspect import signature
@@ -14,6 +16,8 @@ import firedrake
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.io import netcdf_file
+from scipy.linalg import eigh_tridiagonal
 from studies import exact
 from support import DIRECT, ROOT, Dense, distance, l2, run
 
@@ -131,7 +135,9 @@ def check_tutorial(page):
     assert page.solutions[0].eta == page.claim("which here is about")
     for solution in page.solutions:
         assert 1 < solution.eta / exact.true_error(solution.u, exact.checkerboard(0.3, 2)) < 2
-    assert page["solution"].eta <= 2e-2 < page.solutions[-2].eta
+    m, n = np.meshgrid(*[np.arange(1, 2000, 2.0)] * 2)
+    work = np.sum((8 / (np.pi**2 * m * n)) ** 2 * (4 * np.pi**2 * (m**2 + n**2)) ** -0.3)
+    assert abs(page["work"] - work) < page["solution"].eta <= 5e-3  # since f has the norm 1
 
 
 def check_problems(page):
@@ -169,12 +175,120 @@ def check_operator(page):
     form = (firedrake.dot(firedrake.grad(u), firedrake.grad(v)) + 100 * x * u * v) * firedrake.dx
     firedrake.solve(form == v * firedrake.dx, w, bcs=bc, solver_parameters=DIRECT)
     assert distance(page["w"], w) < 1e-4 * l2(w)
+    assert distance(page["rough"], Dense(V, [bc])(lambda lam: lam**-0.3, 1)) < 1e-4
+    with pytest.raises(ValueError, match="closed"):
+        page["brief"].solve(1)
 
 
 def check_matern(page):
     samples = page["samples"]
     assert np.mean([l2(sample) ** 2 for sample in samples]) == pytest.approx(2**2, rel=0.4)
     assert distance(*samples[:2]) > l2(samples[0]) / 2
+
+
+def prepare_recipes():
+    """Write the recipes' plate as an Exodus II file, which is netCDF and counts from 1."""
+    nodes = np.arange(1, 16).reshape(5, 3)
+    a, b, c, d = nodes[:-1, :-1], nodes[1:, :-1], nodes[1:, 1:], nodes[:-1, 1:]
+    cells = np.stack([a, b, c, a, c, d], axis=-1).reshape(-1, 3)
+    sizes = {"time_step": None, "len_string": 33, "len_name": 33, "num_dim": 2, "num_nodes": 15}
+    sizes |= {"num_elem": 16, "num_el_blk": 2, "num_side_sets": 2}
+    arrays = {
+        "coordx": (np.repeat(np.linspace(0, 2, 5), 3), "num_nodes"),
+        "coordy": (np.tile(np.linspace(0, 1, 3), 5), "num_nodes"),
+        "eb_prop1": ([1, 2], "num_el_blk"),
+        "eb_status": ([1, 1], "num_el_blk"),
+        "ss_prop1": ([11, 12], "num_side_sets"),
+        "ss_status": ([1, 1], "num_side_sets"),
+    }
+    for k, block, elements, side in ((1, cells[:8], [2, 4], 3), (2, cells[8:], [13, 15], 2)):
+        sizes |= {f"num_el_in_blk{k}": 8, f"num_nod_per_el{k}": 3, f"num_side_ss{k}": 2}
+        arrays[f"connect{k}"] = block, f"num_el_in_blk{k}", f"num_nod_per_el{k}"
+        arrays[f"elem_ss{k}"] = elements, f"num_side_ss{k}"
+        arrays[f"side_ss{k}"] = [side, side], f"num_side_ss{k}"
+    with netcdf_file("plate.exo", "w") as file:
+        file.title, file.floating_point_word_size, file.file_size = "plate", 8, 1
+        file.version = file.api_version = np.float32(5.1)
+        for name, size in sizes.items():
+            file.createDimension(name, size)
+        file.createVariable("time_whole", "d", ["time_step"])
+        for name, (values, *dimensions) in arrays.items():
+            variable = file.createVariable(name, "d" if "coord" in name else "i", dimensions)
+            variable[:] = values
+            if "prop" in name:
+                variable.name = "ID"
+            elif "connect" in name:
+                variable.elem_type = "TRI3"
+
+
+def plate(s, cells=2000):
+    """Return the solution on the recipes' plate, a function of x alone, by finite differences."""
+    x = np.linspace(0, 2, cells + 1)
+    a = np.where(x[:-1] + x[1:] < 2, 1, 10) / x[1] ** 2
+    values, modes = eigh_tridiagonal(a[:-1] + a[1:], -a[1:-1])
+    u = np.pad(modes @ (values**-s * modes.sum(axis=0)), 1)
+    return lambda points: np.interp(points[:, 0], x, u)
+
+
+def sine_coefficients(knots, values):
+    """Return those of a broken line on the unit interval."""
+    x = (np.arange(4000) + 0.5) / 4000
+    return np.sin(np.pi * np.outer(np.arange(1, 301), x)) @ np.interp(x, knots, values) / 2000
+
+
+def check_recipes(page):
+    V, bc, u, well = (page[name] for name in ("V", "bc", "u", "well"))
+    oracle = Dense(V, [bc])
+    assert distance(u, oracle(lambda lam: lam**-0.5, 10 - u**3)) < 1e-5
+
+    inside, outside = page["inside"], page["outside"]
+    assert distance(inside, Dense(V, [bc], 1, well)(lambda lam: lam**-0.5, 1)) < 1e-4
+    assert distance(outside, oracle(lambda lam: lam**-0.5, 1 - well * outside)) < 1e-5
+    assert distance(inside, outside) > l2(outside)
+
+    xs, ys = page["xs"], page["ys"]
+    waves = np.outer(sine_coefficients(xs, np.exp(xs)), sine_coefficients(ys, np.cos(5 * ys)))
+    for name, truth in (
+        ("sampled", exact.sine_series(waves, 0.5)),
+        ("from_gmsh", plate(0.7)),
+        ("from_exodus", plate(0.7)),
+        ("finished", exact.unit_box(0.5, 2)),
+    ):
+        solution = page[name]
+        assert solution.converged
+        assert 1 < solution.eta / exact.true_error(solution.u, truth, 3e4) < 2, name
+    assert page["finished"].history[0].dofs == page["short"].history[-1].dofs
+
+    solution = page["solution"]
+    x = solution.problem.V.mesh().coordinates.dat.data_ro[:, 0]
+    assert np.sum(x < 0.5) > 2 * np.sum(x > 0.5)
+    assert 1 < solution.eta / exact.true_error(solution.u, exact.unit_box(0.5, 2), 3e4) < 2
+
+
+def test_the_recipes_explain_every_reason_to_stop_and_every_allowance():
+    def nodes(path):
+        return list(ast.walk(ast.parse((ROOT / "firefrac" / path).read_text())))
+
+    messages = [
+        node.value for node in nodes("adaptivity/limits.py") if isinstance(node, ast.Return)
+    ]
+    for node in nodes("estimators/assessment.py"):
+        if isinstance(node, ast.Assign) and ast.unparse(target := node.targets[0]).startswith(
+            "allowances"
+        ):
+            messages += [target.slice] if isinstance(target, ast.Subscript) else node.value.keys
+    texts = [text for text in map(ast.unparse, messages) if re.match("f?['\"]", text)]
+    rows = re.findall(r"^   \* - .*?``(.+?)``", (ROOT / "docs" / "recipes.rst").read_text(), re.M)
+    assert rows and sorted(texts) == sorted(text for row in rows for text in texts if row in text)
+    assert len(rows) == len(texts)
+
+
+def test_the_picture_of_the_layout_is_the_contract():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    (contract,) = settings["tool"]["importlinter"]["contracts"]
+    text = (ROOT / "docs" / "development.rst").read_text()
+    picture = text.split("code-block:: text\n\n")[1].split("\n\n")[0]
+    assert [line.strip().split("  ")[0] for line in picture.splitlines()] == contract["layers"]
 
 
 def python_blocks(text):
@@ -219,10 +333,12 @@ def test_code_in_the_manual(path, folder, monkeypatch, capfd):
 
     A block must not warn, or end with a solution that is not converged, unless the page has a
     comment such as ``.. expect: unconverged, AccuracyWarning`` just above it. Then it must.
+    The files that a page reads come from a function ``prepare_<its name>``.
     """
     page, check = Page(path.read_text()), globals().get(f"check_{path.stem.lower()}")
     assert check, f"Write check_{path.stem.lower()}, to test what {path.name} says of its code."
     monkeypatch.chdir(folder)
+    globals().get(f"prepare_{path.stem.lower()}", lambda: None)()
     for name in ("solve", "adapt", "load"):
         monkeypatch.setattr(firefrac, name, recorded(getattr(firefrac, name), page.solutions))
     blocks = python_blocks(page.text)
