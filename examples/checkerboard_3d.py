@@ -1,6 +1,7 @@
 """The checkerboard on the unit cube, with an adaptive loop of one's own.
 
-adapt is a short loop over solve, mark and refine. Here is that loop, in the open.
+It calls solve, mark and refine in turn. adapt does more: it marks where the error comes from, and
+sizes its last steps to land just under the tolerance.
 
     scripts/run python examples/checkerboard_3d.py [--s 0.5] [--tol 5e-3]
 """
