@@ -149,7 +149,7 @@ class Field:
             allowed = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
             raise ValueError(
                 f"{name} must be {allowed}, but has the shape {given.ufl_shape}: "
-                "for vector data, solve for each component in turn."
+                "put samples into a Function, and solve for vector data a component at a time."
             )
         exact, inexact = {}, {}
         for function in terminals(given, Function):

@@ -58,6 +58,13 @@ class _Polynomials(NamedTuple):
 
     def bounds(self, cells: np.ndarray, corners: np.ndarray) -> Interval:
         if (degree := self.element.degree()) <= 1:
+            if len(corners) == 1:  # the common case, of whole cells
+                basis = reference.monomials(corners[0], degree).T @ reference.to_monomials(
+                    self.element
+                )
+                return (
+                    affine(basis @ self.nodal[cells].T) if degree else affine(self.nodal[cells].T)
+                )
             return affine(np.ascontiguousarray(self.values(cells, corners).T))
         points, transform = _bernstein(corners.shape[1] - 1, degree)
         coefficients = transform @ self.values(cells, points @ corners).T

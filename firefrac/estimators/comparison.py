@@ -61,7 +61,7 @@ class Comparison(Owner):
         richer = degree > operator.degree
         self._accuracy = SOLVE_ACCURACY
         if degree == operator.degree + 1:  # which the cells are marked by
-            self._accuracy *= np.clip(10 * discrete.thrift, 1e-2, 1)
+            self._accuracy *= discrete.marking_thrift
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
         direct = lower.direct and capacity(space) > 0
         direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]

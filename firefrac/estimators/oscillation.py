@@ -94,7 +94,9 @@ class DataFit:
         self.sharp = np.zeros(len(means), dtype=bool)
         if not _is_polynomial(source.expression, degree):
             self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
-            self.oscillation[self.oscillation < ROUNDING**2 * self._squares(self.nodal)] = 0
+            self.oscillation[
+                self.oscillation < (ROUNDING * self.nodal[:, 0]) ** 2 * self.geometry.volumes
+            ] = 0
             self._look_closer()
         if source.misfit is not None:
             misfit = cell_integrals(source.misfit**2, measure)

@@ -57,12 +57,14 @@ def _layer_vertices(discrete: Discretisation, fit: DataFit) -> np.ndarray:
     if operator.robin:
         points = points | boundary_flags(mesh, [i for c in operator.robin for i in c.condition.ids])
     flags = points[internals.cell_closure(mesh)[:count, : dim + 1]]
-    # The fits of smooth data differ at a vertex by less than their own highest terms.
     element = reference.broken_element(dim, fit.degree)
-    highest = fit.nodal @ reference.surplus(dim, fit.degree, fit.degree - 1).T
     corners = fit.nodal @ reference.tabulate(element, reference.vertices(dim)).T
-    sizes = np.sqrt(reference.squared_norms(highest, dim, fit.degree, np.ones(count)))
-    flags |= jumps(corners) > 10 * sizes[:, None] + 1e-10 * abs(corners)
+    gaps = jumps(corners) - 1e-10 * abs(corners)
+    # The fits of smooth data differ at a vertex by less than their own highest terms.
+    cells = np.unique(np.flatnonzero(gaps > 0) // (dim + 1))
+    highest = fit.nodal[cells] @ reference.surplus(dim, fit.degree, fit.degree - 1).T
+    sizes = np.sqrt(reference.squared_norms(highest, dim, fit.degree, np.ones(len(cells))))
+    flags[cells] |= gaps[cells] > 10 * sizes[:, None]
     for coefficient in (operator.diffusion, operator.reaction):
         if coefficient.field.constant() is None:
             values = cell_values(coefficient.expression, mesh)
@@ -105,8 +107,8 @@ def saturated(
     degree, richer, one = operator.degree, error.degree, np.ones(1)
     field = broken_function(operator.mesh, error.nodal, richer)
     load = assemble(operator.mass(field, TestFunction(operator.V), richer)).dat.data_ro.copy()
-    tolerance = 1e-2 * pencil.dual_norm(load) * one
-    coordinates = solver.solve_terms(one, 0 * one, pencil.admit(load), tolerance)
+    tolerance = 1e-2 * discrete.marking_thrift * pencil.dual_norm(pencil.admit(load)) * one
+    coordinates = solver.solve_terms(one, 0 * one, load, tolerance)
     travelled = reference.broken_values(
         pencil.function(coordinates[:, 0] @ solver.basis.vectors), richer
     )

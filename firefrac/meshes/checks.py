@@ -53,7 +53,8 @@ def _check_cells(mesh: MeshGeometry) -> None:
     if count := int(total(mesh.comm, ~(abs(shape[: mesh.cell_set.size]) > FLATNESS))):
         raise ValueError(
             f"The mesh of V has {count} degenerate cell(s), with no volume or with coordinates "
-            "that are not finite: repair the mesh, or make it again."
+            "that are not finite: repair the mesh, or make it again. A gmsh file that has "
+            "physical groups needs one for its surfaces or volumes too."
         )
     if count := int(total(mesh.comm, _overlapping(mesh, np.sign(shape)))):
         raise ValueError(

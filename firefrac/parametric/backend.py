@@ -40,8 +40,8 @@ class Backend(Owner, ABC):
 class Preconditioner(Owner, ABC):
     """An approximate inverse of c M + b K, for one c and b at a time."""
 
-    #: By what factor a probe must lower its error, to show even a few modes that are left behind.
-    probe_depth = 1e-3
+    #: Whether all cells are alike to it, so that no few modes can be left behind among the others.
+    uniform = False
 
     @abstractmethod
     def select(self, c: float, b: float) -> PETSc.Mat:

@@ -24,6 +24,8 @@ from .skeleton import LEAST_SHIFT
 
 #: The tolerances that callers give leave room for errors this many times as large.
 SLACK = 3.0
+#: By what factor a probe lowers its error: where all cells are alike, and where a few could differ.
+SHORT_PROBE, DEEP_PROBE = 0.1, 1e-3
 #: A preconditioner has stalled if it understates an error more than this many times.
 MAX_UNDERSTATEMENT = 100.0
 #: It may take this many steps for each digit, or more where factorising would be dearer still.
@@ -168,13 +170,17 @@ class MeasuredCG(Backend):
     def _solve(self, system: System) -> bool:
         pencil, changed = self.pencil, False
         known = self.preconditioner.understatement(system.c, system.b)
-        depth = self.preconditioner.probe_depth
+        depth = SHORT_PROBE if self.preconditioner.uniform else DEEP_PROBE
         while True:
             if known is None and depth < self._depth:
                 self._probe(depth)
             self._converge(system, known or self._understatement)
             changed |= self.ksp.getIterationNumber() > 0
-            if known is not None or not (size := pencil.norm(system.x)):
+            if (
+                known is not None
+                or self.preconditioner.uniform
+                or not (size := pencil.norm(system.x))
+            ):
                 return changed
             # A mode too faint for the probe to show may still count at a tight tolerance.
             depth = np.sqrt(max(system.tolerance / size, system.relative))

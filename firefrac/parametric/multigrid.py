@@ -4,6 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..support.parallel import largest
 from .backend import Preconditioner
 from .options import Options
 from .pencil import AssembledPencil, Pencil, combine
@@ -15,6 +16,8 @@ DEFAULTS = {
     "mg_levels_pc_type": "sor",
     "pc_gamg_use_sa_esteig": False,
 }
+#: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with flatness and with contrast.
+ROUND = 12.0
 
 
 def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
@@ -25,6 +28,15 @@ def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
 def jacobi_understatement(pencil: Pencil, c: float, b: float) -> float:
     """Return about how many times Jacobi understates the roughest error, or the smoothest."""
     return max(1 / pencil.mass_floor, (1 + b * pencil.ratio / c) / 2)
+
+
+def _is_round(pencil: Pencil) -> bool:
+    """Return whether the diagonals show linear elements on round cells, with an even diffusion."""
+    operator = pencil.operator
+    if pencil.space.ufl_element() != operator.V.ufl_element() or operator.degree > 1:
+        return False
+    shapes = pencil.stiffness_diagonal * pencil.mass_diagonal ** (2 / operator.dim - 1)
+    return largest(pencil.comm, shapes[~pencil.fixed]) < ROUND * operator.diffusion.least
 
 
 def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -54,6 +66,7 @@ class Multigrid(Preconditioner):
         self.pc = self.own(PETSc.PC().create(comm=pencil.comm))
         self.pc.setOptionsPrefix(options.prefix)
         self.pc.setOperators(self.matrix)
+        self.uniform = not options.given and _is_round(pencil)
         options.defaults |= DEFAULTS
         with options.inserted():
             self.pc.setFromOptions()

@@ -69,11 +69,8 @@ class TwoLevel(Jacobi):
     def __init__(self, prolongation: Prolongation, coarse: MeasuredCG) -> None:
         super().__init__(prolongation.fine)
         self.prolongation, self.coarse = prolongation, coarse
-        # The lower space has its own probe. On round cells with even coefficients, what this one
-        # adds is alike in all cells, so no mode can hide among the others.
-        operator = self.pencil.operator
-        if operator.diffusion.cellwise and not operator.geometry.any_flat:
-            self.probe_depth = 0.1
+        operator = self.pencil.operator  # the lower space has a probe of its own
+        self.uniform = operator.diffusion.cellwise and not operator.geometry.any_flat
         self._residual = self.own(prolongation.matrix.createVecRight())
         self._correction = self.own(prolongation.matrix.createVecRight())
 

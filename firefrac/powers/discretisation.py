@@ -100,6 +100,11 @@ class Discretisation(Owner):
         return float(np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1))
 
     @property
+    def marking_thrift(self) -> float:
+        """The same for the rough solves that cells are marked by, whose digits are dearer."""
+        return float(np.clip(10 * self.thrift, 1e-2, 1))
+
+    @property
     def data_size(self) -> float:
         """A bound of the norm of what the scheme is applied to."""
         return self.source.norm * self.lambda0**-self.whole
