@@ -1,6 +1,6 @@
 """Data as users give it: numbers, arrays, ``Constant``s, ``Function``s and UFL expressions."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -173,7 +173,7 @@ class Field:
             else:
                 inexact[function] = moved
 
-        def written(choose: Any) -> Any:
+        def written(choose: Callable[[transfer.Moved], Any]) -> Any:
             mapping = exact | {function: choose(moved) for function, moved in inexact.items()}
             return ufl.replace(given, mapping) if mapping else given
 

@@ -9,6 +9,7 @@ too stiff or too soft.
 from typing import Any, NamedTuple
 
 import numpy as np
+from firedrake import MeshGeometry
 
 from ..meshes import reference
 from .formula import Formula, Simplices
@@ -48,7 +49,12 @@ def _compliance(values: np.ndarray, rule: reference.Rule, degree: int) -> np.nda
 
 
 def resolve(
-    expression: Any, mesh: Any, where: Simplices, offsets: np.ndarray, degree: int, extra: int
+    expression: Any,
+    mesh: MeshGeometry,
+    where: Simplices,
+    offsets: np.ndarray,
+    degree: int,
+    extra: int,
 ) -> Resolution:
     """Find how well a coefficient is resolved. All ranks call this together.
 

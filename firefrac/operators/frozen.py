@@ -1,6 +1,6 @@
 """A power of L as it was when it was made, and the user's data as its vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import sqrt
 from typing import Any
@@ -195,7 +195,7 @@ class FrozenPower:
         """Return a vector as a ``Function``."""
         return self.engine.pencil.function(x)
 
-    def _guarded(self, method: Any, *arguments: Any) -> np.ndarray:
+    def _guarded(self, method: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
         self._spoilt = True  # unless it returns
         result = method(self.engine, *arguments)
         self._spoilt = False

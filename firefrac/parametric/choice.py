@@ -43,7 +43,9 @@ class Backends(Owner):
             kind = ConfiguredVariational if options.needs_forms else ConfiguredKSP
             self.chosen = self.own(kind(pencil, options, self.default))
         elif memory is None:
-            self.chosen = self._default = self.own(default_solver(pencil, options))
+            multigrid = Multigrid(pencil, options)
+            self.chosen = self._default = self.own(MeasuredCG(pencil, multigrid, options))
+            multigrid.build()
         else:
             options.defaults |= THOROUGH if pencil.operator.dim < 3 else {}
             self._default = self.own(default_solver(pencil, options, memory))

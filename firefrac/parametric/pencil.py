@@ -215,11 +215,16 @@ class MatrixFreePencil(Pencil):
     def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
         super().__init__(operator, space, free)
         degree, u, v = space.ufl_element().degree(), TrialFunction(space), TestFunction(space)
-        self._c, self._b = Constant(0.0), Constant(0.0)
+        self._c, self._b, self._fixed_nodes = (
+            Constant(0.0),
+            Constant(0.0),
+            np.flatnonzero(self.fixed),
+        )
         self._input, self._output = Function(space), Function(space.dual())
         mass = operator.mass(self._input, v, degree, self._c)
         stiffness = operator.stiffness(self._input, v, degree, self._b)
         self._assemble = internals.repeated_assembly(mass + stiffness)
+        self._assemble_mass = internals.repeated_assembly(mass)  # which is far quicker
         forms = operator.mass(u, v, degree), operator.stiffness(u, v, degree)
         self._measure(*(assemble(form, diagonal=True).dat.data_ro.copy() for form in forms))
         self._product, size = _Product(self), (len(self.fixed), space.dim())
@@ -240,7 +245,11 @@ class MatrixFreePencil(Pencil):
         self._c.assign(c)
         self._b.assign(b)
         self._input.dat.data_wo[:] = x
-        return np.where(self.fixed, 0, self._assemble(tensor=self._output).dat.data_ro)
+        result = (self._assemble if b else self._assemble_mass)(
+            tensor=self._output
+        ).dat.data_ro.copy()
+        result[self._fixed_nodes] = 0
+        return result
 
 
 def combine(

@@ -1,7 +1,7 @@
 """Sharing terms among the members of an ensemble."""
 
 import os
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from firedrake import Ensemble, MeshGeometry
@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from ..meshes.cells import nodal_values
 from ..support.parallel import anywhere
+
+T = TypeVar("T")
 
 # With threads, PT-Scotch partitions one mesh differently each time, and so on each member.
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
@@ -25,7 +27,7 @@ class Team:
         The communicator of all ranks of all members.
     """
 
-    def __init__(self, mesh: MeshGeometry, ensemble: Any = None) -> None:
+    def __init__(self, mesh: MeshGeometry, ensemble: Ensemble | None = None) -> None:
         self.across, self.world = MPI.COMM_SELF, mesh.comm
         if ensemble is None:
             return
@@ -50,7 +52,7 @@ class Team:
                     "partitioned alike, import firefrac first and make them in the same order."
                 )
 
-    def agree(self, value: Any) -> Any:
+    def agree(self, value: T) -> T:
         """Return the first member's value, so that rounding cannot set the members apart."""
         return self.across.bcast(value) if self.across.size > 1 else value
 

@@ -20,11 +20,18 @@ def _prolongation(coarse: Pencil, fine: Pencil) -> PETSc.Mat:
     places = np.empty(W.node_set.total_size, dtype=np.int64)
     places[W.cell_node_list.ravel()] = np.arange(W.cell_node_list.size)
     cells, nodes = np.divmod(places[: W.node_set.size], len(local))
-    kept = (np.abs(local) > 1e-12)[nodes]
-    starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(PETSc.IntType)
-    columns = V.dof_dset.lgmap.indices[V.cell_node_list[cells][kept]]
+    # Rows are filled from a table of each local node's entries, which are few.
+    kept = np.abs(local) > 1e-12
+    counts, (_, sources) = kept.sum(axis=1), np.nonzero(kept)
+    starts = np.append(0, np.cumsum(counts[nodes])).astype(PETSc.IntType)
+    firsts = (np.cumsum(counts) - counts)[nodes] - starts[:-1]
+    entries = np.repeat(firsts, counts[nodes]) + np.arange(starts[-1])
+    places = np.repeat(cells * local.shape[1], counts[nodes]) + sources[entries]
+    columns = V.dof_dset.lgmap.indices[V.cell_node_list.ravel()[places]]
     sizes = (W.node_set.size, W.dim()), (V.node_set.size, V.dim())
-    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns, local[nodes][kept]), comm=coarse.comm)
+    return PETSc.Mat().createAIJ(
+        sizes, csr=(starts, columns, local[kept][entries]), comm=coarse.comm
+    )
 
 
 class Prolongation(Owner):

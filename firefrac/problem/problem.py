@@ -109,7 +109,7 @@ def on_refined_mesh(problem: FractionalProblem, mesh: MeshGeometry) -> Fractiona
     return refined
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     """Raise unless the argument ``problem`` is one."""
     if not isinstance(problem, FractionalProblem):
         raise TypeError(f"problem must be a FractionalProblem, not {type(problem).__name__}.")

@@ -2,7 +2,6 @@
 
 import zlib
 from math import ceil, isclose, isinf
-from typing import Any
 
 from .bp import BP
 from .bura import BURA
@@ -44,7 +43,7 @@ class SchemeChoice:
         The scheme, if there is no choice.
     """
 
-    def __init__(self, scheme: Any, s: float) -> None:
+    def __init__(self, scheme: object, s: float) -> None:
         self.whole, self.power = split_power(s)
         self.family, self.fixed = None, None
         if isinstance(scheme, Scheme):

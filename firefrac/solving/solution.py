@@ -1,6 +1,7 @@
 """What ``solve`` and ``adapt`` return."""
 
 import csv
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -55,7 +56,7 @@ def _scientific(value: float | None) -> str:
 class History(list[Record]):
     """A list with a :class:`Record` for each mesh. Printing it gives a table."""
 
-    def __init__(self, records: Any = (), comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    def __init__(self, records: Iterable[Record] = (), comm: MPI.Comm = MPI.COMM_SELF) -> None:
         super().__init__(records)
         self.comm = comm
 

@@ -33,7 +33,7 @@ NOTABLE_ROUNDING = 1e-6
 DEFAULT_ESTIMATOR = Enriched()
 
 
-def check_estimator(estimator: Any, problem: FractionalProblem) -> None:
+def check_estimator(estimator: object, problem: FractionalProblem) -> None:
     """Raise unless the argument ``estimator`` can serve a problem."""
     if not isinstance(estimator, Estimator):
         raise TypeError(

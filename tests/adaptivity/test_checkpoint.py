@@ -147,9 +147,10 @@ def test_refuses_a_later_format(folder, monkeypatch):
         load(folder / "run.h5")
 
 
-def test_format_1_still_opens(folder):
-    """The file is adapt(problem(), 1e-2, checkpoint=...) in format 1. Never make it again."""
-    path = shutil.copy(ROOT / "tests" / "data" / "format-1.h5", folder)
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
+def test_each_format_still_opens(folder, version):
+    """Each file is adapt(problem(), 1e-2, checkpoint=...) in its format. Never make one again."""
+    path = shutil.copy(ROOT / "tests" / "data" / f"format-{version}.h5", folder)
     saved = load(path)
     assert saved.converged and isinstance(saved.scheme, firefrac.BURA)
     assert 1 < saved.eta / exact.true_error(saved.u, exact.checkerboard(0.5, 2)) < 1.5

@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import (
+    COMM_SELF,
+    COMM_WORLD,
     BoxMesh,
     Constant,
     DirichletBC,
@@ -20,7 +22,7 @@ from firedrake import (
 from studies.domains import box, irregular
 from studies.exact import true_error
 from studies.separable import Jump, Separable, Wave
-from support import Dense, distance, held, l2
+from support import DIRECT, Dense, distance, held, l2
 
 from firefrac import AccuracyWarning, FractionalOperator, FractionalProblem, adapt, solve
 
@@ -224,3 +226,19 @@ def test_rounding_that_limits_the_accuracy_is_named():
     assert not solution.converged and error(solution) < solution.eta
     with pytest.warns(AccuracyWarning, match="more than rtol"):
         FractionalOperator(problem.V, 0.5, problem.bcs)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("dim, n", [(2, 24), (3, 8)])
+def test_askew_anisotropy_on_an_irregular_mesh_in_parallel(dim, n):
+    axis, norms = np.array([0.9, 0.4, 0.3])[:dim], []
+    for comm, parameters in ((COMM_SELF, DIRECT), (COMM_WORLD, None)):
+        problem = held(
+            irregular(dim, n, comm=comm), 1, 0.7, diffusion=np.eye(dim) + 1e6 * np.outer(axis, axis)
+        )
+        solution = solve(problem, solver_parameters=parameters)
+        norms.append((l2(solution.u), solution.eta, problem.lambda0))
+    assert norms[1] == pytest.approx(norms[0], rel=0.05)
+    assert norms[1][0] == pytest.approx(norms[0][0], rel=1e-3)
+    # The longest chord along the stiff axis has the first eigenvalue, but for a part in a thousand.
+    assert 0.7 < norms[1][2] / (1e6 * (0.9 * pi) ** 2) <= 1.001
