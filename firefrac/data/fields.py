@@ -129,6 +129,8 @@ class Field:
         The field, in terms of the mesh alone.
     misfit
         About how far that is from the original, or ``None`` if it is the same.
+    drift
+        Likewise, about how far its mean on each cell is.
     extremes
         With a misfit, the field with its Functions at their least, and their most, on each cell.
     """
@@ -178,9 +180,11 @@ class Field:
             return ufl.replace(given, mapping) if mapping else given
 
         self.expression, self.misfit = written(lambda moved: moved.projection), None
+        self.drift = None
         self.extremes: tuple[Any, ...] = ()
         if inexact:
             self.misfit = written(lambda moved: moved.projection + moved.misfit) - self.expression
+            self.drift = written(lambda moved: moved.projection + moved.drift) - self.expression
             self.extremes = written(lambda moved: moved.least), written(lambda moved: moved.most)
 
     def on(self, V: Any) -> "Field":

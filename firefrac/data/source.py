@@ -35,7 +35,7 @@ class Source:
 
     Attributes
     ----------
-    expression, misfit
+    expression, misfit, drift
         As for a ``Field``.
     degree
         The degree of its quadrature rule.
@@ -43,8 +43,11 @@ class Source:
         Its L2 norm.
     """
 
-    def __init__(self, operator: EllipticOperator, expression: Any, misfit: Any = None) -> None:
+    def __init__(
+        self, operator: EllipticOperator, expression: Any, misfit: Any = None, drift: Any = None
+    ) -> None:
         self.operator, self.misfit, self.expression = operator, misfit, expression
+        self.drift = drift
         own = polynomial_degree(expression)
         self.degree = max(2 * operator.degree + 4, own + max(own, operator.degree + 1))
         self.dx = self._measure(self.degree)
@@ -70,7 +73,7 @@ class Source:
     @classmethod
     def checked(cls, operator: EllipticOperator, field: Field) -> "Source":
         """Make the source of a field, which must be finite."""
-        source = cls(operator, field.expression, field.misfit)
+        source = cls(operator, field.expression, field.misfit, field.drift)
         require_finite(field.name, operator.comm, source.norm)
         return source
 

@@ -16,6 +16,7 @@ from ..meshes.cells import (
     broken_function,
     broken_space,
     cell_integrals,
+    cell_values,
     cell_volume,
     is_affine,
     nodal_values,
@@ -101,6 +102,11 @@ class DataFit:
         if source.misfit is not None:
             misfit = cell_integrals(source.misfit**2, measure)
             self.effect = self.effect + misfit * self._damping(1 / self.geometry.sizes)
+            drift = abs(cell_values(source.drift, mesh))[:, None]
+            if anywhere(mesh.comm, drift):  # which travels, like any fault of a quadrature
+                self.faults = drift + (0 * self.nodal if self.faults is None else self.faults)
+                self.nodal = self.nodal + drift
+                self.projection = broken_function(mesh, self.nodal, degree)
 
     def _squares(self, nodal: np.ndarray) -> np.ndarray:
         return reference.squared_norms(nodal, self.dim, self.degree, self.geometry.volumes)

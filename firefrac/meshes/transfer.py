@@ -42,12 +42,15 @@ class Moved(NamedTuple):
         The root mean square of what the projection misses.
     least, most
         The range of the original.
+    drift
+        About how far the projection's mean is off, where the original has far smaller cells.
     """
 
     projection: Function
     misfit: Function
     least: Function
     most: Function
+    drift: Function
 
 
 def is_split(function: Function) -> bool:
@@ -191,9 +194,11 @@ def project(
     nodal = np.empty((len(corners), len(mass), evaluate.width))
     misfit, least, most = np.empty((3, len(corners), evaluate.width))
 
+    drift, spacings = np.zeros_like(misfit), np.ones(len(corners))
+
     def sample(chosen: np.ndarray, parts: int) -> None:
         points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
-        basis = reference.tabulate(element, points)
+        basis, spacings[chosen] = reference.tabulate(element, points), 1 / len(points)
         fit = np.linalg.solve(mass, basis.T * weights)
         placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
         rounds = max(mesh.comm.allgather(len(chosen) * len(points) // CHUNK + 1))
@@ -231,10 +236,16 @@ def project(
             shares = np.where(sizes * parts**dim < volumes[cells], sizes / volumes[cells], 0)
             np.add.at(missed, cells, shares[:, None] * (values - seen) ** 2)
             np.maximum(misfit, np.sqrt(missed), out=misfit)
+            # The samples' mean errs by less, the more of them fall into each small cell.
+            doubts = np.minimum((spacings[cells] * volumes[cells] / sizes) ** (2 / dim) / 16, 1)
+            np.add.at(drift, cells, (doubts * shares)[:, None] * abs(values - seen))
             np.minimum.at(least, cells, values)
             np.maximum.at(most, cells, values)
     shape = function.ufl_shape
     return Moved(
         broken_function(mesh, nodal.reshape(nodal.shape[:2] + shape), degree),
-        *(cell_function(mesh, a.reshape(a.shape[:1] + shape)) for a in (misfit, least, most)),
+        *(
+            cell_function(mesh, a.reshape(a.shape[:1] + shape))
+            for a in (misfit, least, most, drift)
+        ),
     )
