@@ -107,11 +107,19 @@ def raise_interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.fixture
+def handler():
+    """Python's own handler of Ctrl-C, which gmsh and background jobs take away."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield signal.default_int_handler
+    signal.signal(signal.SIGINT, before or signal.SIG_DFL)
+
+
 @pytest.mark.parallel([1, 2])
-def test_an_interrupt_leaves_the_operator_working(monkeypatch):
+def test_an_interrupt_leaves_the_operator_working(monkeypatch, handler):
     V, bc = space(24)
     operator, apply = FractionalOperator(V, 0.5, bc, memory=0), Multigrid.apply
-    expected, handler = operator.solve(1), signal.getsignal(signal.SIGINT)
+    expected = operator.solve(1)
     # A signal may reach one rank only. A handler of the user's own may raise at any time.
     actions = [lambda: COMM_WORLD.rank or signal.raise_signal(signal.SIGINT)]
     for action in actions + [raise_interrupt] * (COMM_WORLD.size == 1):
@@ -125,13 +133,12 @@ def test_an_interrupt_leaves_the_operator_working(monkeypatch):
 
 
 @pytest.mark.parallel(2)
-def test_ranks_may_handle_interrupts_differently():
+def test_ranks_may_handle_interrupts_differently(handler):
     V, bc = space()
     expected = FractionalOperator(V, 0.5, bc).solve(1)
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if COMM_WORLD.rank else None
+    if COMM_WORLD.rank:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
     assert distance(FractionalOperator(V, 0.5, bc).solve(1), expected) < 1e-10
-    if handler:
-        signal.signal(signal.SIGINT, handler)
 
 
 def megabytes():

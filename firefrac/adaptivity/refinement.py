@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from ..data.elliptic import EllipticOperator
 from ..estimators.causes import Causes
 from ..meshes.refinement import refine_mesh
 from ..problem.problem import FractionalProblem, on_refined_mesh
@@ -13,6 +16,9 @@ from ..support.parallel import total
 from . import limits
 from .control import Trend
 from .marking import dorfler
+
+#: The share of the flat cells from which making some thinner is no cheaper than halving all.
+WIDESPREAD = 0.15
 
 
 class Step(NamedTuple):
@@ -60,8 +66,24 @@ class Dorfler(Refinement):
         operator, (squares, edges) = last_state(step.problem.statement).operator, step.causes
         most = limits.most_marked(step.solution.history[-1], operator.dim, aim.max_dofs)
         marked = dorfler(operator.comm, squares, aim.trend.choose_theta(self.theta, aim.goal), most)
-        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
-        frame = None
+        wanted, frame = marked, None
         if edges is not None and self.theta < 1 and not self.bisect:
-            marked, frame = marked[:, None] & edges, operator.geometry.frame
-        return on_refined_mesh(step.problem, refine_mesh(operator.mesh, marked, self.bisect, frame))
+            wanted, frame = marked[:, None] & edges, operator.geometry.frame
+            if self._is_widespread(operator, squares, edges):
+                marked = marked | operator.geometry.flat
+                wanted = np.broadcast_to(marked[:, None], edges.shape)
+        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
+        return on_refined_mesh(step.problem, refine_mesh(operator.mesh, wanted, self.bisect, frame))
+
+    def _is_widespread(
+        self, operator: EllipticOperator, squares: np.ndarray, edges: np.ndarray
+    ) -> bool:
+        """Return whether so many flat cells need to be thinner that all had better be halved.
+
+        DMPlex cannot make a cell thinner without making it shorter, and its neighbours skew. That
+        costs more than it saves unless few cells are concerned.
+        """
+        geometry, comm = operator.geometry, operator.comm
+        thinner = edges[np.arange(len(edges)), geometry.lengths.argmin(axis=0)]
+        thinner &= geometry.flat & dorfler(comm, squares, self.theta)
+        return total(comm, thinner) > WIDESPREAD * total(comm, geometry.flat)

@@ -87,8 +87,11 @@ class Roughness:
             self.least_sampled = np.min(found.least_sampled, initial=self.least_sampled)
         self.rough = ~(self.ceilings - self.floors <= ROUNDING * abs(self.ceilings))
         self.rough &= self.floors != np.inf
-        self.softening[self.softening > 1 - RESOLVED] = 1
-        self.stiffening[self.stiffening < 1 + RESOLVED] = 1
+        # On a small cell the offset dwarfs the coefficient, whose own faults still count.
+        sizes = np.where(self.rough, abs(self.ceilings), 1)
+        least = np.maximum(RESOLVED * sizes / (sizes + self.offsets + 1e-300), 1e-13)
+        self.softening[self.softening > 1 - least] = 1
+        self.stiffening[self.stiffening < 1 + least] = 1
 
 
 class Coefficient:

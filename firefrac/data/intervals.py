@@ -11,7 +11,7 @@ from math import pi
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf, iv, jv, kv, yv
+from scipy.special import erf, jv, yv
 
 #: How far the argument of a smooth wave or exponential may range.
 SMOOTH_RANGE = 1.01 * pi
@@ -203,20 +203,6 @@ def _min(a: Interval, b: Interval) -> Interval:
     return Interval(low, high, np.fmin(_conditional(_less(a, b), a, b).rough, high - low))
 
 
-def _monotone_bessel(function: Callable[..., Any]) -> Callable[[Interval, Interval], Interval]:
-    """Return the bounds of I or K, which are monotone on each side of 0."""
-
-    def bounds(order: Interval, a: Interval) -> Interval:
-        ends = [function(order.low, x) for x in (a.low, np.clip(0, a.low, a.high), a.high)]
-        sharp = (a.width > SMOOTH_RANGE) | ((function is kv) & (a.high > SMOOTH_RATIO * a.low))
-        pole = (function is kv) & (a.high > POLE_RATIO * a.low)
-        return _result(
-            reduce(np.minimum, ends), np.where(pole, np.inf, reduce(np.maximum, ends)), sharp, a
-        )
-
-    return bounds
-
-
 def _bessel_j(order: Interval, a: Interval) -> Interval:
     """Return the bounds of J for a whole order, where neither it nor its slope exceeds 1."""
     middle, reach = jv(order.low, (a.low + a.high) / 2), a.width / 2
@@ -260,9 +246,7 @@ RULES: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "atan": (np.arctan, _rising(np.arctan, lambda a: 1 + _least_size(a))),
     "atan2": (np.arctan2, _atan2),
     "erf": (erf, _rising(erf, lambda a: 1.5)),
-    "besseli": (iv, _monotone_bessel(iv)),
     "besselj": (jv, _bessel_j),
-    "besselk": (kv, _monotone_bessel(kv)),
     "bessely": (yv, _bessel_y),
     "lt": (np.less, _less),
     "gt": (np.greater, lambda a, b: _less(b, a)),

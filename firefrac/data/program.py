@@ -14,7 +14,7 @@ OPERATIONS = {
     for name in (
         "Sum Product Division Power Abs MinValue MaxValue Sqrt Exp Ln Sin Cos Tan Sinh Cosh Tanh "
         "Asin Acos Atan Atan2 Erf LT LE GT GE EQ NE AndCondition OrCondition NotCondition "
-        "Conditional BesselI BesselJ BesselK BesselY"
+        "Conditional BesselJ BesselY"
     ).split()
 }
 _TRANSPARENT = (classes.Variable, classes.Conj, classes.Real)

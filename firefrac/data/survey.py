@@ -118,7 +118,7 @@ class Survey:
         sizes[~np.isfinite(sizes)] = 0
         typical = total(comm, sizes) / max(comm.allreduce(count), 1)
         self._floors = NEGLIGIBLE * (
-            np.full(count, typical) if offsets is None else sizes + offsets
+            np.full(count, typical) if offsets is None else sizes + np.minimum(offsets, typical)
         )
         self.rough = np.flatnonzero((heights > self._floors) | also)
         breadth = PIECES // max(comm.allreduce(len(self.rough)), 1)

@@ -137,8 +137,8 @@ class Assessment:
         if bracket := coefficient_bracket(discrete, self._corners.contacts):
             parts.append(margin * bracket.squares)
             others = others + margin * bracket.causes
-            # It is the one allowance that may count for a doubt beside a computed error.
-            allowances[f"{bracket.name} jumps or varies too fast within cells"] = 3 * parts[-1]
+            # The error field shows part of the same error, so a fifth of the estimate is a doubt.
+            allowances[f"{bracket.name} jumps or varies too fast within cells"] = 20 * parts[-1]
 
         def causes() -> Causes:
             first = data_fit(discrete, operator.degree + 1)

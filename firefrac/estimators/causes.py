@@ -80,6 +80,8 @@ def find_causes(
     surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
     own = ErrorField(surplus, error.degree).squares(geometry)
     local, rest = total(comm, own), whole - total(comm, faults + others)
+    if rest < 0.99 * whole:  # and then rough data is the likelier source of all that has travelled
+        rest = min(rest, 10 * local)
     if rest > local:
         own = own * (rest / local) if local > 1e-8 * whole else squares * (rest / whole)
     data = oscillation + faults

@@ -27,8 +27,7 @@ UNARY = [
     lambda a: (abs(a + 0.01) + 0.1) ** -1.5,
     lambda a: 2 ** ufl.cos(a),
     lambda a: ufl.bessel_J(1, a),
-    lambda a: ufl.bessel_I(1, 3 * ufl.atan(a)),
-    *(lambda a, g=g: g(0, a * a + 0.1) for g in (ufl.bessel_K, ufl.bessel_Y)),
+    lambda a: ufl.bessel_Y(0, a * a + 0.1),
     lambda a: ufl.conditional(ufl.max_value(a, 0) > 0, 1, 0),
     lambda a: ufl.conditional(ufl.eq(ufl.min_value(a, 1), 1), 1, 0),
 ]

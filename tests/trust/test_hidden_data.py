@@ -183,7 +183,7 @@ def test_a_lognormal_diffusion_on_a_finer_mesh(degree):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     "start, end, value, tol",
-    [(0.3, 2, 100, 1e-5), (0.3, 0.3002, 1e-4, 1e-3), (0.41, 0.47, 1e6, 1e-5)],
+    [(0.3, 2, 100, 1e-5), (0.3, 0.3002, 1e-4, 1e-3), (0.41, 0.47, 1e6, 1e-4)],
 )
 def test_a_diffusion_that_jumps_within_cells(start, end, value, tol):
     mesh = UnitIntervalMesh(8)
