@@ -201,10 +201,7 @@ def tetrahedra(shrink: int) -> str:
 
 @section
 def stretched(shrink: int) -> str:
-    """Units for ``solve`` at s = 0.5 on a box that is squeezed along its last axis.
-
-    The unit is that of the unsqueezed mesh. Only the ends x = 0 and 1 are held.
-    """
+    """``solve`` at s = 0.5 on a squeezed box that is held at two ends, in the round one's units."""
     rows = []
     for dim, side in ((2, 300), (3, 24)):
         for n in (6, side // shrink):  # the first is to warm the caches

@@ -30,6 +30,8 @@ SMALL_SIZE = {1: 50_000, 2: 25_000, 3: 25_000}
 DOUBTFUL = 0.9
 #: A smooth f is poorly resolved if its oscillation is this share of the estimate.
 WAVY = 0.15
+#: A mesh lacks the shape of u while its error is this share of u.
+UNSETTLED = 0.2
 
 
 class Estimate(NamedTuple):
@@ -125,12 +127,15 @@ class Assessment:
             "bcs varies faster than the facets can follow": boundary,
             "the space has no free dof": empty,
         }
-        # What the richer space misses of a wave may be parallel to what it shows.
-        waves = oscillation * ~fit.sharp
+        # What the richer space misses of f may be parallel to what it shows. Only that of a jump
+        # is orthogonal, and only once the mesh has the shape of u.
+        size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
+        settled = discrete.team.agree(total(comm, seen + oscillation) < (UNSETTLED * size) ** 2)
+        jumps, waves = oscillation * (fit.sharp & ~fit.narrow) * settled, oscillation * ~fit.sharp
         parts = [
-            seen + oscillation * fit.sharp + locking + layers + boundary + empty,
+            seen + jumps + locking + layers + boundary + empty,
             evenly * discrete.rounding**2,
-            waves,
+            oscillation - jumps,
         ]
         allowances["rounding is all that is left"] = parts[1]
         others = boundary + empty

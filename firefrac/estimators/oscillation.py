@@ -69,6 +69,8 @@ class DataFit:
         The squared error that this causes in u, and that which locking may hide besides.
     sharp
         Whether each cell holds a jump of f, or a feature much narrower than itself.
+    narrow
+        Whether it is the latter.
     chords
         The directions in which it oscillates on the flat cells, or ``None``.
     """
@@ -92,7 +94,7 @@ class DataFit:
         self.faults: np.ndarray | None = None
         self.chords: Chords | None = None
         self.oscillation, self.effect, self.locking = np.zeros((3, len(means)))
-        self.sharp = np.zeros(len(means), dtype=bool)
+        self.sharp, self.narrow = np.zeros((2, len(means)), dtype=bool)
         if not _is_polynomial(source.expression, degree):
             self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
             self.oscillation[
@@ -165,6 +167,7 @@ class DataFit:
             cells, masses = features.cells, self.oscillation[features.cells]
             shifts = self._frequencies(0.7 / geometry.sizes[cells])  # what is lower is resolved
             damping = peak_damping(geometry, features, masses, shifts, self.s)
+            self.narrow[cells] = damping < self._damping(1 / geometry.sizes[cells]) / 2
             self.effect[cells] = np.minimum(self.effect[cells], masses * damping)
         if geometry.typical_skew > LOCKING_SKEW:
             self.locking = self._locking(shares)
