@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Ensemble
 
 from ..estimators import Estimator
-from ..meshes.checks import check_refinable
+from ..meshes.refinement import check_refinable
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, require_problem

@@ -9,8 +9,7 @@ from petsc4py import PETSc
 
 from ..data.fields import require_finite
 from ..meshes.cells import cell_function, nodal_values
-from ..meshes.checks import check_refinable
-from ..meshes.refinement import refine_mesh
+from ..meshes.refinement import check_refinable, refine_mesh
 from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import checks
 from ..support.parallel import anywhere, highest_threshold, total

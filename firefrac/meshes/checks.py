@@ -10,7 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ..support.parallel import total
-from .cells import cell_facets, cell_values, is_affine, is_periodic, is_surface
+from .cells import cell_facets, cell_values, is_periodic, is_surface
 
 #: A cell is degenerate if its volume is less than this share of its edges' product.
 FLATNESS = 1e-13
@@ -79,19 +79,3 @@ def _overlapping(mesh: MeshGeometry, signs: np.ndarray) -> np.ndarray:
     sides = 2 * facets + ((signs > 0)[:, None] ^ (np.arange(facets.shape[1]) % 2 == 0))
     crowded = np.bincount(sides.ravel()) > 1
     return crowded[sides[:owned]].any(axis=1) if crowded.any() else np.zeros(owned, dtype=bool)
-
-
-def check_refinable(mesh: MeshGeometry) -> None:
-    """Raise if refining ``mesh`` would lose its geometry."""
-    if is_periodic(mesh):
-        kind = "periodic"
-    elif is_surface(mesh):
-        kind = "a surface or curve, which new vertices would leave"
-    elif not is_affine(mesh):
-        kind = "curved (of higher order), and new cells would be straight"
-    else:
-        return
-    raise NotImplementedError(
-        f"The mesh of problem cannot be refined, since it is {kind}: "
-        "call solve on a mesh that is fine enough."
-    )

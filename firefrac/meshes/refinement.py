@@ -10,11 +10,28 @@ from petsc4py import PETSc
 
 from ..support import internals
 from .arranging import arranged_copy
+from .cells import is_affine, is_periodic, is_surface
 from .distribution import mesh_like
 from .edges import Edges, in_frame
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
 _PENDING = "firefrac_pending"
+
+
+def check_refinable(mesh: MeshGeometry) -> None:
+    """Raise if refining ``mesh`` would lose its geometry."""
+    if is_periodic(mesh):
+        kind = "periodic"
+    elif is_surface(mesh):
+        kind = "a surface or curve, which new vertices would leave"
+    elif not is_affine(mesh):
+        kind = "curved (of higher order), and new cells would be straight"
+    else:
+        return
+    raise NotImplementedError(
+        f"The mesh of problem cannot be refined, since it is {kind}: "
+        "call solve on a mesh that is fine enough."
+    )
 
 
 def _place(plex: PETSc.DMPlex, positions: np.ndarray) -> None:
