@@ -48,6 +48,11 @@ def own_arguments(mesh: MeshGeometry) -> dict[str, Any]:
     return arguments
 
 
+def _has_ghost_cells(plex: PETSc.DMPlex) -> bool:
+    comm, cells = plex.comm.tompi4py(), plex.getHeightStratum(0)[1]
+    return comm.size > 1 and anywhere(comm, plex.getPointSF().getGraph()[1] < cells)
+
+
 def _drop_ghost_cells(plex: PETSc.DMPlex) -> None:
     """Leave each rank with just the cells that it owns."""
     cells, leaves = plex.getHeightStratum(0)[1], plex.getPointSF().getGraph()[1]
@@ -67,7 +72,7 @@ def mesh_like(mesh: MeshGeometry, plex: PETSc.DMPlex) -> MeshGeometry:
     """
     arguments = own_arguments(mesh)
     stays = arguments.get("distribution_parameters", {}).get("partition") is False
-    if stays and _has_ghosts(mesh):
+    if stays and _has_ghost_cells(plex):
         _drop_ghost_cells(plex)  # or the overlap would grow with each new mesh
     plex.setName(mesh.topology_dm.getName())
     return Mesh(plex, name=mesh.name, comm=mesh.comm, tolerance=mesh.tolerance, **arguments)

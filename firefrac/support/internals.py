@@ -4,6 +4,7 @@ Each function here has a test in ``tests/test_internals.py`` that notices when i
 names are looked up when they are used, and each has a slower or plainer way to do without it.
 """
 
+import ctypes
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +17,8 @@ from firedrake import DirichletBC, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
+
+from .parallel import before
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
@@ -37,6 +40,8 @@ TETRAHEDRON_ARRANGEMENTS = np.array(
         ).split()
     ]
 )
+#: Where in a new cell's cone the facet opposite to each vertex is, by dimension.
+CONE_SLOTS = {1: np.array([1, 0]), 2: np.array([1, 2, 0]), 3: np.array([3, 2, 1, 0])}
 
 
 def _find(module: str, name: str) -> Any:
@@ -116,6 +121,55 @@ def share(plex: PETSc.DMPlex, values: np.ndarray, operation: MPI.Op) -> np.ndarr
 def share_flags(plex: PETSc.DMPlex, flags: np.ndarray) -> np.ndarray:
     """Return a flag for each DMPlex point, set wherever any rank has set it."""
     return share(plex, flags, MPI.MAX).astype(bool, copy=False)
+
+
+def global_points(mesh: MeshGeometry) -> np.ndarray:
+    """Return a number for each DMPlex point, which is the same on all ranks that hold it."""
+    size = mesh.topology_dm.getChart()[1]
+    numbers = before(mesh.comm, size) + np.arange(size)
+    return share(mesh.topology_dm, numbers, MPI.MAX).astype(np.int64)
+
+
+def migration(mesh: MeshGeometry) -> PETSc.SF | None:
+    """Return the star forest by which ``Mesh`` moved its DMPlex's points, if it did."""
+    return mesh.topology.sfBC
+
+
+def plex_from_cells(comm: MPI.Comm, cells: np.ndarray, positions: np.ndarray) -> PETSc.DMPlex:
+    """Return the DMPlex of all ranks' simplices, given by the global numbers of their vertices.
+
+    Each rank gives the positions of a run of those numbers. Its first points are its cells, and the
+    next their vertices, by rising number. petsc4py has only the serial form of this function.
+    """
+    cells, positions = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(positions)
+    plex, library = PETSc.DMPlex().create(comm=comm), ctypes.CDLL(PETSc.__file__)
+    plex.setDimension(cells.shape[1] - 1)
+    integer, address = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_void_p
+    sizes = len(cells), len(positions), comm.allreduce(len(positions)), cells.shape[1]
+    forest = address()
+
+    def call(name: str, *arguments: Any) -> None:
+        if code := getattr(library, name)(*arguments):
+            raise PETSc.Error(code)
+
+    call(
+        "DMPlexBuildFromCellListParallel",
+        address(plex.handle),
+        *map(integer, sizes),
+        address(cells.ctypes.data),
+        ctypes.byref(forest),
+        None,
+    )
+    plex.interpolate()
+    call(
+        "DMPlexBuildCoordinatesFromCellListParallel",
+        address(plex.handle),
+        integer(positions.shape[1]),
+        forest,
+        address(positions.ctypes.data),
+    )
+    call("PetscSFDestroy", ctypes.byref(forest))
+    return plex
 
 
 def renumbered(plex: PETSc.DMPlex, numbers: np.ndarray) -> PETSc.DMPlex:

@@ -39,6 +39,11 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     return comm.allreduce(bool(np.any(flags)), op=MPI.LOR)
 
 
+def before(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of the lower ranks' counts."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return the entrywise sum of all ranks' arrays."""
     result = np.array(values, dtype=float, order="C")

@@ -1,0 +1,189 @@
+"""Flat cells along a set of facets: a base mesh, cut at some distances from the set."""
+
+import itertools
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import MeshGeometry
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..support import internals
+from ..support.parallel import largest
+from .building import Origins, mesh_of
+from .cells import cell_facets, nodal_values
+from .distance import nearest_facets
+from .edges import in_frame
+from .geometry import bounding_box
+from .slicing import Columns, Pieces, sliced, split_at_centres
+
+#: No layer is thinner than this share of the coordinates. Rounding then changes it by 1e-5.
+THINNEST = 2.0**-36
+#: The weakest facets take every so many levels.
+MAX_STRIDE = 64
+
+
+def _parts(dim: int) -> np.ndarray:
+    """Return ``flags[point, vertex]`` of what spans each point of a cell's closure."""
+    sets = [
+        list(itertools.combinations(range(dim + 1), size))[:: -1 if size > 1 else 1]
+        for size in range(1, dim + 2)
+    ]
+    return np.array([np.isin(range(dim + 1), part) for part in itertools.chain(*sets)])
+
+
+class Levels(NamedTuple):
+    """The distances to cut at, rising. They are about evenly spaced in distance^(1 / grading)."""
+
+    distances: np.ndarray
+    grading: float
+
+    def heights(self, distances: np.ndarray | float) -> np.ndarray:
+        """Return where some distances lie on that even scale."""
+        return np.power(distances, 1 / self.grading)
+
+
+class Cut(NamedTuple):
+    """How a mesh was cut from a base: its pieces, and their vertices' distances from the set."""
+
+    pieces: Pieces
+    depths: np.ndarray
+    origins: Origins
+
+
+class Base:
+    """A mesh, and the set of its facets that layers run along.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+    needs
+        For each DMPlex point that is a facet of the set, the share of the levels that it needs, up
+        to 1. It is 0 for all other points, and the same on all ranks.
+    frame
+        What to multiply rows of coordinates by before measuring distances, if anything.
+
+    Attributes
+    ----------
+    depths, strides
+        For each DMPlex point that is a vertex of ``uncut``, its distance from the set, and every
+        how many levels its edges are cut.
+    uncut
+        The owned cells, split where they would lie flat in the set, and so could never be cut.
+    """
+
+    @PETSc.Log.EventDecorator("firefrac.slice")
+    def __init__(self, mesh: MeshGeometry, needs: np.ndarray, frame: np.ndarray | None) -> None:
+        self.mesh, self.dim, plex = mesh, mesh.topological_dimension, mesh.topology_dm
+        self._closure = closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
+        parts, facets = _parts(self.dim), cell_facets(mesh)[: len(closure)]
+        sides = parts[-2 - self.dim : -1]
+        self._cells, self._sides = np.nonzero(needs[facets] > 0)
+        inside = np.zeros(len(needs), dtype=bool)
+        inside[closure[self._cells][~(~sides @ parts.T)[self._sides]]] = True
+        inside = internals.share_flags(plex, inside)
+
+        positions = np.zeros((len(needs), mesh.geometric_dimension))
+        self._corners = nodal_values(mesh.coordinates)
+        positions[closure[:, : self.dim + 1]] = self._corners
+        self.uncut = self._split(inside, positions)
+
+        used = np.unique(self.uncut.cells)
+        _, once = np.unique(facets[self._cells, self._sides], return_index=True)
+        cells, flags = self._cells[once], sides[self._sides[once]]
+        simplices = in_frame(self._corners[cells][flags], frame)
+        low, high = bounding_box(mesh)
+        self.floor = THINNEST * max(abs(low).max(), abs(high).max())
+        self.depths, shares = np.zeros((2, len(needs)))
+        self.depths[used], shares[used] = nearest_facets(
+            mesh.comm,
+            in_frame(positions[used], frame),
+            simplices.reshape(len(cells), self.dim, mesh.geometric_dimension),
+            needs[facets[cells, self._sides[once]]],
+            self.floor,
+        )
+        self.depths = internals.share(plex, self.depths * ~inside, MPI.MAX)
+        shares = internals.share(plex, shares, MPI.MAX).clip(1 / MAX_STRIDE)
+        self.strides = 2 ** np.floor(0.25 - np.log2(shares)).astype(np.int64)
+        self.deepest = largest(mesh.comm, self.depths)
+
+    def _ties(self, positions: np.ndarray) -> np.ndarray:
+        """Return a number for each point, which orders them alike on any number of ranks."""
+        slant = np.sqrt([[1.0], [0.13], [0.017]])[: positions.shape[1]]
+        ties = np.where(self._known, (positions @ slant)[:, 0], -np.inf)
+        return internals.share(self.mesh.topology_dm, ties, MPI.MAX)
+
+    def _split(self, inside: np.ndarray, positions: np.ndarray) -> Pieces:
+        """Split the edges, faces and cells whose whole boundary is in the set, though they are not.
+
+        Their centres are written into ``positions``.
+        """
+        closure, parts, count = self._closure, _parts(self.dim), self.dim + 1
+        bounds = (parts[None] <= parts[:, None]).all(axis=2) & ~np.eye(len(parts), dtype=bool)
+        outside = ~inside[closure]
+        cells, slots = np.nonzero(outside & ~(outside @ bounds.T) & bounds.any(axis=1))
+        centres, corners = closure[cells, slots], parts[slots]
+        first = self._corners[cells, corners.argmax(axis=1)]
+        offsets = np.einsum("cv,cvk->ck", corners, self._corners[cells] - first[:, None])
+        positions[centres] = first + offsets / corners.sum(axis=1, keepdims=True)
+        self._known = np.zeros(len(inside), dtype=bool)
+        self._known[closure[:, :count]] = self._known[centres] = True
+        self.ties = self._ties(positions)
+
+        names = np.zeros((len(inside), 3), dtype=np.int64)
+        names[:, 0] = internals.global_points(self.mesh)
+        weights = np.broadcast_to(np.eye(count), (len(closure), count, count))
+        whole = Pieces(closure[:, :count], np.arange(len(closure)), weights, names, positions)
+        order = np.lexsort((names[centres, 0], self.ties[centres], cells))
+        return split_at_centres(whole, cells[order], corners[order], centres[order])
+
+    @cached_property
+    def bends(self) -> np.ndarray:
+        """``flags[owned cell, vertex]`` of where the set has a corner, an edge or an end."""
+        vertices, dim = self._closure[:, : self.dim + 1], self.dim
+        if dim == 1:
+            return np.zeros(vertices.shape, dtype=bool)
+        flags = _parts(dim)[-2 - dim : -1][self._sides]
+        points = vertices[self._cells][flags].reshape(-1, dim)
+        corners = self._corners[self._cells][flags].reshape(len(points), dim, -1)
+        edges = corners[:, 1:] - corners[:, :1]
+        grams = edges @ edges.swapaxes(1, 2)
+        duals, areas = np.linalg.solve(grams, edges), np.sqrt(np.linalg.det(grams))
+        # Within a plane set, the facets pull a vertex equally in all directions.
+        pulls = areas[:, None, None] * np.append(-duals.sum(axis=1, keepdims=True), duals, axis=1)
+        planes = (edges.swapaxes(1, 2) @ duals).reshape(len(points), 1, -1).repeat(dim, axis=1)
+
+        def summed(values: np.ndarray) -> np.ndarray:
+            sums = (np.bincount(points.ravel(), x.ravel(), len(self.depths)) for x in values)
+            return np.array(
+                [internals.share(self.mesh.topology_dm, 1.0 * x, MPI.SUM) for x in sums]
+            )
+
+        def agreement(vectors: np.ndarray) -> np.ndarray:
+            sizes = summed(np.linalg.norm(vectors, axis=2)[None])[0]
+            return np.linalg.norm(summed(np.moveaxis(vectors, 2, 0)), axis=0) / (sizes + 1e-300)
+
+        flat = agreement(planes)
+        return ((agreement(pulls) > 0.2) | ((flat > 0) & (flat < 0.95)))[vertices]
+
+    @PETSc.Log.EventDecorator("firefrac.slice")
+    def pieces(self, levels: Levels) -> tuple[Pieces, np.ndarray]:
+        """Return the owned cells cut at some levels, and the depths of the vertices."""
+        heights = levels.heights(levels.distances), levels.heights(self.depths)
+        # A power may be rounded differently in another place of an array.
+        shared = internals.share(self.mesh.topology_dm, heights[1], MPI.MAX)
+        columns = Columns.among(heights[0], shared, self.strides)
+        return sliced(self.uncut, self.depths, levels.distances, columns, self.ties)
+
+    def as_it_is(self) -> Cut:
+        """Return the mesh itself as one that was cut, whose cells stand for their split parts."""
+        cells, rows = self._closure[self.uncut.parents, -1], np.arange(len(self.depths))
+        return Cut(self.uncut, self.depths, Origins(self.mesh, cells, rows, None))
+
+    def cut(self, levels: Levels) -> tuple[MeshGeometry, Cut]:
+        """Return the mesh that is cut at some levels."""
+        pieces, depths = self.pieces(levels)
+        mesh, origins = mesh_of(self.mesh, pieces)
+        return mesh, Cut(pieces, depths, origins)
