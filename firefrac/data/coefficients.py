@@ -10,7 +10,14 @@ from firedrake import Function
 from ufl.checks import is_cellwise_constant
 
 from ..meshes import reference
-from ..meshes.cells import broken_space, cell_function, cell_integrals, cell_values
+from ..meshes.cells import (
+    broken_space,
+    cell_function,
+    cell_integrals,
+    cell_values,
+    is_simplicial,
+    lattice_values,
+)
 from ..support.parallel import anywhere, largest, smallest
 from .boundary import Condition
 from .fields import Field, require_finite
@@ -117,7 +124,7 @@ class Coefficient:
         The range of its eigenvalues. Unless it is ``cellwise``, they come from samples, which are
         dense wherever it is rough.
     roughness
-        What the cells hide of it, or ``None`` if they can hide nothing.
+        What the cells hide of it, or ``None`` if they can hide nothing or are no simplices.
     """
 
     expression: Any
@@ -138,6 +145,8 @@ class Coefficient:
             samples = constant[None, None]
         elif known:
             samples = cell_values(self.expression, mesh)[:, None]
+        elif not is_simplicial(mesh):
+            samples = lattice_values(self.expression, mesh, 3)
         else:
             rule = reference.probing_rule(mesh.topological_dimension, 2)
             samples = reference.sample(self.expression, mesh, rule)
@@ -152,7 +161,9 @@ class Coefficient:
             values = np.linalg.eigvalsh(samples)
         self.least, self.most = smallest(comm, values), largest(comm, values)
         self._require_positive(self.least)
-        if not known:
+        if not is_simplicial(mesh):  # where nothing is estimated, so nothing looks closer
+            self.cellwise = known
+        elif not known:
             self._look_closer(degree, offsets() if offsets else np.zeros(len(samples)))
             if self.cellwise:
                 self.expression = cell_function(mesh, samples[:, 0])
@@ -230,7 +241,7 @@ class RobinCoefficient:
             least = min(
                 least, cell_integrals(ufl.min_value(self.expression, 0), measure).min(initial=0)
             )
-            if mesh.topological_dimension > 1:
+            if mesh.topological_dimension > 1 and is_simplicial(mesh):
                 where = condition.simplices()
                 self.roughness = Roughness(
                     condition.field, where, offsets()[where.cells], degree, EXTRA_FACET_DEGREE

@@ -2,20 +2,27 @@
 
 import copy
 from collections.abc import Sequence, Set
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry
 from ufl import dot, dx, grad
+from ufl.checks import is_cellwise_constant
 
 from ..meshes import reference
+from ..meshes.boxes import BoxGeometry
 from ..meshes.cells import (
+    LIDS,
     boundary_flags,
     cell_facets,
     cell_integrals,
+    cells_per_column,
+    degree_of,
     is_affine,
     is_periodic,
+    is_simplicial,
     is_surface,
 )
 from ..meshes.connectivity import reaches_all_cells
@@ -50,7 +57,7 @@ class EllipticOperator:
     singular
         Whether L annihilates constants, and so acts on the functions of zero mean.
     enclosed
-        Whether the domain is flat, with a Dirichlet condition all round.
+        Whether the domain is flat and not extruded, with a Dirichlet condition all round.
     homogeneous
         Whether all Dirichlet values are zero.
     """
@@ -63,13 +70,14 @@ class EllipticOperator:
         diffusion: Field,
         reaction: Field,
     ) -> None:
-        self.V, self.mesh, self.degree = V, V.mesh(), V.ufl_element().degree()
+        self.V, self.mesh, self.degree = V, V.mesh(), degree_of(V)
         self.comm, self.dim = self.mesh.comm, self.mesh.topological_dimension
         ensure_clean_exit(self.comm)
         internals.forget_kernels_with(self.mesh)
         self.dirichlet = dirichlet
         self.diffusion = Coefficient(diffusion, True, self.degree - 1)
-        self.geometry = CellGeometry(self.mesh, self.diffusion.expression)
+        kind = CellGeometry if is_simplicial(self.mesh) else BoxGeometry
+        self.geometry = kind(self.mesh, self.diffusion.expression)
         self.reaction = Coefficient(reaction, False, self.degree, self._cell_reactions)
         self.robin = [RobinCoefficient(c, self.degree, self.cell_conductances) for c in robin]
         self.factors = Factors(
@@ -82,7 +90,7 @@ class EllipticOperator:
         if not self.homogeneous:
             require_finite("bcs", self.comm, boundary_values(dirichlet, V).dat.data_ro)
         exposed = boundary_flags(self.mesh, ["on_boundary"]) & ~self.dirichlet_points
-        flat = not (is_periodic(self.mesh) or is_surface(self.mesh))
+        flat = not (is_periodic(self.mesh) or is_surface(self.mesh) or self.mesh.extruded)
         self.enclosed = flat and not anywhere(self.comm, exposed)
         self.singular = self._check_fixed()
         self.summary = self._summary()
@@ -156,11 +164,13 @@ class EllipticOperator:
         if self.enclosed or (self.reaction.least > 0 and self.dirichlet):
             return False
         fixed = self.dirichlet_points[cell_facets(self.mesh)[: self.mesh.cell_set.size]].any(axis=1)
-        absorption = {"robin": sum((c.integrals for c in self.robin), np.zeros(len(fixed)))}
+        fixed |= any(name in LIDS for condition in self.dirichlet for name in condition.ids)
+        columns = len(fixed), cells_per_column(self.mesh)
+        absorption = {"robin": sum((c.integrals for c in self.robin), np.zeros(prod(columns)))}
         if self.reaction.most > 0:
-            measure = self._dx(2 * self.degree, self.reaction)
+            measure = self._dx(2 * self.degree, self.reaction.cellwise)
             absorption["reaction"] = cell_integrals(self.reaction.expression, measure)
-        fixed |= sum(absorption.values()) > 0
+        fixed |= np.any(np.reshape(sum(absorption.values()), columns) > 0, axis=1)
         if not self.dirichlet:
             self._check_absorption({name: total(self.comm, a) for name, a in absorption.items()})
         if self.reaction.least > 0:
@@ -196,8 +206,9 @@ class EllipticOperator:
                 "problem, or give bcs."
             )
 
-    def _dx(self, degree: int, coefficient: Coefficient | None = None) -> ufl.Measure:
-        if coefficient is not None and not coefficient.cellwise:
+    def _dx(self, degree: int, cellwise: bool = True) -> ufl.Measure:
+        """Return the measure for polynomials of a degree, times a coefficient."""
+        if not cellwise and is_simplicial(self.mesh):
             # The estimate of what this quadrature misses must know its points.
             return reference.measure(
                 self.mesh, reference.quadrature(self.dim, degree + EXTRA_DEGREE)
@@ -208,17 +219,37 @@ class EllipticOperator:
         """Return ``scale`` times the L2 inner product, for polynomials of a degree."""
         return scale * u * v * self._dx(2 * degree)
 
-    def densities(self, u: Any, v: Any, degree: int) -> list[tuple[Any, ufl.Measure]]:
-        """Return the integrands and the measures of a(u, v), for polynomials of a degree."""
-        diffusion, reaction, robin = self.factors
-        parts = [(dot(diffusion * grad(u), grad(v)), self._dx(2 * degree - 2, self.diffusion))]
+    def _densities(
+        self, u: Any, v: Any, degree: int, factors: Factors, cellwise: Sequence[bool]
+    ) -> list[tuple[Any, ufl.Measure]]:
+        diffusion, reaction, robin = factors
+        parts = [(dot(diffusion * grad(u), grad(v)), self._dx(2 * degree - 2, cellwise[0]))]
         if reaction is not None:
-            parts.append((reaction * u * v, self._dx(2 * degree, self.reaction)))
+            parts.append((reaction * u * v, self._dx(2 * degree, cellwise[1])))
         for beta, coefficient in zip(robin, self.robin):
             parts.append(
                 (beta * u * v, coefficient.condition.measure(2 * degree + EXTRA_FACET_DEGREE))
             )
         return parts
+
+    def densities(self, u: Any, v: Any, degree: int) -> list[tuple[Any, ufl.Measure]]:
+        """Return the integrands and the measures of a(u, v), for polynomials of a degree."""
+        cellwise = self.diffusion.cellwise, self.reaction.cellwise
+        return self._densities(u, v, degree, self.factors, cellwise)
+
+    def differentiable(self, u: Any, v: Any) -> ufl.Form:
+        """Return a(u, v) on V in terms of the stated Functions, to be differentiated by them.
+
+        Unlike :meth:`stiffness`, it makes no use of a coefficient's happening to be zero, or
+        constant on each cell: nearby ones are neither.
+        """
+        diffusion, reaction = self.diffusion.field.expression, self.reaction.field.expression
+        cellwise = is_cellwise_constant(diffusion), is_cellwise_constant(reaction)
+        factors = Factors(
+            ufl.sym(diffusion) if diffusion.ufl_shape else diffusion, reaction, self.factors.robin
+        )
+        parts = self._densities(u, v, self.degree, factors, cellwise)
+        return sum(part * measure for part, measure in parts)
 
     def stiffness(self, u: Any, v: Any, degree: int, scale: Any = 1) -> ufl.Form:
         """Return ``scale`` times L's bilinear form a(u, v), for polynomials of a degree."""

@@ -1,7 +1,11 @@
-"""Arrays with a row for each cell. Owned cells come first, then ghosts."""
+"""Arrays with a row for each cell. Owned cells come first, then ghosts.
+
+On an extruded mesh, the rows of values go up each column in turn. Rows of DMPlex points are those
+of the columns.
+"""
 
 from collections.abc import Iterable, Mapping
-from math import factorial
+from math import factorial, prod
 from numbers import Integral
 from typing import Any
 
@@ -25,8 +29,10 @@ from ..support import internals
 from ..support.parallel import anywhere
 from ..support.taping import refuse_tape
 
-#: A boundary id, or ``"on_boundary"``.
+#: A boundary id, ``"on_boundary"``, or one of ``LIDS``.
 BoundaryId = int | str
+#: The ends of an extruded mesh. As in Firedrake, ``"on_boundary"`` leaves them out.
+LIDS = ("bottom", "top")
 #: What each of NumPy's reductions starts from, and MPI's of the same kind.
 _REDUCTIONS: dict[np.ufunc, tuple[float, MPI.Op]] = {
     np.add: (0.0, MPI.SUM),
@@ -45,9 +51,29 @@ def is_surface(mesh: MeshGeometry) -> bool:
     return mesh.geometric_dimension > mesh.topological_dimension
 
 
+def is_simplicial(mesh: MeshGeometry) -> bool:
+    """Return whether the cells are intervals, triangles or tetrahedra."""
+    return not mesh.extruded and mesh.ufl_cell().is_simplex
+
+
 def is_affine(mesh: MeshGeometry) -> bool:
-    """Return whether all cells are straight."""
-    return mesh.ufl_coordinate_element().degree() == 1
+    """Return whether all cells are straight simplices."""
+    return is_simplicial(mesh) and mesh.ufl_coordinate_element().degree() == 1
+
+
+def lids(mesh: MeshGeometry) -> tuple[str, ...]:
+    """Return those of ``LIDS`` that a mesh has."""
+    return LIDS if mesh.extruded and not mesh.extruded_periodic else ()
+
+
+def cells_per_column(mesh: MeshGeometry) -> int:
+    """Return the number of an extruded mesh's layers, and 1 for any other mesh."""
+    return int(mesh.layers) - 1 if mesh.extruded else 1
+
+
+def degree_of(space: Any) -> int:
+    """Return the degree of a space: on an extruded mesh, the higher of its two."""
+    return int(np.max(space.ufl_element().degree()))
 
 
 def cell_count(mesh: MeshGeometry) -> int:
@@ -57,16 +83,26 @@ def cell_count(mesh: MeshGeometry) -> int:
 
 def broken_space(mesh: MeshGeometry, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
     """Return the discontinuous space of a degree and a value shape."""
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    family = "DG" if mesh.extruded or is_simplicial(mesh) else "DQ"
     if shape:
         return TensorFunctionSpace(mesh, family, degree, shape=shape)
     return FunctionSpace(mesh, family, degree)
 
 
+def cell_nodes(space: Any, ghosts: bool = False) -> np.ndarray:
+    """Return ``nodes[cell, node]`` of a space."""
+    mesh = space.mesh()
+    nodes = space.cell_node_list if ghosts else space.cell_node_list[: mesh.cell_set.size]
+    if not mesh.extruded:
+        return nodes
+    rises = np.arange(cells_per_column(mesh))[:, None] * space.offset
+    return (nodes[:, None] + rises).reshape(-1, nodes.shape[1])
+
+
 def broken_function(mesh: MeshGeometry, nodal: np.ndarray, degree: int) -> Function:
     """Return the function with the values ``nodal[cell, node, ...]`` on the owned cells."""
     function = Function(broken_space(mesh, degree, nodal.shape[2:]))
-    nodes = function.function_space().cell_node_list[: len(nodal)]
+    nodes = cell_nodes(function.function_space(), ghosts=True)[: len(nodal)]
     values = function.dat.data_wo
     values[nodes] = nodal.reshape(nodes.shape + values.shape[1:])
     return function
@@ -83,8 +119,7 @@ def cell_function(mesh: MeshGeometry, values: np.ndarray, name: str | None = Non
 def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
     """Return ``values[cell, node, ...]`` of a function or cofunction."""
     space = function.function_space()
-    nodes = space.cell_node_list if ghosts else space.cell_node_list[: space.mesh().cell_set.size]
-    values = function.dat.data_ro_with_halos
+    nodes, values = cell_nodes(space, ghosts), function.dat.data_ro_with_halos
     return values.reshape(values.shape[:1] + space.value_shape).take(nodes, axis=0)
 
 
@@ -112,38 +147,47 @@ def at_vertices(mesh: MeshGeometry, values: np.ndarray, operation: np.ufunc) -> 
 def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np.ndarray:
     """Return the values of an expression at the cells' centroids."""
     if isinstance(expression, Constant):  # which needs no kernel
-        count, shape = (
-            mesh.cell_set.total_size if ghosts else mesh.cell_set.size,
-            expression.ufl_shape,
-        )
+        columns = mesh.cell_set.total_size if ghosts else mesh.cell_set.size
+        count, shape = columns * cells_per_column(mesh), expression.ufl_shape
         return np.broadcast_to(expression.values().reshape(shape), (count, *shape))
     function = assemble(interpolate(expression, broken_space(mesh, 0, expression.ufl_shape)))
     return nodal_values(function, ghosts)[:, 0]
 
 
-def cell_integrals(integrand: Any, measure: ufl.Measure) -> np.ndarray:
-    """Return each owned cell's part of an integral."""
-    test = TestFunction(broken_space(measure.ufl_domain()))
+def lattice_values(expression: Any, mesh: MeshGeometry, degree: int) -> np.ndarray:
+    """Return ``values[cell, point, ...]`` at equispaced points, which include the vertices."""
+    space = FunctionSpace(mesh, "DG", degree, variant="equispaced")
+    if expression.ufl_shape:
+        space = TensorFunctionSpace(mesh, space.ufl_element(), shape=expression.ufl_shape)
+    return nodal_values(assemble(interpolate(expression, space)))
+
+
+def cell_integrals(integrand: Any, measure: Any) -> np.ndarray:
+    """Return each owned cell's part of an integral, over a measure or a sum of measures."""
+    test = TestFunction(broken_space((1 * measure).ufl_domain()))
     return nodal_values(assemble(integrand * test * measure))[:, 0]
 
 
 def cell_volume(mesh: MeshGeometry) -> Any:
     """Return UFL's ``CellVolume``, in a form that curved cells have too, at each point."""
-    return abs(ufl.JacobianDeterminant(mesh)) / factorial(mesh.topological_dimension)
+    factors = mesh.ufl_cell().sub_cells if mesh.extruded else [mesh.ufl_cell()]
+    pieces = prod(factorial(cell.topological_dimension) for cell in factors if cell.is_simplex)
+    return abs(ufl.JacobianDeterminant(mesh)) / pieces
 
 
 def cell_facets(mesh: MeshGeometry) -> np.ndarray:
     """Return the DMPlex points of the owned and ghost cells' facets."""
-    return internals.cell_closure(mesh)[:, -2 - mesh.topological_dimension : -1]
+    cell = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
+    return internals.cell_closure(mesh)[:, -1 - cell.num_facets : -1]
 
 
 def boundary_flags(mesh: MeshGeometry, ids: Iterable[BoundaryId]) -> np.ndarray:
     """Return, for each DMPlex point, whether it lies on the closure of the given boundaries."""
     flags = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
     for name in ids:
-        if isinstance(name, str):
+        if name == "on_boundary":
             flags[internals.labelled_points(mesh, internals.EXTERIOR_LABEL, 1)] = True
-        else:
+        elif not isinstance(name, str):
             flags[internals.labelled_points(mesh, internals.FACET_LABEL, name)] = True
     return internals.share_flags(mesh.topology_dm, flags)
 
@@ -223,4 +267,4 @@ def piecewise(mesh: MeshGeometry, values: Mapping[Any, Any], default: Any = None
             f"values leaves some cells out (the mesh has the tags {known}): "
             "give a value for each tag, or a default."
         )
-    return cell_function(mesh, np.array(entries)[choice])
+    return cell_function(mesh, np.array(entries)[np.repeat(choice, cells_per_column(mesh))])

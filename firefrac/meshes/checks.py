@@ -5,38 +5,77 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import MeshGeometry
+from firedrake import FunctionSpace, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ..support.parallel import total
-from .cells import cell_facets, cell_values, is_periodic, is_surface
+from .cells import cell_facets, cell_values, is_periodic, is_simplicial, is_surface, lattice_values
 
 #: A cell is degenerate if its volume is less than this share of its edges' product.
 FLATNESS = 1e-13
 
+_EXAMPLE = 'FunctionSpace(mesh, "CG", degree)'
+
 
 def check_space(V: Any) -> None:
     """Raise unless ``V`` is a scalar continuous Lagrange space on sound simplices."""
-    example = 'FunctionSpace(mesh, "CG", degree)'
+    if isinstance(V, WithGeometry):
+        if V.value_shape or len(V) > 1:
+            raise ValueError(
+                f"V must be a scalar space, not a vector or mixed one: use {_EXAMPLE}."
+            )
+        if not is_simplicial(mesh := V.mesh()):
+            raise NotImplementedError(
+                f"V is on a mesh of {'extruded' if mesh.extruded else mesh.ufl_cell().cellname} "
+                "cells, on which there is no error estimate: use a mesh of intervals, triangles "
+                "or tetrahedra, or a FractionalOperator."
+            )
+    component_space(V)
+
+
+def component_space(V: Any) -> Any:
+    """Return the space of one component of ``V``, which is ``V`` itself if that is scalar.
+
+    Raise unless that is a continuous Lagrange space on sound cells, of any kind.
+    """
     if not isinstance(V, WithGeometry):
-        raise TypeError(f"V must be a function space such as {example}, not {type(V).__name__}.")
+        raise TypeError(f"V must be a function space such as {_EXAMPLE}, not {type(V).__name__}.")
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         raise NotImplementedError("V is complex: use a Firedrake built with real numbers.")
-    if V.value_shape or len(V) > 1:
-        raise ValueError(f"V must be a scalar space, not a vector or mixed one: use {example}.")
+    if len(V) > 1:
+        raise ValueError(f"V must not be a mixed space: use {_EXAMPLE} for one of its fields.")
     mesh, element = V.mesh(), V.ufl_element()
-    cell = mesh.ufl_cell().cellname
-    if mesh.extruded or cell not in ("interval", "triangle", "tetrahedron"):
+    if V.value_shape and element.sub_elements and element.mapping() == "identity":
+        element = element.sub_elements[0]
+    if not mesh.topological_dimension or mesh.variable_layers:
         raise NotImplementedError(
-            f"V is on a mesh of {'extruded' if mesh.extruded else cell} cells: "
-            "use a mesh of intervals, triangles or tetrahedra."
+            "V is on a mesh of points, or of columns with unlike layers: use another mesh."
         )
-    if element.family() != "Lagrange" or element.variant() not in (None, "spectral", "equispaced"):
-        raise ValueError(f"V must be continuous Lagrange, not {element}: use {example}.")
+    factors = getattr(element, "factor_elements", [element])
+    if not all(
+        factor.family() in ("Lagrange", "Q")
+        and factor.variant() in (None, "spectral", "equispaced")
+        for factor in factors
+    ):
+        raise ValueError(f"V must be continuous Lagrange, not {element}: use {_EXAMPLE}.")
     if V.boundary_set or V.index is not None or V.component is not None:
-        raise ValueError(f"V must not be restricted, or a part of another space: use {example}.")
-    _check_cells(mesh)
+        raise ValueError(f"V must not be restricted, or a part of another space: use {_EXAMPLE}.")
+    (_check_cells if is_simplicial(mesh) else _check_corners)(mesh)
+    return FunctionSpace(mesh, element) if V.value_shape else V
+
+
+def _check_corners(mesh: MeshGeometry) -> None:
+    """Raise if a cell that is no simplex is flat or folded at one of its corners."""
+    jacobian, determinant = ufl.Jacobian(mesh), ufl.JacobianDeterminant(mesh)
+    edges = [jacobian[:, i] for i in range(mesh.topological_dimension)]
+    shapes = lattice_values(determinant / prod(ufl.sqrt(ufl.dot(e, e)) for e in edges), mesh, 1)
+    sound = (shapes > FLATNESS).all(axis=1) | (shapes < -FLATNESS).all(axis=1)
+    if count := int(total(mesh.comm, np.logical_not(sound))):
+        raise ValueError(
+            f"The mesh of V has {count} degenerate cell(s), which are not convex, have no volume "
+            "or have coordinates that are not finite: repair the mesh, or make it again."
+        )
 
 
 def _check_cells(mesh: MeshGeometry) -> None:

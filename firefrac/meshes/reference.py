@@ -230,6 +230,28 @@ def embedding(element: FiniteElement, degree: int) -> np.ndarray:
     return np.linalg.solve(tabulate(broken_element(dim, degree), points), tabulate(element, points))
 
 
+def element_mass(element: Any) -> np.ndarray:
+    """Return the mass matrix of a scalar element, on any kind of cell of unit volume."""
+    cell = create_element(element).fiat_equivalent.get_reference_element()
+    rule = FIAT.create_quadrature(cell, 2 * int(np.max(element.degree())))
+    weights, values = rule.get_weights(), tabulate(element, rule.get_points())
+    return values.T @ (weights[:, None] / weights.sum() * values)
+
+
+@cache
+def mass_floor(element: Any) -> float:
+    """Return a lower bound of the mass matrix over its diagonal (after Wathen)."""
+    mass = element_mass(element)
+    scale = np.diag(mass) ** -0.5
+    return np.linalg.eigvalsh(scale[:, None] * mass * scale)[0]
+
+
+def node_points(element: Any) -> np.ndarray:
+    """Return where on the reference cell the nodes of a scalar Lagrange element lie."""
+    nodes = create_element(element).fiat_equivalent.dual_basis()
+    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+
+
 def sample(expression: Any, mesh: MeshGeometry, rule: Rule) -> np.ndarray:
     """Return ``values[cell, point, ...]`` of an expression at a rule's points."""
     element = FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=_as_scheme(rule))
