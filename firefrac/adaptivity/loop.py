@@ -82,7 +82,11 @@ def adapt(
         If it stops short of ``tol``, with the reason. Then ``solution.converged`` is false.
     """
     require_problem(problem)
-    refuse_tape("firefrac.adapt")
+    refuse_tape(
+        "firefrac.adapt",
+        "For a gradient, adapt first in that way, and then tape a solve on the final mesh: "
+        "firefrac.solve(solution.problem).",
+    )
     tol, balance = checks.positive("tol", tol), checks.positive("balance", balance)
     theta, choice = checked_theta(theta), SchemeChoice(scheme, problem.s)
     if callback is not None and not callable(callback):

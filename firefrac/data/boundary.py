@@ -1,14 +1,15 @@
 """Dirichlet and Robin conditions, as pairs of boundary ids and a field."""
 
 from collections.abc import Mapping
+from functools import reduce
 from numbers import Integral
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
-from firedrake import DirichletBC, Function, MeshGeometry
+from firedrake import DirichletBC, Function, MeshGeometry, ds, ds_b, ds_t, ds_v
 
-from ..meshes.cells import BoundaryId, boundary_flags, cell_facets
+from ..meshes.cells import LIDS, BoundaryId, boundary_flags, cell_facets, lids
 from ..support import internals
 from ..support.parallel import anywhere
 from .fields import Field, as_expression
@@ -37,10 +38,13 @@ class Condition(NamedTuple):
         """Return the facets where it holds. An interior one comes with each of its cells."""
         return Simplices(*np.nonzero(self.facets()))
 
-    def measure(self, degree: int) -> ufl.Measure:
-        """Return the measure of the part of the boundary where it holds."""
-        where = "everywhere" if "on_boundary" in self.ids else self.ids
-        return ufl.ds(where, domain=self.field.mesh, degree=degree)
+    def measure(self, degree: int) -> Any:
+        """Return the measure of where it holds: on an extruded mesh, a sum of measures."""
+        mesh, sides = self.field.mesh, tuple(name for name in self.ids if name not in LIDS)
+        where, options = "everywhere" if "on_boundary" in sides else sides, {"degree": degree}
+        parts = [(ds_v if mesh.extruded else ds)(where, domain=mesh, **options)] if sides else []
+        parts += [d(domain=mesh, **options) for n, d in zip(LIDS, (ds_b, ds_t)) if n in self.ids]
+        return reduce(add, parts)
 
     def nodes(self, V: Any) -> np.ndarray:
         """Return the owned nodes of a space that lie where it holds."""
@@ -57,10 +61,10 @@ def _checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, .
     ids = tuple(ids) if isinstance(ids, tuple | list) else (ids,)
     known = internals.label_values(mesh, internals.FACET_LABEL)
     for item in ids or (None,):
-        if item != "on_boundary" and not (isinstance(item, Integral) and item in known):
+        if not (isinstance(item, Integral | str) and item in ("on_boundary", *lids(mesh), *known)):
             raise ValueError(
                 f"{name} names the boundary {item!r}, which the mesh lacks: "
-                f'use "on_boundary" or one of its ids, {known}.'
+                f'use "on_boundary" or one of its ids, {[*known, *lids(mesh)]}.'
             )
     return tuple(item if isinstance(item, str) else int(item) for item in ids)
 
@@ -111,9 +115,10 @@ def checked_robin(mesh: MeshGeometry, robin: Any) -> tuple[Stated, ...]:
     )
     points = cell_facets(mesh)[: mesh.cell_set.size]
     vacant = boundary_flags(mesh, ["on_boundary"])[points]
+    named = [name for ids, _ in pairs for name in ids if name in LIDS]
     for ids, _ in pairs:
         facets = boundary_flags(mesh, ids)[points]
-        if anywhere(mesh.comm, facets & ~vacant):
+        if anywhere(mesh.comm, facets & ~vacant) or len(set(named)) < len(named):
             raise ValueError(
                 f"robin names {ids}, which is inside the domain or named twice: "
                 "give each part of the boundary one coefficient."

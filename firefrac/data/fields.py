@@ -14,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..meshes import transfer
 from ..rational import checks
 from ..support.parallel import anywhere
+from ..support.taping import made_from
 from .intervals import RULES
 from .program import flatten
 
@@ -43,9 +44,10 @@ def as_expression(name: str, value: Any) -> Any:
         try:
             array = np.asarray(value)
             # A Constant, unlike a literal, does not compile a kernel for each value.
-            value = (
-                Constant(array.astype(float)) if array.dtype.kind in "fiu" else ufl.as_tensor(value)
-            )
+            if array.dtype.kind in "fiu":
+                value = made_from(Constant(array.astype(float)), value)
+            else:
+                value = ufl.as_tensor(value)
         except (ValueError, TypeError, ufl.algorithms.check_arities.ArityMismatch):
             raise TypeError(f"{name} must be real: {kinds}, not {type(value).__name__}.") from None
     if (

@@ -9,6 +9,7 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 from petsctools import get_external_packages
 
+from ..meshes.cells import degree_of
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, memory_per_rank
 from .backend import Preconditioner
@@ -27,7 +28,7 @@ Term = tuple[float, float]
 
 def _fill(space: Any) -> float:
     """Return the entries in a factor's row, for nested dissection on the worst, compact domain."""
-    size, degree = max(space.dim(), 2), space.ufl_element().degree()
+    size, degree = max(space.dim(), 2), degree_of(space)
     return (degree + 1, 5 * log2(size), 11 * size ** (1 / 3))[
         space.mesh().topological_dimension - 1
     ]

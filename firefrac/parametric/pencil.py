@@ -4,7 +4,6 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from petsc4py import PETSc
 
 from ..data.elliptic import EPSILON, SWAMPED, EllipticOperator
 from ..meshes import reference
-from ..meshes.cells import is_affine
+from ..meshes.cells import degree_of, is_affine
 from ..support import internals
 from ..support.ownership import Owner
 from ..support.parallel import largest, total
@@ -29,15 +28,6 @@ class RoundingError(ValueError):
             "across the thin or stiff direction, a lower degree, a milder diffusion, or a model "
             "with that direction left out."
         )
-
-
-@cache
-def _mass_floor(element: Any) -> float:
-    """Return a lower bound of the mass matrix over its diagonal (after Wathen)."""
-    points, weights = reference.quadrature(element.cell.topological_dimension, 2 * element.degree())
-    values = np.sqrt(weights)[:, None] * reference.tabulate(element, points)
-    values /= np.linalg.norm(values, axis=0)
-    return np.linalg.eigvalsh(values.T @ values)[0]
 
 
 class Pencil(Owner, ABC):
@@ -64,7 +54,7 @@ class Pencil(Owner, ABC):
     def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
         super().__init__()
         self.operator, self.space, self.comm = operator, space, operator.comm
-        self.lower, self.mass_floor = 0.0, _mass_floor(space.ufl_element())
+        self.lower, self.mass_floor = 0.0, reference.mass_floor(space.ufl_element())
         self.fixed = operator.fixed_nodes(space) & (not free)
         self.size = int(total(self.comm, ~self.fixed))
 
@@ -163,7 +153,7 @@ class AssembledPencil(Pencil):
     ) -> None:
         super().__init__(operator, operator.V if space is None else space)
         u, v = TrialFunction(self.space), TestFunction(self.space)
-        degree = self.space.ufl_element().degree()
+        degree = degree_of(self.space)
         # Both go through one tensor, so that the sparsity is built once, and is the same.
         tensor = assemble(stiffness or operator.stiffness(u, v, degree), mat_type="aij")
         self.stiffness = self.own(tensor.petscmat.duplicate(copy=True))

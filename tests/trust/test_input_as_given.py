@@ -286,18 +286,14 @@ def test_nothing_runs_unseen_under_a_tape(tape):
         FractionalProblem(V, f, 0.5, bc, diffusion=1 + f),
         FractionalOperator(V, 0.5, bc),
     )
-    field = MaternField(V, 1, 0.6)
+    MaternField(V, 1, 0.6)
     assert problem.lambda0 > 0 and len(tape.get_blocks()) == blocks
     tagged = RelabeledMesh(mesh, [marked.copy(deepcopy=True).assign(1)], [1])
     for call in (
-        lambda: solve(problem),
         lambda: adapt(problem, 1e-2),
         lambda: firefrac.refine(problem, marked),
         lambda: firefrac.terms(problem, firefrac.BP(0.5, 1)),
         lambda: firefrac.piecewise(tagged, {1: AdjFloat(2)}),
-        lambda: operator.solve(f),
-        lambda: operator.apply(f),
-        field.sample,
     ):
         with pytest.raises(NotImplementedError, match="not taped.*stop_annotating"):
             call()
