@@ -15,9 +15,11 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..data.boundary import boundary_values
 from ..data.fields import Field
 from ..data.program import flatten
+from ..geometry.gap import Gap
 from ..meshes import reference
 from ..meshes.cells import cell_count, cell_facets, cell_integrals, nodal_values
 from ..meshes.geometry import bounding_box
+from ..meshes.placing import origins
 from ..problem.problem import FractionalProblem
 from ..problem.state import current_state
 from ..support import internals
@@ -110,6 +112,15 @@ def _literals(field: Field) -> list[float]:
     return sorted(numbers)
 
 
+def _true_places(gap: Gap | None, count: int) -> np.ndarray:
+    """Return ``places[owned cell, node]`` on the shapes, and zeros for cells that touch none."""
+    if gap is None:
+        return np.zeros((count, 1, 0))
+    places = np.zeros((count, *gap.nodal.shape[1:]))
+    places[gap.contact.cells] = gap.nodal + gap.moves
+    return places
+
+
 def fingerprint(problem: FractionalProblem) -> Fingerprint:
     """Return a few numbers for each of the problem's arguments."""
     state = current_state(problem.statement)
@@ -170,6 +181,7 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
         "diffusion": describe(operator.diffusion.field),
         "reaction": describe(operator.reaction.field),
         "robin": [number for numbers in robin for number in numbers],
+        "geometry": digest(_true_places(state.gap, len(centres))),
     }
     fields = {
         "f": [state.field],
@@ -202,13 +214,14 @@ def differences(mine: Fingerprint, stored: dict[str, list[float]]) -> list[str]:
         rtol, atol = SAMPLED if key in mine.sampled else CLOSE, 10 * CLOSE * key.endswith(SPELLING)
         return len(one) != len(other) or not np.allclose(one, other, rtol, atol)
 
+    stored = {"geometry": []} | stored  # which older files lack
     return list(dict.fromkeys(key.removesuffix(SPELLING) for key in stored if differs(key)))
 
 
 def _id_weights(mesh: MeshGeometry, box: tuple[np.ndarray, np.ndarray]) -> dict[Any, float]:
     """Return a weighted measure of each cell id and facet id, which refinement does not change."""
-    corners, dim = nodal_values(mesh.coordinates), mesh.topological_dimension
-    corners = (corners - box[0]) / (box[1] - box[0])
+    corners, dim = origins(mesh), mesh.topological_dimension
+    corners = (corners - box[0]) / np.where(box[1] > box[0], box[1] - box[0], 1)
     sides = np.rint(reference.barycentric(reference.facet_corners(dim))).argmax(axis=2)
     kinds = {
         internals.CELL_LABEL: (internals.cell_closure(mesh)[: len(corners), -1], corners),

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ..data.fields import require_finite
 from ..meshes.cells import cell_function, nodal_values
-from ..meshes.refinement import check_refinable, refine_mesh
-from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
+from ..meshes.refinement import check_refinable
+from ..problem.problem import FractionalProblem, refined_problem, require_problem
 from ..rational import checks
 from ..support.parallel import anywhere, highest_threshold, total
 from ..support.taping import refuse_tape
@@ -82,7 +82,8 @@ def refine(
     """Return a problem on a refinement of its mesh.
 
     All edges of the marked cells are halved, and as many others as keep the mesh conforming. The
-    new mesh has the same cell and boundary ids, and is balanced across the ranks.
+    new mesh has the same cell and boundary ids, and is balanced across the ranks. If the problem
+    has a ``geometry``, the cells are moved onto it, and curved to the degree of its space.
 
     Parameters
     ----------
@@ -100,4 +101,4 @@ def refine(
     flags = _cell_array("marked", marked) > 0
     if marked.function_space().mesh() is not problem.V.mesh():
         raise ValueError("marked is on another mesh than problem: mark that problem's indicators.")
-    return on_refined_mesh(problem, refine_mesh(problem.V.mesh(), flags, bisect))
+    return refined_problem(problem, flags, bisect)

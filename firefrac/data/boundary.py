@@ -57,7 +57,8 @@ def _owned_nodes(V: Any, ids: tuple[BoundaryId, ...]) -> np.ndarray:
     return nodes[nodes < V.node_set.size]
 
 
-def _checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, ...]:
+def checked_ids(name: str, ids: Any, mesh: MeshGeometry) -> tuple[BoundaryId, ...]:
+    """Return the boundary ids that an argument names, as a tuple."""
     ids = tuple(ids) if isinstance(ids, tuple | list) else (ids,)
     known = internals.label_values(mesh, internals.FACET_LABEL)
     for item in ids or (None,):
@@ -90,7 +91,7 @@ def read_bc(bc: DirichletBC) -> Stated:
         "RelabeledMesh for one, and use a plain DirichletBC on that id."
     )
     try:
-        ids = _checked_ids("bcs", bc.sub_domain, V.mesh())
+        ids = checked_ids("bcs", bc.sub_domain, V.mesh())
     except ValueError:
         if type(bc).nodes is not DirichletBC.nodes or (
             type(bc) is not DirichletBC and "nodes" in vars(bc)
@@ -110,7 +111,7 @@ def checked_robin(mesh: MeshGeometry, robin: Any) -> tuple[Stated, ...]:
     if not isinstance(robin, Mapping):
         raise TypeError('robin must be a dictionary such as {"on_boundary": beta} or {1: beta}.')
     pairs = tuple(
-        (_checked_ids("robin", ids, mesh), as_expression("robin", beta))
+        (checked_ids("robin", ids, mesh), as_expression("robin", beta))
         for ids, beta in robin.items()
     )
     points = cell_facets(mesh)[: mesh.cell_set.size]

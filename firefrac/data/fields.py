@@ -12,28 +12,38 @@ from ufl.algorithms import extract_arguments
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..meshes import transfer
+from ..meshes.cells import is_affine
 from ..rational import checks
 from ..support.parallel import anywhere
 from ..support.taping import made_from
 from .intervals import RULES
-from .program import flatten
+from .program import Component, Step, flatten
 
 Shape = tuple[int, ...]
+
+
+def evaluated(steps: list[Step], leaf: Callable[[Any, Component], Any]) -> Any:
+    """Return the value of a flattened expression, given those of its leaves' components."""
+    results: list[Any] = []
+    with np.errstate(all="ignore"):
+        for step in steps:
+            if step.operands:
+                results.append(RULES[step.operation][0](*(results[i] for i in step.operands)))
+            else:
+                results.append(
+                    leaf(*step.leaf) if step.operation == "leaf" else np.float64(step.leaf)
+                )
+    return results[-1]
 
 
 def as_number(name: str, value: Any) -> float:
     """Return the present value of a number, or of an expression that is the same everywhere."""
     if isinstance(value, ufl.core.expr.Expr) and not (value.ufl_shape or value.ufl_free_indices):
-        results: list[Any] = []
-        for step in flatten(value):
-            if step.operation == "leaf":
-                raise TypeError(f"{name} must be a number or a Constant, but varies in space.")
-            with np.errstate(all="ignore"):
-                operands = [results[i] for i in step.operands]
-                results.append(
-                    RULES[step.operation][0](*operands) if operands else np.float64(step.leaf)
-                )
-        value = float(results[-1])
+
+        def varying(*_: Any) -> None:
+            raise TypeError(f"{name} must be a number or a Constant, but varies in space.")
+
+        value = float(evaluated(flatten(value), varying))
     return checks.real(name, value)
 
 
@@ -171,8 +181,11 @@ class Field:
             _check_home(name, home, self.mesh)
             holds = function in nested and not transfer.is_split(function)
             degree = element.embedded_superdegree if holds else V.ufl_element().degree() + 1
+            # A cell that has been bent holds no polynomial of the coordinates but a constant.
+            bent = holds and degree > 0 and not is_affine(self.mesh)
+            degree = max(degree, V.ufl_element().degree() + 1) if bent else degree
             moved = transfer.project(name, function, self.mesh, degree, holds, coefficient)
-            if holds:
+            if holds and not (bent and transfer.has_misfit(moved)):
                 exact[function] = moved.projection
             else:
                 inexact[function] = moved

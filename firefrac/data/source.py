@@ -77,8 +77,11 @@ class Source:
         require_finite(field.name, operator.comm, source.norm)
         return source
 
-    def require_zero_mean(self, name: str) -> None:
-        """Raise if L is singular and the mean was more than the mesh can explain."""
+    def require_zero_mean(self, name: str, beyond: tuple[float, float] = (0.0, 0.0)) -> None:
+        """Raise if L is singular and the mean was more than the mesh can explain.
+
+        ``beyond`` is what the true domain adds to the integral, and by how much that may be off.
+        """
         if not self.operator.singular:
             return
         # The quadrature may hide a mean, or make one up, where the data is rough.
@@ -89,9 +92,9 @@ class Source:
             usual = survey.formula.values(survey.where.take(samples.rows), points[None]) @ weights
             faults[samples.rows] = samples.mean(samples.values) - usual
         faults *= operator.geometry.volumes / self.volume
-        mean = self.mean + total(operator.comm, faults)
+        mean = self.mean + total(operator.comm, faults) + beyond[0] / self.volume
         # What the closer look found tells how much it may have missed.
-        allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume)
+        allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume) + beyond[1] / self.volume
         if not abs(mean) <= allowed + total(operator.comm, abs(faults)) / 4:
             raise mean_error(name, mean)
 

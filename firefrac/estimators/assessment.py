@@ -18,7 +18,7 @@ from .brackets import coefficient_bracket
 from .causes import Causes, find_causes
 from .corners import Corners, find_corners
 from .dirichlet import dirichlet_fit
-from .estimator import Estimator
+from .estimator import ErrorField, Estimator, GapError
 from .oscillation import LOCKING_SKEW, data_fit
 from .thin_layers import thin_layers
 
@@ -105,17 +105,33 @@ class Assessment:
         squares = add_by_triangle_inequality(self.comm, parts)
         return self._finished(squares, lambda: Causes(squares))
 
+    def _with_gap(self, field: ErrorField, gap: GapError, margin: float) -> tuple[np.ndarray, ...]:
+        """Return squares for a mesh that has shapes.
+
+        They are those of the error field with the gap's effect, of what is too narrow for it, of
+        the doubt about that effect, and of all that the gap does, on the cells that cause it.
+        """
+        geometry = self.discrete.operator.geometry
+        effect = field._replace(nodal=gap.nodal).squares(geometry)
+        whole = field._replace(nodal=field.nodal + gap.nodal).squares(geometry)
+        blamed = gap.shares * (1 + gap.doubt) ** 2 * total(self.comm, effect)
+        return whole, margin * gap.local, gap.doubt**2 * effect, blamed + margin * gap.local
+
     def _guarded(self, degree: int) -> Estimate:
         discrete, comm = self.discrete, self.comm
         operator, s, lambda0 = discrete.operator, discrete.s, discrete.lambda0
         geometry, fit = operator.geometry, data_fit(discrete, degree)
         (error,) = self.estimator.error_fields(discrete, degree)
-        seen = saturation.saturated(discrete, error, fit, self._corners.exponent).squares(geometry)
+        field = saturation.saturated(discrete, error, fit, self._corners.exponent)
+        seen = meshed = field.squares(geometry)
 
         margin = saturation.margin(operator.degree, degree) ** 2
         oscillation, locking = margin * fit.effect, margin * fit.locking
         layers = margin * thin_layers(discrete, error)
         boundary = margin * dirichlet_fit(discrete, degree).effect
+        narrow = unsure = blamed = np.zeros_like(seen)
+        if error.gap is not None:
+            seen, narrow, unsure, blamed = self._with_gap(field, error.gap, margin)
         evenly = geometry.volumes / geometry.volume
         empty = np.zeros_like(seen)
         if not discrete.pencil.size:  # so nothing is known but the most that u can be
@@ -126,6 +142,7 @@ class Assessment:
             "the solution has layers far thinner than the cells": layers,
             "bcs varies faster than the facets can follow": boundary,
             "the space has no free dof": empty,
+            "the mesh is far from its geometry": 4 * unsure,
         }
         # What the richer space misses of f may be parallel to what it shows. Only that of a jump
         # is orthogonal, and only once the mesh has the shape of u.
@@ -133,9 +150,10 @@ class Assessment:
         settled = discrete.team.agree(total(comm, seen + oscillation) < (UNSETTLED * size) ** 2)
         jumps, waves = oscillation * (fit.sharp & ~fit.narrow) * settled, oscillation * ~fit.sharp
         parts = [
-            seen + jumps + locking + layers + boundary + empty,
+            seen + jumps + locking + layers + boundary + empty + narrow,
             evenly * discrete.rounding**2,
             oscillation - jumps,
+            unsure,
         ]
         allowances["rounding is all that is left"] = parts[1]
         others = boundary + empty
@@ -147,7 +165,8 @@ class Assessment:
 
         def causes() -> Causes:
             first = data_fit(discrete, operator.degree + 1)
-            return find_causes(discrete, error, seen, first, oscillation, locking + layers, others)
+            lengthwise = locking + layers + blamed
+            return find_causes(discrete, error, meshed, first, oscillation, lengthwise, others)
 
         estimate = self._finished(add_by_triangle_inequality(comm, parts), causes)
         sizes = discrete.team.agree(

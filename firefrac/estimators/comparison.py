@@ -1,6 +1,8 @@
 """The same problem in a richer space, or with other coefficients, beside the discrete solution."""
 
+from collections.abc import Callable
 from math import ceil, log2, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function, FunctionSpace, TestFunction, assemble
@@ -43,6 +45,32 @@ def rough_terms(discrete: Discretisation, s: float, upper: float) -> tuple[np.nd
     return tuple((values / scales)[order] for values in (w, c, b))
 
 
+class Solved(NamedTuple):
+    """A power of L, or the lifting, as a :class:`Comparison` has solved it.
+
+    Attributes
+    ----------
+    s, w, c, b
+        The power, and its terms.
+    term
+        Returns a term's solution in the comparison's space.
+    tolerances
+        The errors that the terms' solves may make.
+    """
+
+    s: float
+    w: np.ndarray
+    c: np.ndarray
+    b: np.ndarray
+    term: Callable[[int], np.ndarray]
+    tolerances: np.ndarray
+    lifting: bool = False
+
+
+#: What looks at each stage once it is solved.
+Observer = Callable[[Solved], None] | None
+
+
 class Comparison(Owner):
     """Solves roughly for the difference from the discrete solution.
 
@@ -79,8 +107,13 @@ class Comparison(Owner):
             self.pencil, self.own(backend), discrete.team, discrete.solver.reporter
         )
 
+    def summed(self, solved: Solved, load: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Return the weighted sum of a stage's terms, for a load of each."""
+        found = self.solver.solve_terms(solved.c, solved.b, load, solved.tolerances, self._accuracy)
+        return found @ solved.w @ self.solver.basis.vectors
+
     def _power(
-        self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float
+        self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float, observe: Observer
     ) -> tuple[np.ndarray, np.ndarray]:
         """Apply L^-s in both spaces. Return the discrete solution, and what this one adds to it."""
         lower, pencil = self.discrete.solver, self.pencil
@@ -93,10 +126,17 @@ class Comparison(Owner):
             return pencil.admit(loads[1] - pencil.apply(c[term], b[term], solution))
 
         errors = self.solver.solve_terms(c, b, residual, tolerances, self._accuracy)
-        return coordinates @ w @ lower.basis.vectors, errors @ w @ self.solver.basis.vectors
+        coarse, fine = lower.basis.vectors, self.solver.basis.vectors
+
+        def solution(term: int) -> np.ndarray:
+            return self.prolong(coordinates[:, term] @ coarse) + errors[:, term] @ fine
+
+        if observe:
+            observe(Solved(s, w, c, b, solution, tolerances))
+        return coordinates @ w @ coarse, errors @ w @ fine
 
     def _lifting_difference(
-        self, lifting: np.ndarray, boundary: Function | None, scale: float
+        self, lifting: np.ndarray, boundary: Function | None, scale: float, observe: Observer
     ) -> np.ndarray:
         pencil, lifting = self.pencil, self.prolong(lifting)
         values = (
@@ -106,13 +146,18 @@ class Comparison(Owner):
             pencil.function(values), TestFunction(pencil.space), self.degree, -1
         )
         load, one = pencil.admit(assemble(form).dat.data_ro.copy()), np.ones(1)
-        errors = self.solver.solve_terms(
-            0 * one, one, load, self._accuracy * scale * one, self._accuracy
-        )
-        return values - lifting + errors[:, 0] @ self.solver.basis.vectors
+        tolerances = self._accuracy * scale * one
+        errors = self.solver.solve_terms(0 * one, one, load, tolerances, self._accuracy)
+        correction = errors[:, 0] @ self.solver.basis.vectors
+        if observe:
+            observe(Solved(1, one, 0 * one, one, lambda _: values + correction, tolerances, True))
+        return values - lifting + correction
 
     def difference(
-        self, data: Function | None = None, boundary: Function | None = None
+        self,
+        data: Function | None = None,
+        boundary: Function | None = None,
+        observe: Observer = None,
     ) -> Function:
         """Return the difference, for another f and other Dirichlet values if they are given."""
         discrete, pencil = self.discrete, self.pencil
@@ -122,12 +167,14 @@ class Comparison(Owner):
             loads = discrete.load, assemble(form).dat.data_ro
         scale = max(discrete.expected, discrete.resolution)
         for stage in discrete.stages:
-            solution, error = self._power(stage.terms.scheme.s, loads, scale / stage.gain)
+            solution, error = self._power(stage.terms.scheme.s, loads, scale / stage.gain, observe)
             if stage is not discrete.stages[-1]:
                 loads = (
                     discrete.pencil.apply(1, 0, solution),
                     pencil.apply(1, 0, self.prolong(solution) + error),
                 )
         if discrete.lifting:
-            error += self._lifting_difference(discrete.lifting.terms.sum(), boundary, scale)
+            error += self._lifting_difference(
+                discrete.lifting.terms.sum(), boundary, scale, observe
+            )
         return pencil.function(error)

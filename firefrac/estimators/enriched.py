@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 from ..meshes import reference
 from ..powers.discretisation import Discretisation
+from ..problem.state import last_state
 from .comparison import Comparison
 from .dirichlet import dirichlet_fit
 from .estimator import ErrorField, Estimator
+from .gap import GapEffect
 from .oscillation import data_fit
 
 
@@ -28,5 +30,8 @@ class Enriched(Estimator):
         degree = degree or discrete.operator.degree + 1
         data, boundary = data_fit(discrete, degree), dirichlet_fit(discrete, degree)
         with Comparison(discrete, discrete.operator, degree) as comparison:
-            error = comparison.difference(data.projection, boundary.values)
-        return [ErrorField(reference.broken_values(error, degree), degree)]
+            gap = last_state(discrete.problem.statement).gap
+            effect = GapEffect(comparison, gap) if gap else None
+            error = comparison.difference(data.projection, boundary.values, effect)
+            beyond = effect.result() if effect else None
+        return [ErrorField(reference.broken_values(error, degree), degree, beyond)]

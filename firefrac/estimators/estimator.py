@@ -11,11 +11,36 @@ from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
 
 
+class GapError(NamedTuple):
+    """The error from the gap between the mesh and the true domain.
+
+    Attributes
+    ----------
+    nodal
+        What it adds to an :class:`ErrorField`.
+    local
+        The squared norm, on each cell, of what is too narrow for that.
+    shares
+        Each cell's part in causing the first. They sum to 1.
+    doubt
+        By what share of its norm the first may be off.
+    """
+
+    nodal: np.ndarray
+    local: np.ndarray
+    shares: np.ndarray
+    doubt: float
+
+
 class ErrorField(NamedTuple):
-    """An approximation of the error: the broken polynomials ``nodal[owned cell, node]``."""
+    """An approximation of the error: the broken polynomials ``nodal[owned cell, node]``.
+
+    They are of the error on the meshed domain. ``gap`` has what the true domain adds.
+    """
 
     nodal: np.ndarray
     degree: int
+    gap: GapError | None = None
 
     def squares(self, geometry: CellGeometry) -> np.ndarray:
         """Return its squared L2 norm on each cell."""

@@ -36,7 +36,7 @@ def _on_boundary(
 ) -> np.ndarray:
     """Return the squared layers at the natural and Robin facets of some cells."""
     mesh, degree = operator.mesh, field.degree
-    u, n = broken_function(mesh, *field), ufl.FacetNormal(mesh)
+    u, n = broken_function(mesh, field.nodal, degree), ufl.FacetNormal(mesh)
     diffusion, ds = operator.diffusion.in_each_cell(1), ufl.ds(domain=mesh, degree=2 * degree)
     flux, scale = dot(diffusion * grad(u), n), ufl.sqrt(abs(dot(diffusion * n, n)))
     across, free = ufl.Jacobian(mesh).T * n, cell_function(mesh, counted)

@@ -62,7 +62,7 @@ def _turn(plex: PETSc.DMPlex, cells: list[int], wanted: np.ndarray) -> None:
 def arranged_copy(
     plex: PETSc.DMPlex, of: Edges, split: np.ndarray
 ) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """Return the copy and its edges to split, which ``split`` flags, and destroy ``plex``.
+    """Return the copy and the points' numbers in it, and destroy ``plex``. ``split`` flags edges.
 
     A clone shares its topology with a mesh that is in use, so it must not be turned itself.
     """
@@ -85,4 +85,4 @@ def arranged_copy(
     plex.destroy()
     if dim == 3:
         _turn(copy, numbers[cells].tolist(), numbers[wanted])
-    return copy, numbers[split]
+    return copy, numbers

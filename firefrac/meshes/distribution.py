@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from firedrake import DistributedMeshOverlapType, Mesh, MeshGeometry, parameters
 from firedrake.petsc import DEFAULT_PARTITIONER
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..support import internals
@@ -53,15 +54,25 @@ def _has_ghost_cells(plex: PETSc.DMPlex) -> bool:
     return comm.size > 1 and anywhere(comm, plex.getPointSF().getGraph()[1] < cells)
 
 
-def _drop_ghost_cells(plex: PETSc.DMPlex) -> None:
-    """Leave each rank with just the cells that it owns."""
+def _migrated(forest: PETSc.SF | None, plex: PETSc.DMPlex, values: np.ndarray) -> np.ndarray:
+    """Return the numbers that a DMPlex's points had before they moved along a star forest."""
+    if not forest:
+        return values
+    moved = np.empty(plex.getChart()[1], dtype=np.int64)
+    forest.bcastBegin(MPI.INT64_T, values, moved, MPI.REPLACE)
+    forest.bcastEnd(MPI.INT64_T, values, moved, MPI.REPLACE)
+    return moved
+
+
+def _drop_ghost_cells(plex: PETSc.DMPlex) -> PETSc.SF:
+    """Leave each rank with just the cells that it owns, and return how the points moved."""
     cells, leaves = plex.getHeightStratum(0)[1], plex.getPointSF().getGraph()[1]
     sizes = np.zeros(plex.comm.size, dtype=PETSc.IntType)
     sizes[plex.comm.rank] = owned = cells - np.count_nonzero(leaves < cells)
     partitioner = plex.getPartitioner()
     partitioner.setType(partitioner.Type.SHELL)
     partitioner.setShellPartition(len(sizes), sizes, np.arange(owned, dtype=PETSc.IntType))
-    plex.distribute(overlap=0).destroy()
+    return plex.distribute(overlap=0)
 
 
 def mesh_like(mesh: MeshGeometry, plex: PETSc.DMPlex) -> MeshGeometry:
@@ -70,9 +81,19 @@ def mesh_like(mesh: MeshGeometry, plex: PETSc.DMPlex) -> MeshGeometry:
     It has the same names and settings. It is balanced, unless ``mesh`` was not to be partitioned
     or had its partition given: then the cells stay on their ranks.
     """
+    return tagged_mesh_like(mesh, plex, np.zeros(plex.getChart()[1], dtype=np.int64))[0]
+
+
+def tagged_mesh_like(
+    mesh: MeshGeometry, plex: PETSc.DMPlex, tags: np.ndarray
+) -> tuple[MeshGeometry, np.ndarray]:
+    """Return :func:`mesh_like`, and a 64-bit integer for each point that has followed it there."""
     arguments = own_arguments(mesh)
     stays = arguments.get("distribution_parameters", {}).get("partition") is False
     if stays and _has_ghost_cells(plex):
-        _drop_ghost_cells(plex)  # or the overlap would grow with each new mesh
+        forest = _drop_ghost_cells(plex)  # or the overlap would grow with each new mesh
+        tags = _migrated(forest, plex, tags)
+        forest.destroy()
     plex.setName(mesh.topology_dm.getName())
-    return Mesh(plex, name=mesh.name, comm=mesh.comm, tolerance=mesh.tolerance, **arguments)
+    new = Mesh(plex, name=mesh.name, comm=mesh.comm, tolerance=mesh.tolerance, **arguments)
+    return new, _migrated(internals.migration(new), new.topology_dm, tags)

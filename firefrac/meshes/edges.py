@@ -8,7 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support import internals
 from ..support.parallel import anywhere
-from .cells import nodal_values
+from .cells import is_periodic
+from .lagrange import cell_nodes
+from .periods import rolled_up
+from .placing import vertex_values
 
 #: The vertices of each edge, by dimension, and the edges of a tetrahedron's faces, as in FIAT.
 ENDS = {
@@ -38,33 +41,40 @@ class Edges:
         Each cell's edges, and their vertices.
     positions
         The mesh's current coordinates, in the order of the DMPlex's vertices.
+    seen
+        The places between which edges are measured: in the ``frame``, and with no periodic seam.
     lengths
         For each point that is an edge, its length.
     ranks
         For each point that is an edge, from 1, its place in PETSc's order: by length, and then by
-        midpoint, in the ``frame`` if there is one. The highest is split first.
+        midpoint. The highest is split first.
     """
 
     def __init__(self, mesh: MeshGeometry, frame: np.ndarray | None = None) -> None:
-        self.frame = frame
         self.plex, self.dim = mesh.topology_dm, mesh.topological_dimension
         self.closure, ends = internals.cell_closure(mesh), ENDS[self.dim]
         self.vertices = self.closure[:, : self.dim + 1]
         self.of_cells = self.closure[:, self.dim + 1 : self.dim + 1 + len(ends)]
         self.ends = self.vertices[:, ends]
         first, last = self.plex.getDepthStratum(0)
-        self.positions = np.empty((last - first, mesh.geometric_dimension))
-        self.positions[self.vertices - first] = nodal_values(mesh.coordinates, ghosts=True)
+        if is_periodic(mesh):
+            corners = cell_nodes(mesh, 1)
+            self.positions = vertex_values(mesh, corners)
+            self.seen = rolled_up(mesh, corners if frame is None else corners @ frame)
+        else:
+            self.positions = np.empty((last - first, mesh.geometric_dimension))
+            self.positions[self.vertices - first] = cell_nodes(mesh, 1, ghosts=True)
+            self.seen = in_frame(self.positions, frame)
 
         start, end = self.plex.getDepthStratum(1)
         pairs = np.empty((end - start, 2), dtype=int)
         pairs[self.of_cells - start] = self.ends - first
-        one, other = in_frame(self.positions, frame)[pairs.T]
+        one, other = self.seen[pairs.T]
         lengths = np.sqrt(np.sum((one - other) ** 2, axis=1))
         self.lengths = np.zeros(self.plex.getChart()[1])
         self.lengths[start:end] = lengths
         self.ranks = np.zeros(self.plex.getChart()[1], dtype=np.int64)
-        self.ranks[start + np.lexsort((*(one + other).T[::-1], lengths))] = 1 + np.arange(
+        self.ranks[start + np.lexsort((*(one + other).T[2::-1], lengths))] = 1 + np.arange(
             end - start
         )
 

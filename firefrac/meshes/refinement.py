@@ -1,7 +1,7 @@
 """Plaza-Carey refinement by DMPlex.
 
 Unlike ``mesh.refine_marked_elements``, this keeps no link to the parent mesh, carries no labels
-but the user's, keeps coordinates that were moved, and rebalances.
+but the user's, keeps coordinates that were moved, curved or periodic, and rebalances.
 """
 
 import numpy as np
@@ -10,38 +10,61 @@ from petsc4py import PETSc
 
 from ..support import internals
 from .arranging import arranged_copy
-from .cells import is_affine, is_periodic, is_surface
-from .distribution import mesh_like
-from .edges import Edges, in_frame
+from .cells import is_periodic
+from .distribution import mesh_like, tagged_mesh_like
+from .edges import ENDS, Edges
+from .lagrange import cell_nodes
+from .periods import periods
+from .placing import Lineage, fetched, is_plain, placed
 
 _REFINE = 1  # PETSc's DM_ADAPT_REFINE
 _PENDING = "firefrac_pending"
 
 
 def check_refinable(mesh: MeshGeometry) -> None:
-    """Raise if refining ``mesh`` would lose its geometry."""
+    """Raise if a mesh is periodic in a way that refinement cannot follow."""
     if is_periodic(mesh):
-        kind = "periodic"
-    elif is_surface(mesh):
-        kind = "a surface or curve, which new vertices would leave"
-    elif not is_affine(mesh):
-        kind = "curved (of higher order), and new cells would be straight"
-    else:
-        return
-    raise NotImplementedError(
-        f"The mesh of problem cannot be refined, since it is {kind}: "
-        "call solve on a mesh that is fine enough."
-    )
+        periods(mesh, cell_nodes(mesh, 1))
+
+
+def can_refine(mesh: MeshGeometry) -> bool:
+    """Return whether :func:`check_refinable` lets a mesh pass."""
+    try:
+        check_refinable(mesh)
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _place(plex: PETSc.DMPlex, positions: np.ndarray) -> None:
-    coordinates = plex.getCoordinatesLocal().duplicate()
+    """Put the vertices somewhere, in a space of any dimension."""
+    (first, last), count = plex.getDepthStratum(0), positions.shape[1]
+    if count != plex.getCoordinateDim():
+        section = PETSc.Section().create(comm=plex.comm)
+        section.setNumFields(1)
+        section.setFieldComponents(0, count)
+        section.setChart(first, last)
+        for vertex in range(first, last):
+            section.setDof(vertex, count)
+            section.setFieldDof(vertex, 0, count)
+        section.setUp()
+        plex.getCoordinateDM().setLocalSection(section)
+        plex.setCoordinateDim(count)
+        section.destroy()
+    coordinates = PETSc.Vec().createSeq(positions.size, count, comm=PETSc.COMM_SELF)
+    coordinates.setName("coordinates")
     coordinates.array[:] = positions.ravel()
     plex.setCoordinatesLocal(coordinates)
 
 
 def _working_copy(edges: Edges) -> PETSc.DMPlex:
     plex = edges.plex.clone()
+    if plex.getCoordinatesLocalized():  # only a clone forgets that its cells had coordinates
+        plex.setCellCoordinateDM(PETSc.DM())
+        plex.setCellCoordinatesLocal(PETSc.Vec())
+        localized, plex = plex, plex.clone()
+        localized.destroy()
+    plex.setPeriodicity([], [], [])
     for label in internals.DERIVED_LABELS:
         plex.removeLabel(label)
     _place(plex, edges.positions)
@@ -53,8 +76,13 @@ def _index_set(points: np.ndarray) -> PETSc.IS:
 
 
 @PETSc.Log.EventDecorator("firefrac.transform")
-def _transform(plex: PETSc.DMPlex, points: np.ndarray, frame: np.ndarray | None) -> PETSc.DMPlex:
-    """Split some edges, the longest in a ``frame`` first, and destroy ``plex``."""
+def _transform(
+    plex: PETSc.DMPlex, points: np.ndarray, seen: np.ndarray, traced: bool
+) -> tuple[PETSc.DMPlex, np.ndarray]:
+    """Split some edges, first the longest between the places ``seen``, and destroy ``plex``.
+
+    If they are to be ``traced``, also return the point that each new vertex and cell comes from.
+    """
     label = PETSc.DMLabel().create("marked", comm=PETSc.COMM_SELF)
     label.setStratumIS(_REFINE, _index_set(points))
     transform = PETSc.DMPlexTransform().create(comm=plex.comm)
@@ -62,13 +90,38 @@ def _transform(plex: PETSc.DMPlex, points: np.ndarray, frame: np.ndarray | None)
     transform.setDM(plex)
     transform.setActive(label)
     positions = plex.getCoordinatesLocal().array.reshape(-1, plex.getCoordinateDim()).copy()
-    _place(plex, in_frame(positions, frame))
+    _place(plex, seen)
     transform.setUp()  # which compares the edges
     _place(plex, positions)
     refined = transform.apply(plex)
+    sources = np.zeros(refined.getChart()[1], dtype=int)
+    for start, end in (refined.getDepthStratum(0), refined.getHeightStratum(0)) * traced:
+        sources[start:end] = [transform.getSourcePoint(point)[0] for point in range(start, end)]
     for finished in (transform, label, plex):
         finished.destroy()
-    return refined
+    return refined, sources
+
+
+def _names(plex: PETSc.DMPlex) -> np.ndarray:
+    """Return each point's number on the rank that owns it, times the ranks, plus that rank."""
+    names = np.arange(plex.getChart()[1], dtype=np.int64) * plex.comm.size + plex.comm.rank
+    if plex.comm.size > 1:
+        _, leaves, roots = plex.getPointSF().getGraph()
+        names[leaves] = roots.reshape(-1, 2) @ np.array([1, plex.comm.size], dtype=np.int64)
+    return names
+
+
+def _lineage(edges: Edges, names: np.ndarray, mesh: MeshGeometry, sources: np.ndarray) -> Lineage:
+    """Return where a mesh's cells lie, given the names of the points that theirs come from."""
+    closure, corners = internals.cell_closure(mesh)[: mesh.cell_set.size], edges.dim + 1
+    points, ranks = np.divmod(sources[closure[:, -1]], mesh.comm.size)
+    rows = np.column_stack(
+        [np.arange(len(edges.closure)), names[edges.vertices], names[edges.of_cells]]
+    )
+    rows = fetched(mesh.comm, ranks, points, rows[np.argsort(edges.closure[:, -1])])
+    places = np.vstack([np.eye(corners), np.eye(corners)[ENDS[edges.dim]].mean(axis=1)])
+    found = sources[closure[:, :corners, None]] == rows[:, None, 1:]
+    return Lineage(ranks, rows[:, 0], places[found.argmax(axis=2)])
 
 
 def _split(
@@ -83,10 +136,16 @@ def _split(
         )
     elif plex.hasLabel(_PENDING):
         plex.removeLabel(_PENDING)
-    points = np.flatnonzero(split)
+    numbers = np.arange(len(split))
     if edges.dim > 1 and not plex.getSubpointMap():  # PETSc cannot renumber a submesh
-        plex, points = arranged_copy(plex, edges, split)
-    return mesh_like(mesh, _transform(plex, points, edges.frame))
+        plex, numbers = arranged_copy(plex, edges, split)
+    seen = edges.seen[np.argsort(numbers[slice(*plex.getDepthStratum(0))])]
+    refined, sources = _transform(plex, numbers[split], seen, not is_plain(mesh))
+    if is_plain(mesh):
+        return mesh_like(mesh, refined)
+    names = _names(edges.plex)
+    straight, sources = tagged_mesh_like(mesh, refined, names[np.argsort(numbers)[sources]])
+    return placed(straight, mesh, _lineage(edges, names, straight, sources))
 
 
 @PETSc.Log.EventDecorator("firefrac.refine")

@@ -12,7 +12,7 @@ import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 
 from ..support.parallel import anywhere, largest, smallest
-from . import reference
+from . import lagrange, reference
 from .cells import (
     broken_function,
     broken_space,
@@ -22,6 +22,7 @@ from .cells import (
     cell_values,
     nodal_values,
 )
+from .placing import has_origins, origins
 
 #: Points located at a time, which bounds the memory.
 CHUNK = 200_000
@@ -80,11 +81,25 @@ def _broken_copy(function: Function) -> tuple[Function, Any]:
     return Function(space).interpolate(function), scalar
 
 
-class Evaluator:
-    """Evaluates a function at points that any rank may ask for."""
+def has_misfit(moved: Moved) -> bool:
+    """Return whether a projection misses more than rounding."""
+    comm = moved.misfit.comm
+    size = max(largest(comm, abs(end.dat.data_ro)) for end in (moved.least, moved.most))
+    return largest(comm, moved.misfit.dat.data_ro) > 1e-11 * size
 
-    def __init__(self, function: Function) -> None:
-        self.mesh = mesh = function.function_space().mesh()
+
+class Evaluator:
+    """Evaluates a function at points that any rank may ask for.
+
+    With ``by_origin``, a point is looked for among the origins of the function's cells. Its row may
+    go on with where it has moved to, and the polynomial of its cell is then continued to there.
+    """
+
+    def __init__(self, function: Function, by_origin: bool = False) -> None:
+        self.home = self.mesh = mesh = function.function_space().mesh()
+        if by_origin and has_origins(mesh):
+            self.mesh = mesh = lagrange.mesh_with_nodes(mesh, origins(mesh), 1, broken=True)
+        self._nodes = nodal_values(self.home.coordinates, ghosts=True)
         broken, self.element = _broken_copy(function)
         values = nodal_values(broken, ghosts=True)
         self.width = int(np.prod(function.ufl_shape))
@@ -98,15 +113,30 @@ class Evaluator:
 
     def _local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values from this rank's cells, and the distances to those cells."""
-        cells, local, distances = self.mesh.locate_cells_ref_coords_and_dists(points)
+        count, dim = self.mesh.geometric_dimension, self.mesh.topological_dimension
+        cells, local, distances = self.mesh.locate_cells_ref_coords_and_dists(points[:, :count])
         found = cells >= 0
         values = np.zeros((len(points), self.width))
         if found.any():
-            basis = reference.tabulate(
-                self.element, local[found, : self.mesh.topological_dimension]
-            )
+            local = local[found, :dim]
+            if points.shape[1] > count:
+                local = self._continued(cells[found], local, points[found, count:])
+            basis = reference.tabulate(self.element, local)
             values[found] = np.einsum("pn,pnk->pk", basis, self.values[cells[found]])
         return values, np.where(found, distances, np.inf)
+
+    def _continued(self, cells: np.ndarray, local: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the reference points nearest to some places, within a cell's width of others."""
+        element, nodes = lagrange.coordinate_element(self.home), self._nodes[cells]
+        nodes, places, found = nodes - nodes[:, :1], places - nodes[:, 0], local
+        for _ in range(1 if element.degree() == 1 else 3):
+            misses = places - np.einsum("pn,png->pg", reference.tabulate(element, found), nodes)
+            slopes = np.einsum("kpn,png->pgk", reference.tabulate_gradients(element, found), nodes)
+            planes, squares = np.linalg.qr(slopes)
+            steps = np.linalg.solve(squares, planes.swapaxes(1, 2) @ misses[..., None])[..., 0]
+            steps += found - local
+            found = local + steps / np.maximum(abs(steps).max(axis=1, keepdims=True), 1)
+        return found
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, bool]:
         """Return the values at this rank's points, and whether all were found."""
@@ -115,9 +145,9 @@ class Evaluator:
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at this rank's points, and how far outside their cells they lie."""
-        comm = self.mesh.comm
+        comm, sought = self.mesh.comm, points[:, : self.mesh.geometric_dimension]
         asked = [
-            np.flatnonzero(np.all((points >= low) & (points <= high), axis=1))
+            np.flatnonzero(np.all((sought >= low) & (sought <= high), axis=1))
             for low, high in self.boxes
         ]
         questions = comm.alltoall([points[indices] for indices in asked])
@@ -185,26 +215,38 @@ def project(
         What to project, and where to.
     nested
         Whether ``mesh`` refines the function's. If not, sampling follows the finer of the two.
+        If it does, each cell continues the polynomial of the one that it descends from, wherever
+        it has moved. A coefficient that might lose its sign that way moves with the cells instead.
     coefficient
         Whether to keep the result within the range of the original, so that it stays positive.
     """
     source, dim = function.function_space().mesh(), mesh.topological_dimension
     element, corners = reference.broken_element(dim, degree), nodal_values(mesh.coordinates)
-    evaluate, mass = Evaluator(function), reference.mass_matrix(dim, degree)
+    descended = nested and has_origins(mesh)
+    evaluate, mass = Evaluator(function, descended), reference.mass_matrix(dim, degree)
+    firsts = origins(mesh) if descended else corners
+    keeps_sign = not coefficient or (evaluate.width == 1 and evaluate.least[0] > 0)
     nodal = np.empty((len(corners), len(mass), evaluate.width))
     misfit, least, most = np.empty((3, len(corners), evaluate.width))
 
     drift, spacings = np.zeros_like(misfit), np.ones(len(corners))
 
     def sample(chosen: np.ndarray, parts: int) -> None:
-        points, weights = reference.quadrature(dim, 2 * degree + (0 if nested else 2), parts)
+        points, weights = reference.quadrature(
+            dim, 2 * degree + (0 if nested and not descended else 2), parts
+        )
         basis, spacings[chosen] = reference.tabulate(element, points), 1 / len(points)
         fit = np.linalg.solve(mass, basis.T * weights)
         placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
         rounds = max(mesh.comm.allgather(len(chosen) * len(points) // CHUNK + 1))
         for cells in np.array_split(chosen, rounds):
             places = (placement @ corners[cells]).reshape(-1, mesh.geometric_dimension)
+            if descended:
+                first = (reference.barycentric(points) @ firsts[cells]).reshape(places.shape)
+                places = np.hstack([first, places]) if degree and keeps_sign else first
             values, covered = evaluate(places)
+            if descended and coefficient and keeps_sign:
+                values = np.maximum(values, evaluate.least / 2)
             if anywhere(mesh.comm, not covered):
                 raise ValueError(
                     f"{name} holds a Function on another mesh, which does not cover the mesh of "

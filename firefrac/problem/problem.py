@@ -2,9 +2,14 @@
 
 from typing import Any
 
-from firedrake import DirichletBC, MeshGeometry
+import numpy as np
+from firedrake import DirichletBC, Function, MeshGeometry
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..geometry.fitting import refined_onto
+from ..geometry.polygons import polygon_warning
+from ..support.reporting import warn
 from .state import current_state, last_state, refined_statement
 from .statement import Statement
 
@@ -37,6 +42,12 @@ class FractionalProblem:
         ``{boundary id or "on_boundary": beta}``, for :math:`A\nabla u\cdot n + \beta u = 0`.
     lambda0
         A lower bound of the spectrum of :math:`L`, if one is known.
+    geometry
+        ``{where: shape}``: the curves or surfaces that the mesh stands for. ``where`` is a facet
+        id, a tuple of them, ``"on_boundary"``, or ``"surface"`` for the cells of a surface mesh.
+        ``shape`` is a UFL expression in the coordinates that is zero on it, or a function from an
+        (n, d) array of points to the nearest points on it. The default is a Netgen mesh's own
+        shapes. ``{}`` says that the mesh itself is the domain.
 
     Attributes
     ----------
@@ -55,8 +66,10 @@ class FractionalProblem:
         reaction: Any = 0,
         robin: Any = None,
         lambda0: float | None = None,
+        geometry: Any = None,
     ) -> None:
-        self.statement = Statement.checked(V, f, s, bcs, diffusion, reaction, robin, lambda0)
+        statement = Statement.checked(V, f, s, bcs, diffusion, reaction, robin, lambda0)
+        self.statement = statement.with_geometry(geometry)
         current_state(self.statement)  # which checks the values
 
     @property
@@ -107,6 +120,35 @@ def on_refined_mesh(problem: FractionalProblem, mesh: MeshGeometry) -> Fractiona
     refined = object.__new__(FractionalProblem)
     refined.statement = refined_statement(problem.statement, mesh)
     return refined
+
+
+def refined_problem(
+    problem: FractionalProblem,
+    marked: np.ndarray,
+    bisect: bool = False,
+    frame: np.ndarray | None = None,
+) -> FractionalProblem:
+    """Return a problem on what ``refine_mesh`` makes of its mesh, moved onto its shapes."""
+    mesh, degree = problem.V.mesh(), problem.V.ufl_element().degree()
+    pieces = problem.statement.geometry or ()
+    with stop_annotating():
+        return on_refined_mesh(problem, refined_onto(mesh, pieces, degree, marked, bisect, frame))
+
+
+def fitted_problem(problem: FractionalProblem) -> FractionalProblem:
+    """Return a problem with its cells curved to its degree, if it has shapes and they are not."""
+    mesh, degree = problem.V.mesh(), problem.V.ufl_element().degree()
+    if problem.statement.geometry and mesh.ufl_coordinate_element().degree() < degree:
+        return refined_problem(problem, np.zeros(mesh.cell_set.size, dtype=bool))
+    return problem
+
+
+def warn_of_polygon(problem: FractionalProblem, u: Function, tol: float, world: MPI.Comm) -> None:
+    """Warn if a first mesh seems to sample a curve that ``geometry`` lacks, and that matters."""
+    if (pieces := problem.statement.geometry) != ():
+        geometry = last_state(problem.statement).operator.geometry
+        if message := world.bcast(polygon_warning(geometry, pieces or (), problem.s, u, tol)):
+            warn(world, message)
 
 
 def require_problem(problem: object) -> None:

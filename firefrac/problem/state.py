@@ -10,6 +10,9 @@ from pyadjoint import stop_annotating
 from ..data.elliptic import EllipticOperator
 from ..data.fields import Field
 from ..data.source import Source
+from ..geometry.bound import ShapedBound
+from ..geometry.contact import Contact
+from ..geometry.gap import Gap
 from ..meshes.checks import check_space
 from ..spectrum.bounds import SpectralBound
 from ..support.parallel import anywhere
@@ -24,6 +27,11 @@ class MeshState(NamedTuple):
     field: Field
     source: Source
     stamps: tuple[Stamp, ...]
+
+    @property
+    def gap(self) -> Gap | None:
+        """The gap between the mesh and its shapes, if it has any."""
+        return self.bound.gap if isinstance(self.bound, ShapedBound) else None
 
 
 _states: WeakKeyDictionary[Statement, MeshState] = WeakKeyDictionary()
@@ -46,10 +54,20 @@ def _keep(
 ) -> MeshState:
     field = Field("f", statement.f, statement.V, nested=statement.nested())
     source = Source.checked(bound.operator, field)
-    if check_mean:
-        source.require_zero_mean("f")
-    _states[statement] = state = MeshState(bound.operator, bound, field, source, stamps)
+    state = MeshState(bound.operator, bound, field, source, stamps)
+    if check_mean and state.operator.singular:
+        beyond = state.gap.integral(source.expression, source.degree) if state.gap else (0.0, 0.0)
+        source.require_zero_mean("f", beyond)
+    _states[statement] = state
     return state
+
+
+def _first_bound(statement: Statement) -> SpectralBound:
+    if not statement.geometry:
+        return SpectralBound(stated_operator(statement), statement.lambda0)
+    Contact(statement.V.mesh(), statement.geometry).check()
+    gap = Gap(statement.V.mesh(), statement.geometry)
+    return ShapedBound(stated_operator(statement), gap, statement.lambda0)
 
 
 @PETSc.Log.EventDecorator("firefrac.setup")
@@ -65,8 +83,7 @@ def current_state(statement: Statement) -> MeshState:
                 return _keep(statement, state.bound, stamps, True) if f else state
             if mesh:
                 check_space(statement.V)
-        bound = SpectralBound(stated_operator(statement), statement.lambda0)
-        return _keep(statement, bound, stamps, True)
+        return _keep(statement, _first_bound(statement), stamps, True)
 
 
 def last_state(statement: Statement) -> MeshState:
@@ -79,5 +96,10 @@ def refined_statement(statement: Statement, mesh: MeshGeometry) -> Statement:
     bound = current_state(statement).bound
     with PETSc.Log.Event("firefrac.setup"), stop_annotating():
         refined = statement.on(mesh)
-        _keep(refined, bound.on(stated_operator(refined)), refined.stamps(), False)
+        operator = stated_operator(refined)
+        if isinstance(bound, ShapedBound):
+            bound = bound.with_gap(operator, Gap(mesh, bound.gap.pieces))
+        else:
+            bound = bound.on(operator)
+        _keep(refined, bound, refined.stamps(), False)
     return refined

@@ -11,6 +11,8 @@ from pyadjoint import no_annotations
 
 from ..data.boundary import Stated, checked_bcs, checked_robin, read_bc
 from ..data.fields import as_expression, as_number, functions_on, rehomed, terminals
+from ..geometry.netgen import netgen_pieces
+from ..geometry.shapes import Piece, checked_geometry
 from ..meshes.checks import check_space
 from ..rational import checks
 
@@ -39,6 +41,8 @@ class Statement:
     ----------
     bcs
         The user's ``DirichletBC`` objects, or on a refined mesh their ids and values.
+    geometry
+        The shapes that the mesh stands for, or ``None`` if nothing has been said of them.
     ancestral
         The Functions in the data whose meshes that of ``V`` was refined from.
     placement
@@ -53,6 +57,7 @@ class Statement:
     reaction: Any
     robin: tuple[Stated, ...]
     lambda0: Any
+    geometry: tuple[Piece, ...] | None = None
     ancestral: tuple[Function, ...] = ()
     placement: Stamp = ()
 
@@ -83,6 +88,14 @@ class Statement:
             lambda0,
         )
 
+    @no_annotations
+    def with_geometry(self, geometry: Any) -> "Statement":
+        """Return the statement with the argument ``geometry``, or else a Netgen mesh's own."""
+        mesh = self.V.mesh()
+        if geometry is None:
+            return replace(self, geometry=netgen_pieces(mesh) or None)
+        return replace(self, geometry=checked_geometry(mesh, geometry))
+
     @property
     def s(self) -> float:
         """The power, as it is now."""
@@ -109,7 +122,8 @@ class Statement:
         dirichlet = self.dirichlet()
         identities = tuple((ids, repr(value)) for ids, value in dirichlet)
         values = (value for _, value in (*dirichlet, *self.robin))
-        operator = identities, stamp(self.diffusion, self.reaction, *values)
+        shapes = (c for piece in self.geometry or () for c in piece.shape.constants())
+        operator = identities, stamp(self.diffusion, self.reaction, *values, *shapes)
         return _placement(self.V, ()), operator, stamp(self.f)
 
     def on(self, mesh: MeshGeometry) -> "Statement":

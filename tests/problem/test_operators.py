@@ -14,7 +14,6 @@ from firedrake import (
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
     UnitIcosahedralSphereMesh,
-    VectorFunctionSpace,
     as_matrix,
     conditional,
     cos,
@@ -87,8 +86,6 @@ def test_periodic_mesh():
         solution = solve(problem, estimator=estimator)
         assert 0.95 < solution.eta / l2(solution.u - f / math.sqrt(8) / math.pi) < most
     assert 0.7 < problem.lambda0 / (4 * math.pi**2) <= 1
-    with pytest.raises(NotImplementedError, match="periodic"):
-        firefrac.adapt(problem, 1e-3)
 
 
 @pytest.mark.parametrize("degree, accuracy", [(1, 2e-2), (2, 2e-4)])
@@ -101,8 +98,6 @@ def test_sphere(degree, accuracy):
     assert error < accuracy * l2(solution.u)
     assert 0.3 < solution.eta / error < 3
     assert 1.4 < problem.lambda0 <= 2.02
-    with pytest.raises(NotImplementedError, match="surface"):
-        firefrac.adapt(problem, 1e-3)
 
 
 def test_moved_coordinates_are_kept():
@@ -119,13 +114,6 @@ def test_moved_coordinates_are_kept():
             1,
         ]
         assert l2(solution.u - solution.problem.f / math.pi / math.sqrt(1.25)) < 1e-3
-
-
-def test_curved_cells_are_not_refined():
-    mesh = box(2, 4)
-    curved = Mesh(Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(SpatialCoordinate(mesh)))
-    with pytest.raises(NotImplementedError, match="curved"):
-        firefrac.adapt(held(curved, 1, 0.5), 1e-3)
 
 
 def two_layers(scale, groups):

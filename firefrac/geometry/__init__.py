@@ -1,0 +1,1 @@
+"""The shapes that a mesh stands for: moving cells onto them, and the gap that is left."""

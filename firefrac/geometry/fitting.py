@@ -1,0 +1,218 @@
+"""Moving a mesh's cells onto its shapes, and never turning one over.
+
+A move that would crush a cell is first shared with the vertices further in. What is still too much
+is left undone. That gap is in the estimate, so those cells are refined, and the move tried again.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from math import factorial
+
+import numpy as np
+from firedrake import MeshGeometry
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.special import factorial as factorials
+
+from ..meshes import lagrange, reference
+from ..meshes.cells import at_vertices, is_periodic, is_surface, nodal_values
+from ..meshes.edges import ENDS
+from ..meshes.placing import origins, reshaped, tell_plex
+from ..meshes.refinement import refine_mesh
+from ..support import internals
+from ..support.parallel import anywhere, total
+from .contact import Contact, blending
+from .elastic import Rubber
+from .shapes import Piece
+
+#: One move leaves at least this share of a cell's volume, at each of its points.
+LEAST_SHARE = 0.3
+#: A cell with less than this share of its origin's volume does not shrink any more.
+CRUSHED = 1e-3
+#: A corner is flat if its unit edges span less than this volume.
+FLAT_CORNER = 0.2
+#: The most moves of the inner vertices, halvings of one move, and refinements to free cells.
+MAX_MOVES, MAX_HALVINGS, MAX_SPLITS = 40, 6, 6
+#: The inner vertices are given up after this many moves that brought the shapes little nearer.
+PATIENCE = 5
+
+
+@cache
+def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return reference points, and the matrix from values there to Bernstein coefficients."""
+    points = reference.lattice(np.eye(dim + 1), degree)
+    powers = np.rint(degree * points).astype(int)
+    counts = factorial(degree) / factorials(powers).prod(axis=1)
+    return points[:, 1:], np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
+
+
+class _Fitting:
+    """The nodes of a mesh's owned cells, on their way to the shapes."""
+
+    def __init__(self, mesh: MeshGeometry, pieces: Sequence[Piece], degree: int) -> None:
+        self.mesh, self.degree, self.dim = mesh, degree, mesh.topological_dimension
+        self.contact, self.nodal = Contact(mesh, pieces), lagrange.cell_nodes(mesh, degree)
+        self.origins, self.modes = origins(mesh), blending(self.dim, degree)
+        self.owners = lagrange.node_entities(self.dim, degree)[0]
+        self.closure = internals.cell_closure(mesh)[: len(self.nodal)]
+
+    def steps(self) -> np.ndarray:
+        """Return what is left to do, in hierarchical modes."""
+        steps, cells = np.zeros_like(self.nodal), self.contact.cells
+        steps[cells] = self.contact.steps(self.nodal[cells], self.degree)
+        return steps
+
+    def crushed(self, steps: np.ndarray) -> np.ndarray:
+        """Flag the cells that a move may leave too little of. The test is a proof for the others.
+
+        The volume is a polynomial, and lies between its Bernstein coefficients. That of a surface
+        is taken as it is seen from above the cell.
+        """
+        dim, flags = self.dim, np.zeros(len(steps), dtype=bool)
+        points, transform = _bernstein(dim, dim * (self.degree - 1))
+        element, moved = lagrange.element(dim, self.degree), np.flatnonzero(steps.any(axis=(1, 2)))
+        for cells in np.array_split(moved, len(moved) * len(points) // 200_000 + 1):
+            old = self.nodal[cells] - self.nodal[cells, :1]
+            before, after = (
+                lagrange.jacobians(nodal, element, points)
+                for nodal in (old, old + self.modes @ steps[cells])
+            )
+            if is_surface(self.mesh):
+                plane = np.linalg.qr(before.mean(axis=1, keepdims=True))[0].swapaxes(2, 3)
+                before, after = plane @ before, plane @ after
+            before, after = np.linalg.det(before), np.linalg.det(after)
+            before, after = abs(before), after * np.sign(before[:, :1])
+            edges = (self.origins[cells, 1:] - self.origins[cells, :1]).swapaxes(1, 2)
+            floors = CRUSHED * abs(np.linalg.det(np.linalg.qr(edges)[1]))
+            shares = (floors / before.min(axis=1, initial=np.inf)).clip(LEAST_SHARE, 0.999)
+            flags[cells] = ~((after - shares[:, None] * before) @ transform.T > 0).all(axis=1)
+        return flags
+
+    def move(self, steps: np.ndarray) -> None:
+        """Take as much of a move as crushes no cell."""
+        plex, points = self.mesh.topology_dm, self.closure[:, self.owners]
+        shares = np.ones(plex.getChart()[1])
+        while True:
+            taken = shares[points][..., None] * steps
+            if not anywhere(self.mesh.comm, crushed := self.crushed(taken)):
+                self.nodal = self.nodal + self.modes @ taken
+                return
+            shares[points[crushed]] /= 2
+            shares[shares < 2.0**-MAX_HALVINGS] = 0
+            shares = internals.share(plex, shares, MPI.MIN)
+
+    def _rubber(self, near: np.ndarray) -> Rubber | None:
+        """Return the cells ``near`` as a solid, unless none of their nodes is free to move."""
+        mesh, cells = self.mesh, np.flatnonzero(near)
+        held = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+        held[self.closure[self.contact.held | ~near[:, None]]] = True
+        held = internals.share_flags(mesh.topology_dm, held)[self.closure[cells][:, self.owners]]
+        if not anywhere(mesh.comm, ~held):
+            return None
+        return Rubber(mesh, self.degree, cells, self.origins[cells], held)
+
+    def _yield_to(self, rubber: Rubber, steps: np.ndarray, relax: bool) -> None:
+        """Take part of a move with a solid, or just let that ``relax``."""
+        cells, steps = rubber.cells, steps * (not relax)
+        nodal = self.nodal[cells]
+        moves = rubber.response(nodal, self.modes @ steps[cells])
+        steps[cells], energy = np.linalg.inv(self.modes) @ moves, rubber.energy(nodal)
+        for halvings in range(MAX_HALVINGS):
+            share = 0.5**halvings
+            if not anywhere(self.mesh.comm, self.crushed(share * steps)):
+                if not relax or rubber.energy(nodal + share * moves) < energy:
+                    break
+        self.move(share * steps)
+
+    def run(self) -> None:
+        """Move the nodes as far as they can go."""
+        comm, steps = self.mesh.comm, self.steps()
+        near, left = np.zeros(len(steps), dtype=bool), list[float]()
+        while not is_surface(self.mesh) and len(left) < MAX_MOVES:
+            crushed = self.crushed(steps)
+            left.append(total(comm, abs(steps[near | crushed])))
+            stalled = len(left) > PATIENCE and left[-1] > 0.9 * left[-1 - PATIENCE]
+            if stalled or not (anywhere(comm, crushed) or left[-1] > 0.01 * left[0]):
+                break
+            if anywhere(comm, crushed):
+                near |= crushed
+                for _ in range(2):
+                    around = np.repeat(near[:, None] + 0.0, self.dim + 1, axis=1)
+                    near = at_vertices(self.mesh, around, np.maximum).sum(axis=1) > 0
+            if (rubber := self._rubber(near)) is None:
+                break
+            self._yield_to(rubber, steps, relax=False)
+            self._yield_to(rubber, steps, relax=True)
+            steps = self.steps()
+        self.move(steps)
+
+
+def _flattened(contact: Contact) -> np.ndarray:
+    """Return ``flags[cell, vertex]`` of the corners that the shapes will leave no volume.
+
+    All edges of such a corner are bound to one smooth shape, or to two that are tangent.
+    """
+    dim, ends = contact.dim, ENDS[contact.dim]
+    held = contact.held[contact.cells, dim + 1 : dim + 1 + len(ends)]
+    meeting = (ends[None] == np.arange(dim + 1)[:, None, None]).any(axis=2)
+    bound = contact.on_any[:, : dim + 1] & ~(~held @ meeting.T)
+    if not anywhere(contact.mesh.comm, bound):
+        return bound
+    cells, vertices = np.nonzero(bound)
+    edges = np.array([np.flatnonzero(flags) for flags in meeting])[vertices]
+    element, corners = lagrange.coordinate_element(contact.mesh), reference.vertices(dim)
+    nodal = nodal_values(contact.mesh.coordinates)[contact.cells[cells]]
+    places = []
+    for share in (1e-3, 2e-3):  # of the way along each edge
+        points = corners[:, None] + share * (corners[ends].sum(axis=1) - 2 * corners[:, None])
+        table = reference.tabulate(element, points.reshape(-1, dim)).reshape(*meeting.shape, -1)
+        near = (table[vertices[:, None], edges] @ nodal).reshape(-1, nodal.shape[2])
+        places.append(contact.placed(cells.repeat(dim), dim + 1 + edges.ravel(), near))
+    tangents = (places[1] - places[0]).reshape(-1, dim, nodal.shape[2]).swapaxes(1, 2)
+    volumes = abs(np.linalg.det(np.linalg.qr(tangents)[1]))
+    bound[cells, vertices] = volumes <= FLAT_CORNER * np.linalg.norm(tangents, axis=1).prod(axis=1)
+    return bound
+
+
+def _freed(mesh: MeshGeometry, pieces: Sequence[Piece]) -> MeshGeometry:
+    """Return a mesh with those corners split. Plain refinement would hand them down for ever."""
+    pieces, dim = [piece for piece in pieces if not piece.cells], mesh.topological_dimension
+    for _ in range(MAX_SPLITS if pieces and dim > 1 else 0):
+        contact, ends = Contact(mesh, pieces), ENDS[dim]
+        facing = _flattened(contact) @ (ends[None] != np.arange(dim + 1)[:, None, None]).all(axis=2)
+        inner = facing & ~contact.held[contact.cells, dim + 1 : dim + 1 + len(ends)]
+        marked = np.zeros((mesh.cell_set.size, len(ends)), dtype=bool)
+        marked[contact.cells] = np.where(inner.any(axis=1, keepdims=True), inner, facing)
+        if not anywhere(mesh.comm, marked):
+            break
+        mesh = refine_mesh(mesh, marked)
+    return mesh
+
+
+def fitting_degree(mesh: MeshGeometry, degree: int) -> int:
+    """Return the degree of the cells for a space of a degree."""
+    return max(degree, mesh.ufl_coordinate_element().degree())
+
+
+@PETSc.Log.EventDecorator("firefrac.fit")
+def fitted_mesh(mesh: MeshGeometry, pieces: Sequence[Piece], degree: int) -> MeshGeometry:
+    """Return a new mesh with its cells moved onto some shapes, and curved to a degree."""
+    fitting = _Fitting(mesh, pieces, fitting_degree(mesh, degree))
+    fitting.run()
+    return reshaped(mesh, fitting.nodal, fitting.degree, is_periodic(mesh), fitting.origins)
+
+
+def refined_onto(
+    mesh: MeshGeometry,
+    pieces: Sequence[Piece],
+    degree: int,
+    marked: np.ndarray,
+    bisect: bool = False,
+    frame: np.ndarray | None = None,
+) -> MeshGeometry:
+    """Return what :func:`refine_mesh` does, with its cells on some shapes and of a degree."""
+    if not pieces:
+        return refine_mesh(mesh, marked, bisect, frame)
+    refined = fitted_mesh(_freed(refine_mesh(mesh, marked, bisect, frame), pieces), pieces, degree)
+    tell_plex(refined)
+    return refined
