@@ -13,7 +13,8 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from firedrake import DirichletBC, MeshGeometry, assemble
+import ufl
+from firedrake import DirichletBC, Function, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
@@ -209,3 +210,80 @@ def repeated_assembly(form: Any) -> Callable[..., Any]:
     """Return ``assemble(form, tensor=...)`` with the symbolic work done once."""
     get_assembler = _find("firedrake.assemble", "get_assembler")
     return get_assembler(form).assemble if get_assembler else partial(assemble, form)
+
+
+def floating_copy(function: Function, block: Callable[[], Any]) -> Function:
+    """Return a copy that puts a new ``block()`` on the tape, as its source, at each taped use."""
+    return Function(
+        function.function_space(),
+        val=function.dat.data_ro_with_halos.copy(),
+        block_class=block,
+        _ad_args=(),
+        _ad_floating_active=True,
+    )
+
+
+def form_cache(form: Any) -> dict[Any, Any]:
+    """Return a dictionary that lives as long as a form, or else a new one."""
+    return getattr(form, "_cache", {})
+
+
+def teach_derivatives(kind: Any) -> None:
+    """Have UFL ask a class of external operators for their derivatives.
+
+    In an expression, those are ``node.gateaux(derivatives of its operands)`` and ``node.grad()``.
+    For one that stands alone, UFL has a rule of its own unless the direction is a Function. Then it
+    is ``node.gateaux_alone(a function that differentiates)``.
+    """
+    module = import_module("ufl.algorithms.apply_derivatives")
+    lone_rules = vars(module.BaseFormOperatorDerivativeRuleset)["process"]
+    usual = lone_rules.dispatcher.dispatch(ufl.ExternalOperator)
+
+    def within(rules: Any, node: Any) -> Any:
+        if any(node is variable for variable in rules._w):
+            return rules._process_coefficient(node)
+        return node.gateaux([rules(operand) for operand in node.ufl_operands])
+
+    def alone(rules: Any, node: Any) -> Any:
+        if node == rules.outer_base_form_op and all(isinstance(v, Function) for v in rules._v):
+            return node.gateaux_alone(rules)
+        return usual(rules, node)
+
+    module.GateauxDerivativeRuleset.process.register(kind)(within)
+    module.GradRuleset.process.register(kind)(lambda rules, node: node.grad())
+    lone_rules.register(kind)(alone)
+
+
+def teach_assembly(kind: type, rule: Callable[..., Any], check: Callable[[Any], None]) -> None:
+    """Have Firedrake hand to a rule the forms that hold a class of external operators.
+
+    It is ``rule(form, the operators' values, tensor, diagonal, assemble)``, where ``assemble(form,
+    tensor)`` takes a form without them. ``check(form)`` comes before a matrix is allocated, which
+    in a solver is outside PETSc's callbacks. Matrix-free matrices and all other forms go their
+    usual way.
+    """
+    assembler = import_module("firedrake.assemble").BaseFormAssembler
+    usual_visit, usual_allocate = assembler.base_form_assembly_visitor, assembler.allocate
+
+    def is_taken(self: Any, form: Any) -> bool:
+        if not isinstance(form, ufl.Form):
+            return False
+        free = len(form.arguments()) == 2 and self._mat_type == "matfree" and not self._diagonal
+        return not free and any(isinstance(node, kind) for node in form.base_form_operators())
+
+    def visit(self: Any, form: Any, tensor: Any, bcs: Any, *values: Any) -> Any:
+        if not is_taken(self, form):
+            return usual_visit(self, form, tensor, bcs, *values)
+        known = dict(zip(self.base_form_operands(form), values))
+        if others := {node: value for node, value in known.items() if not isinstance(node, kind)}:
+            form = ufl.replace(form, others)
+        return rule(
+            form, known, tensor, self._diagonal, lambda a, into: usual_visit(self, a, into, bcs)
+        )
+
+    def allocate(self: Any) -> Any:
+        if is_taken(self, self._form):
+            check(self._form)
+        return usual_allocate(self)
+
+    assembler.base_form_assembly_visitor, assembler.allocate = visit, allocate
