@@ -20,6 +20,7 @@ from studies.domains import box, irregular
 from support import Dense
 
 from firefrac import AccuracyWarning, MaternField
+from firefrac.meshes.cells import cell_values
 from firefrac.operators.matern import damping
 from firefrac.operators.noise import Normals
 
@@ -44,10 +45,12 @@ def covariance_with(field, V, point):
     """
     node, unit = np.linalg.norm(positions(V) - point, axis=1).argmin(), Function(V.dual())
     unit.dat.data[node] = 1
-    broken = field._noise.function_space()
+    broken = field._broken
     green = field._power.function(field._power.solve(unit.dat.data_ro.copy(), 0))
     moments = assemble(green * TestFunction(broken) * dx).dat.data_ro[broken.cell_node_list]
-    scale = field._sigma * field._amplitudes / np.sqrt(field._power.operator.geometry.volumes)
+    scale = cell_values(field._amplitude, V.mesh()) / np.sqrt(
+        field._power.operator.geometry.volumes
+    )
     return node, field._colour(scale[:, None] * (moments @ field._whitening.T)).dat.data_ro
 
 

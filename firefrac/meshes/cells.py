@@ -81,12 +81,14 @@ def cell_count(mesh: MeshGeometry) -> int:
     return mesh.comm.allreduce(int(mesh.cell_set.size))
 
 
-def broken_space(mesh: MeshGeometry, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
+def broken_space(
+    mesh: MeshGeometry, degree: int = 0, shape: tuple[int, ...] = (), variant: str | None = None
+) -> Any:
     """Return the discontinuous space of a degree and a value shape."""
-    family = "DG" if mesh.extruded or is_simplicial(mesh) else "DQ"
+    family = "DG" if is_simplicial(mesh) else "DQ"
     if shape:
-        return TensorFunctionSpace(mesh, family, degree, shape=shape)
-    return FunctionSpace(mesh, family, degree)
+        return TensorFunctionSpace(mesh, family, degree, shape=shape, variant=variant)
+    return FunctionSpace(mesh, family, degree, variant=variant)
 
 
 def cell_nodes(space: Any, ghosts: bool = False) -> np.ndarray:
@@ -156,9 +158,7 @@ def cell_values(expression: Any, mesh: MeshGeometry, ghosts: bool = False) -> np
 
 def lattice_values(expression: Any, mesh: MeshGeometry, degree: int) -> np.ndarray:
     """Return ``values[cell, point, ...]`` at equispaced points, which include the vertices."""
-    space = FunctionSpace(mesh, "DG", degree, variant="equispaced")
-    if expression.ufl_shape:
-        space = TensorFunctionSpace(mesh, space.ufl_element(), shape=expression.ufl_shape)
+    space = broken_space(mesh, degree, expression.ufl_shape, "equispaced")
     return nodal_values(assemble(interpolate(expression, space)))
 
 

@@ -230,12 +230,23 @@ def embedding(element: FiniteElement, degree: int) -> np.ndarray:
     return np.linalg.solve(tabulate(broken_element(dim, degree), points), tabulate(element, points))
 
 
+def _factors(element: Any) -> list[Any]:
+    """Return the FIAT elements on simplices of which a FInAT element is the product."""
+    element = getattr(element, "product", element)
+    if not hasattr(element, "factors"):
+        return [element.fiat_equivalent]
+    return [simplex for factor in element.factors for simplex in _factors(factor)]
+
+
 def element_mass(element: Any) -> np.ndarray:
     """Return the mass matrix of a scalar element, on any kind of cell of unit volume."""
-    cell = create_element(element).fiat_equivalent.get_reference_element()
-    rule = FIAT.create_quadrature(cell, 2 * int(np.max(element.degree())))
-    weights, values = rule.get_weights(), tabulate(element, rule.get_points())
-    return values.T @ (weights[:, None] / weights.sum() * values)
+    mass = np.ones((1, 1))
+    for factor in _factors(create_element(element)):
+        dim = factor.get_reference_element().get_spatial_dimension()
+        points, weights = quadrature(dim, 2 * factor.degree())
+        values = factor.tabulate(0, points)[(0,) * dim]
+        mass = np.kron(mass, values * weights @ values.T)
+    return mass
 
 
 @cache
@@ -246,10 +257,13 @@ def mass_floor(element: Any) -> float:
     return np.linalg.eigvalsh(scale[:, None] * mass * scale)[0]
 
 
-def node_points(element: Any) -> np.ndarray:
-    """Return where on the reference cell the nodes of a scalar Lagrange element lie."""
-    nodes = create_element(element).fiat_equivalent.dual_basis()
-    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+def at_nodes(element: Any, other: Any) -> np.ndarray:
+    """Return ``values[node of other, node]`` of an element's basis, on any kind of cell."""
+    values = np.ones((1, 1))
+    for factor, nodal in zip(*(_factors(create_element(e)) for e in (element, other))):
+        points = np.array([next(iter(node.get_point_dict())) for node in nodal.dual_basis()])
+        values = np.kron(values, factor.tabulate(0, points)[(0,) * points.shape[1]].T)
+    return values
 
 
 def sample(expression: Any, mesh: MeshGeometry, rule: Rule) -> np.ndarray:

@@ -1,13 +1,25 @@
 """Gaussian random fields with Matérn covariance."""
 
-from math import lgamma, log, pi, sqrt
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from math import exp, lgamma, log, pi, sqrt
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, TestFunction
-from pyadjoint import no_annotations
+from firedrake import (
+    Cofunction,
+    Constant,
+    DirichletBC,
+    Function,
+    TestFunction,
+    TrialFunction,
+    assemble,
+    interpolate,
+    solve,
+)
+from pyadjoint import AdjFloat, annotate_tape, no_annotations, stop_annotating
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -15,17 +27,34 @@ from ..data.coefficients import Coefficient
 from ..data.elliptic import EllipticOperator
 from ..data.fields import Field
 from ..meshes import reference
-from ..meshes.cells import broken_space, cell_values, cell_volume
-from ..meshes.checks import check_space
-from ..problem.statement import Statement
+from ..meshes.cells import (
+    broken_space,
+    cell_nodes,
+    cell_values,
+    cell_volume,
+    degree_of,
+    is_surface,
+    lids,
+)
+from ..meshes.checks import component_space
+from ..powers.frozen import MEMORY
+from ..powers.functions import InversePower, Power
+from ..powers.taped import FunctionBlock, taped_load
 from ..rational import checks
-from ..support import internals
+from ..support.ownership import Owner
 from ..support.parallel import largest, smallest
 from ..support.reporting import warn
-from ..support.taping import refuse_tape
-from .frozen import MEMORY, FrozenPower
+from ..support.taping import from_firedrake_adjoint
 from .noise import Normals
+from .stated import stated_family
 
+if TYPE_CHECKING:
+    from firedrake.adjoint import covariance_operator as covariance
+else:
+    covariance = from_firedrake_adjoint("covariance_operator")
+
+#: How the mass matrix is inverted, with the amplitude of the noise in it or without.
+MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
 #: A correlation length of fewer node spacings than this gets a warning.
 LEAST_SPACINGS = 3
 
@@ -71,17 +100,39 @@ def _check_lengths(operator: EllipticOperator, lengths: np.ndarray) -> None:
         )
 
 
-class MaternField:
+def _amplitude(operator: EllipticOperator, nu: float, sigma: float) -> Any:
+    """Return the factor of the noise that gives the variance, for L as it is at each point."""
+    dim, mesh = operator.dim, operator.mesh
+    diffusion, kappa_squared = (
+        operator.diffusion.field.expression,
+        operator.reaction.field.expression,
+    )
+    if not diffusion.ufl_shape:
+        stretch = diffusion ** (dim / 2)
+    elif not is_surface(mesh):
+        stretch = ufl.sqrt(ufl.det(diffusion))
+    else:
+        inverse = ufl.JacobianInverse(mesh)
+        stretch = ufl.sqrt(ufl.det(inverse * diffusion * inverse.T) / ufl.det(inverse * inverse.T))
+    scale = sigma * sqrt(exp(lgamma(nu + dim / 2) - lgamma(nu)) * (4 * pi) ** (dim / 2))
+    return Constant(scale) * ufl.sqrt(stretch) * kappa_squared ** Constant(nu / 2)
+
+
+class MaternField(Owner, covariance.CovarianceOperatorBase):
     r"""Samples of :math:`(\kappa^2 - \nabla\cdot A\nabla)^{(\nu + d/2)/2} u =` white noise.
 
     The noise is scaled so that, away from the boundary, the field has Matérn's covariance with the
     variance ``sigma**2``. Here :math:`\kappa = \sqrt{8\nu}` / ``correlation_length``.
     A field is a context manager, which closes it at the end.
 
+    It is also a Firedrake ``CovarianceOperatorBase``, whose covariance :math:`B` is that of the
+    samples. All its methods are taped by pyadjoint.
+
     Parameters
     ----------
     V
-        A scalar continuous Lagrange space, on a domain or on a surface such as the sphere.
+        A scalar continuous Lagrange space, on a domain or on a surface such as the sphere. The
+        cells may be of any kind that :class:`FractionalOperator` takes.
     nu
         The smoothness, greater than 0.
     correlation_length
@@ -128,6 +179,8 @@ class MaternField:
         rtol: float = 1e-4,
         memory: float = MEMORY,
     ) -> None:
+        super().__init__()
+        followed = {"nu": nu, "sigma": sigma}
         nu, self._sigma = checks.positive("nu", nu), checks.positive("sigma", sigma)
         if seed is not None and (
             isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0
@@ -135,15 +188,16 @@ class MaternField:
             raise ValueError(
                 f"seed must be a non-negative integer or None, not {checks.brief(seed)}."
             )
-        check_space(V)
-        mesh, degree = V.mesh(), V.ufl_element().degree()
+        if component_space(V) is not V:
+            raise ValueError("V must be a scalar space: make a field for each component.")
+        mesh, degree = V.mesh(), degree_of(V)
         dim, tensor = mesh.topological_dimension, (mesh.geometric_dimension,) * 2
         length = Coefficient(
             Field("correlation_length", correlation_length, V, coefficient=True), True
         )
         extra = Coefficient(Field("reaction", reaction, V, coefficient=True), False)
-        diffusion = Field("diffusion", diffusion, V, ((), tensor), coefficient=True).expression
-        kappa_squared = Constant(8 * nu) / length.expression**2 + extra.expression
+        diffusion = Field("diffusion", diffusion, V, ((), tensor), coefficient=True).given
+        kappa_squared = Constant(8 * nu) / length.field.given**2 + extra.field.given
         typical, power = 8 * nu / (length.least * length.most) + extra.least, nu / 2 + dim / 4
         if abs(power * log(typical)) > 250:
             raise ValueError(
@@ -153,13 +207,16 @@ class MaternField:
             if robin != "damp":
                 raise ValueError(f'robin must be a dictionary or "damp", not {robin!r}.')
             n = ufl.FacetNormal(mesh)
-            robin = {
-                "on_boundary": Constant(damping(nu))
-                * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
-            }
-        statement = Statement.checked(V, 0, power, bcs, diffusion, kappa_squared, robin, lambda0)
-        self._power = FrozenPower(statement, rtol, memory)
-        operator, kappas = self._power.operator, np.sqrt(cell_values(kappa_squared, mesh))
+            beta = Constant(damping(nu)) * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
+            robin = {("on_boundary", *lids(mesh)): beta}
+        self._family = family = stated_family(
+            V, power, bcs, diffusion, kappa_squared, robin, lambda0, rtol, memory
+        )
+        family.fixed |= {v: name for name, v in followed.items() if isinstance(v, AdjFloat)}
+        self._power = self.own(family.start())
+        self._power.check_rounding()
+        operator = self._power.operator
+        kappas = np.sqrt(cell_values(operator.reaction.expression, mesh))
         _check_lengths(operator, sqrt(8 * nu) / kappas)
         lengths = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.least, length.most)))
         self._parameters = f"nu={nu:g}, correlation_length={lengths}, sigma={self._sigma:g}"
@@ -167,42 +224,185 @@ class MaternField:
         # Independent normals in each cell's orthonormal basis are white noise: their load has the
         # mass matrix as its covariance. Unlike Firedrake's WhiteNoiseGenerator, this lets each cell
         # have its own amplitude, which a correlation length that varies needs.
-        stretch = operator.geometry.volumes / operator.geometry.measures
-        gammas = np.exp(lgamma(nu + dim / 2) - lgamma(nu))
-        self._amplitudes = np.sqrt(gammas * (4 * pi) ** (dim / 2) * stretch) * kappas**nu
+        self._broken = broken_space(mesh, degree)
         # The symmetric root treats all orders of the vertices alike.
-        values, modes = np.linalg.eigh(reference.mass_matrix(dim, degree))
+        values, modes = np.linalg.eigh(reference.element_mass(self._broken.ufl_element()))
         self._whitening = modes / np.sqrt(values) @ modes.T
-        self._noise, self._load = Function(broken_space(mesh, degree)), Function(V.dual())
-        form = operator.mass(self._noise / ufl.sqrt(cell_volume(mesh)), TestFunction(V), degree)
-        self._assemble = internals.repeated_assembly(form)
-        self._normals = Normals(mesh, degree, None if seed is None else int(seed))
+        self._seed = None if seed is None else int(seed)
+        self._normals = Normals(mesh, degree, self._seed)
+        self._formula = _amplitude(operator, nu, self._sigma)
+        self._amplitude = assemble(interpolate(self._formula, broken_space(mesh)))
+        amplitudes = self._amplitude.dat.data_ro
+        least, most = smallest(V.comm, amplitudes), largest(V.comm, amplitudes)
+        self._uniform = Constant(most) if most <= (1 + 1e-12) * least else None
+
+    def function_space(self) -> Any:
+        """Return ``V``."""
+        return self._family.V
+
+    def rng(self) -> covariance.WhiteNoiseGenerator:
+        """Return a generator of white noise on ``V``, made from ``seed``, to pass as ``rng``.
+
+        Its numbers, unlike those of a plain ``sample()``, depend on how the mesh is partitioned.
+        """
+        return self._rng
+
+    @cached_property
+    def _rng(self) -> covariance.WhiteNoiseGenerator:
+        with stop_annotating():
+            return covariance.WhiteNoiseGenerator(self.function_space(), seed=self._seed)
+
+    def _steps(self) -> AbstractContextManager[None]:
+        """Return the context for some steps, which a tape must see if there is one."""
+        self._power.require_open()
+        return nullcontext() if annotate_tape() else self._power.working()
+
+    def _weight(self) -> Any:
+        """Return the amplitude of the noise: a ``Constant`` if that will do, or else cellwise."""
+        if annotate_tape() and self._family.functions:
+            return assemble(interpolate(self._formula, self._amplitude.function_space()))
+        return self._amplitude if self._uniform is None else self._uniform
+
+    def _of_power(self, make: Any, name: str, data: Any) -> Function:
+        """Return the power of L that a sample is divided by, or its inverse, of some data."""
+        power = self._power
+        if annotate_tape():
+            return FunctionBlock(self._family, *taped_load(power, name, data, False), make).run()
+        if make is Power:
+            return power.function(power.apply(power.vector(name, data)))
+        return power.function(power.solve(power.load(name, data, False), 0))
+
+    def _form(self, expression: Any) -> ufl.Form:
+        operator = self._power.operator
+        return operator.mass(expression, TestFunction(operator.V), operator.degree)
+
+    def _load(self, expression: Any) -> Cofunction:
+        return assemble(self._form(expression))
+
+    def _divided(self, load: ufl.Form | Cofunction, weight: Any = 1) -> Function:
+        """Return the Function whose product with a weight has a load.
+
+        With a weight, the load must be a form: beside a ``Cofunction``, Firedrake's tape takes the
+        derivative by the weight the wrong way round.
+        """
+        operator, V = self._power.operator, self.function_space()
+        bcs = [DirichletBC(V, 0, name) for c in operator.dirichlet for name in c.ids]
+        mass = operator.mass(TrialFunction(V), TestFunction(V), operator.degree, weight)
+        solve(mass == load, result := Function(V), bcs, solver_parameters=MASS_SOLVER)
+        return result
+
+    def _times(self, x: Function, weight: Any) -> Any:
+        """Return the projection onto V of a Function times the amplitude."""
+        if isinstance(weight, Constant):
+            return weight * x
+        return self._divided(self._form(weight * x))
+
+    def _over(self, x: Any, weight: Any) -> Any:
+        """Return the inverse of that."""
+        if isinstance(weight, Constant):
+            return x / weight
+        return self._divided(self._form(x), weight)
 
     def _colour(self, normals: np.ndarray) -> Function:
         """Return the field that is made of the standard normals ``normals[owned cell, node]``."""
-        nodes = self._noise.function_space().cell_node_list[: len(normals)]
-        self._noise.dat.data_wo[nodes] = (
-            self._sigma * self._amplitudes[:, None] * (normals @ self._whitening)
-        )
-        power = self._power
-        with power.working():
-            load = self._assemble(tensor=self._load).dat.data_ro.copy()
-            return power.function(power.solve(load, 0))
+        noise, mesh = Function(self._broken), self._family.mesh
+        noise.dat.data_wo[cell_nodes(self._broken)] = normals @ self._whitening
+        with self._steps():
+            load = self._load(self._weight() * noise / ufl.sqrt(cell_volume(mesh)))
+            return self._of_power(InversePower, "noise", load)
 
-    def sample(self) -> Function:
-        """Return a new, independent sample, as a ``Function`` in ``V``."""
-        refuse_tape("MaternField.sample")
-        return self._colour(self._normals.draw())
+    def sample(
+        self,
+        *,
+        rng: covariance.WhiteNoiseGenerator | None = None,
+        tensor: Function | None = None,
+        noise: Any = None,
+    ) -> Function:
+        """Return a sample, as a ``Function`` in ``V``. By default it is new and independent.
+
+        Parameters
+        ----------
+        rng
+            A ``WhiteNoiseGenerator`` on ``V`` to draw the noise from, such as :meth:`rng`.
+        tensor
+            The ``Function`` to put the sample in.
+        noise
+            The white noise, of which the sample is a linear function: a ``Cofunction`` with the
+            mass matrix as its covariance, as a ``WhiteNoiseGenerator`` gives, or the ``Function``
+            that is its L2 Riesz representative.
+        """
+        self._check_tensor(tensor, Function)
+        if rng is not None:
+            if noise is not None or not isinstance(rng, covariance.WhiteNoiseGenerator):
+                raise TypeError("rng must be a WhiteNoiseGenerator, and cannot go with noise.")
+            with stop_annotating():
+                self._check("The noise of rng", noise := rng.sample(), Cofunction)
+        if noise is None:
+            return _into(tensor, self._colour(self._normals.draw()))
+        self._check("noise", noise, Cofunction if isinstance(noise, Cofunction) else Function)
+        with self._steps():
+            weight = self._weight()
+            if isinstance(weight, Constant):
+                field = self._of_power(InversePower, "noise", noise)
+                field = Function(self.function_space()).assign(weight * field)
+            else:
+                load = noise if isinstance(noise, Cofunction) else self._form(noise)
+                load = self._load(weight * self._divided(load))
+                field = self._of_power(InversePower, "noise", load)
+        return _into(tensor, field)
+
+    def apply_action(self, x: Cofunction, *, tensor: Function | None = None) -> Function:
+        """Return the ``Function`` :math:`Bx` of a ``Cofunction``, in ``tensor`` if given."""
+        self._check("x", x, Cofunction)
+        self._check_tensor(tensor, Function)
+        with self._steps():
+            weight = self._weight()
+            noise = self._times(self._of_power(InversePower, "x", x), weight)
+            result = self._of_power(InversePower, "x", self._load(weight * noise))
+        return _into(tensor, result)
+
+    def _whitened(self, x: Function, weight: Any) -> Any:
+        """Return the noise that a field is the sample of."""
+        return self._over(self._of_power(Power, "x", x), weight)
+
+    def apply_inverse(self, x: Function, *, tensor: Cofunction | None = None) -> Cofunction:
+        """Return the ``Cofunction`` :math:`B^{-1}x`, in ``tensor`` if given."""
+        self._check("x", x, Function)
+        self._check_tensor(tensor, Cofunction)
+        with self._steps():
+            weight = self._weight()
+            scaled = Function(x.function_space()).assign(
+                self._over(self._whitened(x, weight), weight)
+            )
+            result = self._load(self._of_power(Power, "x", scaled))
+        return _into(tensor, result)
+
+    def norm(self, x: Function) -> float:
+        """Return :math:`x^T B^{-1} x`: as in Firedrake, the square of a norm."""
+        self._check("x", x, Function)
+        with self._steps():
+            operator, noise = self._power.operator, self._whitened(x, self._weight())
+            return assemble(operator.mass(noise, noise, operator.degree))
+
+    def _check(self, name: str, value: Any, kind: Any) -> None:
+        V = self.function_space()
+        space, spelt = (V, "V") if kind is Function else (V.dual(), "V.dual()")
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a {kind.__name__}, not {checks.brief(value)}.")
+        if value.function_space() != space:
+            raise ValueError(f"{name} is on another mesh or space than the field: use {spelt}.")
+
+    def _check_tensor(self, tensor: Any, kind: type) -> None:
+        if tensor is not None:
+            self._check("tensor", tensor, kind)
 
     def close(self) -> None:
         """Free the matrices and factorisations now, as :meth:`FractionalOperator.close` does."""
-        self._power.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+        super().close()
 
     def __repr__(self) -> str:
         return f"<MaternField: {self._parameters}, {self._power.summary}>"
+
+
+def _into(tensor: Any, result: Any) -> Any:
+    return result if tensor is None else tensor.assign(result)

@@ -10,7 +10,7 @@ from firedrake import MeshGeometry
 from scipy.special import ndtri
 
 from ..meshes import reference
-from ..meshes.cells import nodal_values
+from ..meshes.cells import broken_space, is_simplicial, nodal_values
 
 
 def _mixed(keys: np.ndarray) -> np.ndarray:
@@ -25,14 +25,19 @@ class Normals:
     """Independent standard normals on the nodes of the broken space of a degree."""
 
     def __init__(self, mesh: MeshGeometry, degree: int, seed: int | None) -> None:
-        corners = nodal_values(mesh.coordinates)[:, : mesh.topological_dimension + 1] + 0.0
+        corners = nodal_values(mesh.coordinates) + 0.0
+        if is_simplicial(mesh):
+            corners = corners[:, : mesh.topological_dimension + 1]
+            weights = reference.embedding(FiniteElement("CG", mesh.ufl_cell(), 1), degree)
+        else:
+            element = mesh.ufl_coordinate_element().sub_elements[0]
+            weights = reference.at_nodes(element, broken_space(mesh, degree).ufl_element())
         vertices = np.zeros(corners.shape[:2], dtype=np.uint64)
         for coordinate in np.moveaxis(corners.view(np.uint64), -1, 0):
             vertices = _mixed(vertices ^ coordinate)
         # A sum of whole numbers, unlike a node's coordinates, has no rounding that follows the
         # order of the vertices.
-        barycentric = reference.embedding(FiniteElement("CG", mesh.ufl_cell(), 1), degree)
-        self._keys = _mixed(vertices @ np.rint(2**30 * barycentric.T).astype(np.uint64))
+        self._keys = _mixed(vertices @ np.rint(2**30 * weights.T).astype(np.int64).view(np.uint64))
         self._draws = np.random.default_rng(mesh.comm.bcast(np.random.SeedSequence(seed).entropy))
 
     def draw(self) -> np.ndarray:

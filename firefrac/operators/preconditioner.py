@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 from firedrake import PCBase
 from firedrake.dmhooks import get_appctx
 from petsc4py import PETSc
 
+from ..powers.functions import InversePower, non_negative_shift
 from ..support.parallel import anywhere
+from .external import nodes_in
 from .fractional import BilinearForm, FractionalOperator
-from .frozen import FrozenPower
 
 
 class FractionalPC(PCBase):
@@ -18,27 +18,38 @@ class FractionalPC(PCBase):
     In a Firedrake solver, set ``"pc_type": "python"`` and ``"pc_python_type":
     "firefrac.FractionalPC"`` for a block on the operator's space, and pass
     ``appctx={"fractional_operator": operator}``, with ``"fractional_shift"`` if there is one. With
-    petsc4py, use ``pc.setPythonContext(FractionalPC(operator, shift))``. If the preconditioner's
-    matrix is ``operator.matrix(shift)``, the two options are enough.
+    petsc4py, use ``pc.setPythonContext(FractionalPC(operator, shift))``. The operator need not be
+    named if the preconditioner's matrix is ``operator.matrix(shift)``, or a form that holds it
+    alone.
     """
 
     def __init__(self, operator: FractionalOperator | None = None, shift: Any = 0) -> None:
         super().__init__()
         self._given = None if operator is None else (operator, shift)
 
-    def _find(self, pc: PETSc.PC) -> tuple[FrozenPower, Any]:
+    def _find(self, pc: PETSc.PC) -> tuple[Any, Any, Any]:
+        """Return a family, values of its parameters, and a shift."""
         dm, matrix = pc.getDM(), pc.getOperators()[1]
         solver = get_appctx(dm) if dm.handle else None
         context = {} if solver is None else solver.appctx
         operator, shift = self._given or (
             context.get("fractional_operator"),
-            context.get("fractional_shift", 0),
+            context.get("fractional_shift"),
         )
-        if isinstance(operator, FractionalOperator):
-            return operator.power, shift
-        form = matrix.getPythonContext() if matrix.getType() == "python" else None
-        if operator is None and isinstance(form, BilinearForm):
-            return form.power, form.shift
+        source = matrix.getPythonContext() if matrix.getType() == "python" else None
+        if operator is None and isinstance(source, BilinearForm):
+            operator, shift = source.operator, source.shift
+        nodes = {node.context.family: node for node in nodes_in(getattr(source, "a", None))}
+        if isinstance(operator, FractionalOperator) or (operator is None and len(nodes) == 1):
+            family = operator.family if operator else next(iter(nodes))
+            # Firedrake gives the solver of an adjoint no appctx, so the forward one leaves a note.
+            for node in nodes.values():
+                if shift is not None:
+                    node.context.shift = non_negative_shift(shift)
+            if family not in nodes:
+                return family, family.parameters, 0 if shift is None else shift
+            node = nodes[family]
+            return family, node.parameters, shift if operator else node.context.shift
         raise TypeError(
             'FractionalPC needs appctx={"fractional_operator": a FractionalOperator}, or outside '
             "Firedrake's solvers pc.setPythonContext(FractionalPC(operator, shift))."
@@ -46,11 +57,13 @@ class FractionalPC(PCBase):
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Find the operator, and check that it fits the block."""
-        power, shift = self._find(pc)
-        pencil = power.engine.pencil
-        if anywhere(pencil.comm, pc.getOperators()[1].getSizes() != pencil.mass.getSizes()):
-            raise ValueError("FractionalPC is set on a block whose space is not the operator's V.")
-        self._power, self._shift = power, power.checked_shift(shift)
+        self._family, self._parameters, shift = self._find(pc)
+        with self._family.working(self._parameters) as (s, (power, _)):
+            if anywhere(power.V.comm, pc.getOperators()[1].getSizes() != power.sizes):
+                raise ValueError(
+                    "FractionalPC is set on a block whose space is not the operator's V."
+                )
+            self._shift = InversePower(s, non_negative_shift(0 if shift is None else shift)).shift
 
     def update(self, pc: PETSc.PC) -> None:
         """Follow the shift, which may be a ``Constant``."""
@@ -58,8 +71,8 @@ class FractionalPC(PCBase):
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the solution for the residual ``x``."""
-        with self._power.working():
-            solution = self._power.solve(x.array_r.copy(), self._shift)
-        y.array[:] = np.where(self._power.engine.pencil.fixed, x.array_r, solution)
+        with self._family.working(self._parameters) as (s, (power, _)):
+            g = InversePower(s, self._shift)
+            y.array[:] = power.on_free_nodes(lambda load: power.evaluate(g, load), x.array_r)
 
     applyTranspose = apply

@@ -1,7 +1,8 @@
 """The one engine behind ``solve``, the operator and the random fields."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,8 +13,9 @@ from ..parametric.pencil import AssembledPencil
 from ..parametric.solver import ROUNDING, ParametricSolver, TermSolutions
 from ..parametric.team import Team
 from ..rational import Scheme, relative_scheme
-from ..rational.choice import IDENTITY, split_power
+from ..rational.choice import IDENTITY
 from ..spectrum.bounds import SpectralBound
+from ..spectrum.lowest import Lowest, lowest_eigenvalue
 from ..support.ownership import Owner
 from ..support.reporting import Reporter
 
@@ -36,6 +38,14 @@ class Applied(NamedTuple):
 
     load: np.ndarray
     terms: TermSolutions
+
+
+class Held(NamedTuple):
+    """The function and the load whose solutions the first ``size`` vectors of the basis span."""
+
+    function: Any
+    load: np.ndarray
+    size: int
 
 
 class Engine(Owner):
@@ -83,6 +93,7 @@ class Engine(Owner):
     def _start(self) -> None:
         self.backends = self.own(Backends(self.pencil, self._options, self._memory))
         self.solver = ParametricSolver(self.pencil, self.backends.chosen, self.team, self._reporter)
+        self.held: Held | None = None
 
     def restart(self) -> None:
         """Make the solvers anew, since an error may have left them half way."""
@@ -113,46 +124,27 @@ class Engine(Owner):
             )
         return results
 
-    def _factor(self, s: float, shift: float, rtol: float, scale: float) -> Factor:
+    def factor(self, s: float, shift: float, rtol: float, scale: float) -> Factor:
         """Return 1 / (lam^s + shift) for 0 <= s <= 1, with solves accurate beside ``scale``."""
         scheme = IDENTITY
         if s:
             scheme = relative_scheme(s, shift, self.lambda0, self.upper, SCHEME_SHARE * rtol)
         return Factor(scheme, SOLVE_SHARE * rtol * scale)
 
-    def _result(self, factors: list[Factor], load: np.ndarray, times_operator: bool) -> np.ndarray:
+    def forget(self) -> None:
+        """Drop the solutions found so far, from which the next solves would start."""
         self.solver.basis.truncate(0)
-        return self.apply(factors, load, None, times_operator)[-1].terms.sum()
+        self.held = None
 
     def projection(self, load: np.ndarray) -> np.ndarray:
-        """Return the L2 projection of the data that a load integrates."""
-        return self._result([Factor(IDENTITY, 0)], load, False)
+        """Return the L2 projection of the data that a load integrates, less a mean that L loses."""
+        self.forget()
+        return self.apply([Factor(IDENTITY, 0)], load)[-1].terms.sum()
 
-    def inverse_power(self, load: np.ndarray, s: float, shift: float, rtol: float) -> np.ndarray:
-        """Return (L^s + shift)^-1 of some data. A shift needs s <= 1.
-
-        It is so close that L^s, which magnifies rough errors, gives the data back to ``rtol``.
-        """
-        pencil, (whole, fraction) = self.pencil, split_power(s)
-        mean = pencil.mean_of(load) if shift else 0.0
-        size, least = pencil.dual_norm(pencil.admit(load)), self.upper**-s
-        factors = [
-            self._factor(1, 0, rtol, size * self.upper**-done) for done in range(1, whole + 1)
-        ]
-        factors.append(self._factor(fraction, shift, rtol, size * least / (1 + shift * least)))
-        x = self._result(factors, load, False)
-        return x + mean / shift if mean else x
-
-    def power(self, x: np.ndarray, s: float, rtol: float) -> np.ndarray:
-        """Return L^(s - k) L^k x, for k = ceil(s), so closely that L^-s undoes it to ``rtol``."""
-        pencil, lower, (whole, fraction) = self.pencil, self.lambda0, split_power(s)
-        size = pencil.norm(pencil.centre(x.copy()))
-        factors = [
-            self._factor(0, 0, rtol, size * lower**done * (lower / self.upper) ** (s - done))
-            for done in range(1, whole + 1)
-        ]
-        factors.append(self._factor(1 - fraction, 0, rtol, size * lower**s))
-        return self._result(factors, pencil.apply(0, 1, x), True)
+    @cached_property
+    def lowest(self) -> Lowest:
+        """Close bounds of the lowest positive eigenvalue. All ranks ask for them together."""
+        return lowest_eigenvalue(self.pencil, 0.02, self.backends.default())
 
     def rounding(self, x: np.ndarray) -> float:
         """Return about how far rounding may have moved a solution that was just found.

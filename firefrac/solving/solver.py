@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from firedrake import Ensemble
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..estimators import Assessment, Enriched, Estimate, Estimator
 from ..meshes.cells import cell_count, cell_function
@@ -20,8 +22,8 @@ from ..rational.choice import SchemeChoice
 from ..support import interrupts
 from ..support.parallel import largest
 from ..support.reporting import Reporter, announcing_compilation, warn
-from ..support.taping import refuse_tape
 from .solution import History, Record, Solution
+from .taped import check_taped, taped_solution
 
 #: The rational error that ``solve`` aims at, over the finite element error.
 NEGLIGIBLE_BALANCE = 5e-3
@@ -123,6 +125,8 @@ def solve(
 ) -> Solution:
     """Solve a problem on its mesh, and estimate the error.
 
+    While a pyadjoint tape annotates, ``solution.u`` is taped: see :doc:`gradients`.
+
     Parameters
     ----------
     problem
@@ -153,7 +157,8 @@ def solve(
     """
     start = time.perf_counter()
     require_problem(problem)
-    refuse_tape("firefrac.solve")
+    if taped := annotate_tape():
+        check_taped(problem.statement)
     choice, team = SchemeChoice(scheme, problem.s), Team(problem.V.mesh(), ensemble)
     if estimator is not None:
         check_estimator(estimator, problem)
@@ -161,6 +166,7 @@ def solve(
     # A scheme made for a lambda0 is of no use below it, so a quick bound would not do.
     sharp = isinstance(scheme, BURA)
     with (
+        stop_annotating(),
         interrupts.deferred(team.world),
         announcing_compilation(team.world, verbose),
         Discretisation(problem, options, team, reporter, "sharp" if sharp else "quick") as discrete,
@@ -173,4 +179,7 @@ def solve(
             estimate = solve_and_estimate(assessment, choice, expected, NEGLIGIBLE_BALANCE)
             estimate = assessment.confirmed(estimate)
         _warn_of_doubts(discrete, choice, estimate)
-        return make_solution(discrete, estimate, start, [])
+        solution = make_solution(discrete, estimate, start, [])
+    if taped:
+        return replace(solution, u=taped_solution(problem.statement, scheme, solver_parameters))
+    return solution

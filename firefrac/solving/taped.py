@@ -1,0 +1,106 @@
+"""``solve`` on pyadjoint's tape."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction, assemble, interpolate
+
+from ..data.boundary import Stated
+from ..data.elliptic import EllipticOperator
+from ..data.fields import rehomed, terminals
+from ..meshes.cells import broken_space
+from ..meshes.transfer import is_split
+from ..powers.discretisation import CHEAP_SIZE
+from ..powers.family import Family
+from ..powers.functions import GivenScheme, Inverse, InversePower
+from ..powers.links import taped_number
+from ..powers.taped import FunctionBlock, taped_expression, taped_load
+from ..problem.statement import Statement
+from ..rational import Scheme
+from ..support.taping import refuse_tape
+
+#: The relative accuracy of a taped solution. An optimiser must not see the schemes change.
+VALUE_ACCURACY = 1e-9
+#: That of its derivatives: on meshes where digits are cheap, and on large ones.
+DERIVATIVE_ACCURACIES = 1e-8, 1e-4
+#: The parts of a statement that the tape follows, or that leave the solution on a mesh as it is.
+FOLLOWED = {"V", "f", "power", "bcs", "diffusion", "reaction", "robin"}
+IRRELEVANT = {"lambda0", "ancestral", "placement", "geometry"}
+
+
+def check_taped(statement: Statement) -> None:
+    """Raise if a problem has an argument that the tape would miss."""
+    for field in fields(statement):
+        if field.name not in FOLLOWED | IRRELEVANT and getattr(statement, field.name):
+            refuse_tape(f"firefrac.solve of a problem with {field.name}")
+
+
+def _on_own_mesh(statement: Statement) -> Statement:
+    """Return a statement with taped copies of the Functions that its mesh can hold exactly.
+
+    Those are the ones in R, and those of the meshes that it was refined from.
+    """
+    mesh, nested, copies = statement.V.mesh(), statement.nested(), {}
+
+    def moved(name: str, value: Any) -> Any:
+        expression = rehomed(name, value, mesh)
+        for function in terminals(expression, Function):
+            element = function.ufl_element()
+            if function.function_space().mesh() is mesh or function in copies:
+                continue
+            if element.family() == "Real" and not function.ufl_shape:
+                copies[function] = taped_number(name, function, mesh)
+            elif function in nested and not is_split(function):
+                space = broken_space(mesh, element.embedded_superdegree, function.ufl_shape)
+                copies[function] = assemble(interpolate(function, space))
+        return ufl.replace(expression, copies) if copies else expression
+
+    return replace(
+        statement,
+        f=moved("f", statement.f),
+        bcs=tuple((ids, moved("bcs", value)) for ids, value in statement.dirichlet()),
+        diffusion=moved("diffusion", statement.diffusion),
+        reaction=moved("reaction", statement.reaction),
+        robin=tuple((ids, moved("robin", beta)) for ids, beta in statement.robin),
+    )
+
+
+def taped_solution(
+    statement: Statement, scheme: object, parameters: Mapping[str, Any] | None
+) -> Function:
+    """Return a problem's discrete solution, as the result of steps on the tape."""
+    statement, V = _on_own_mesh(statement), statement.V
+    dirichlet = statement.dirichlet()
+    held = replace(statement, bcs=tuple((ids, Constant(0.0)) for ids, _ in dirichlet))
+    family = Family(held, V, VALUE_ACCURACY, None, parameters)
+    least, most = DERIVATIVE_ACCURACIES
+    rtol = float(np.clip(most * (V.dim() / CHEAP_SIZE) ** 2, least, most))
+    make: Any = partial(GivenScheme, scheme=scheme) if isinstance(scheme, Scheme) else InversePower
+
+    power = family.member(family.functions).power
+    fixed: dict[Any, str] = {}
+    f = taped_expression("f", statement.f, V, fixed)
+    u = FunctionBlock(family, taped_load(power, "f", f, False)[0], fixed, make, (), rtol).run()
+    if any(not isinstance(g, Constant) or g.values().any() for _, g in dirichlet):
+        u = Function(V).assign(u + _lifting(family, power.operator, dirichlet, rtol))
+    u.rename("u")
+    return u
+
+
+def _lifting(
+    family: Family, operator: EllipticOperator, dirichlet: list[Stated], rtol: float
+) -> Any:
+    """Return the g that has the Dirichlet values, with L g = 0."""
+    V, values = operator.V, Constant(0.0)
+    fixed: dict[Any, str] = {}
+    for (_, value), condition in zip(dirichlet, operator.dirichlet):
+        there = Function(V)
+        there.dat.data[condition.nodes(V)] = 1
+        values = ufl.conditional(there > 0.5, taped_expression("bcs", value, V, fixed), values)
+    values = assemble(interpolate(values, V))
+    load = assemble(-operator.differentiable(values, TestFunction(V)))
+    return values + FunctionBlock(family, load, fixed, lambda s: Inverse(), (), rtol).run()
