@@ -12,9 +12,9 @@ from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..parametric.backend import System
 from ..parametric.cg import MeasuredCG
+from ..parametric.jacobi import Jacobi
 from ..parametric.options import Options
 from ..parametric.pencil import MatrixFreePencil
-from ..parametric.two_level import Jacobi
 from ..powers.discretisation import Discretisation, Stage
 from ..support.parallel import total
 from . import kernel

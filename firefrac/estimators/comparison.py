@@ -9,13 +9,14 @@ from firedrake import Function, FunctionSpace, TestFunction, assemble
 
 from ..data.elliptic import EllipticOperator
 from ..parametric.cg import MeasuredCG
-from ..parametric.choice import default_solver
+from ..parametric.choice import default_solver, richer_solver
 from ..parametric.factorisations import capacity
+from ..parametric.lines import needs_lines
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil, MatrixFreePencil, Pencil
+from ..parametric.prolongation import Prolongation
 from ..parametric.skeleton import LEAST_SHIFT, all_terms
 from ..parametric.solver import ParametricSolver
-from ..parametric.two_level import Prolongation, TwoLevel
 from ..powers.discretisation import Discretisation
 from ..rational import relative_scheme
 from ..support.ownership import Owner
@@ -91,7 +92,9 @@ class Comparison(Owner):
         if degree == operator.degree + 1:  # which the cells are marked by
             self._accuracy *= discrete.marking_thrift
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
-        direct = lower.direct and capacity(space) > 0
+        direct = (
+            lower.direct and capacity(space) > 0 and not (richer and needs_lines(operator, degree))
+        )
         direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]
         kind = MatrixFreePencil if richer and not direct else AssembledPencil
         self.pencil: Pencil = self.own(kind(operator, space))
@@ -100,7 +103,7 @@ class Comparison(Owner):
         if direct:
             backend = MeasuredCG(self.pencil, None, options)
         elif richer:
-            backend = MeasuredCG(self.pencil, TwoLevel(self.prolong, lower), options)
+            backend = richer_solver(self.pencil, lower, options)
         else:
             backend = default_solver(self.pencil.assembled(), options)
         self.solver = ParametricSolver(

@@ -29,7 +29,7 @@ SHORT_PROBE, DEEP_PROBE = 0.1, 1e-3
 #: A preconditioner has stalled if it understates an error more than this many times.
 MAX_UNDERSTATEMENT = 100.0
 #: It may take this many steps for each digit, or more where factorising would be dearer still.
-STEPS_PER_DIGIT = 10
+STEPS_PER_DIGIT = 20
 #: What a stalled preconditioner is allowed if there is nothing to exchange it for.
 MAX_STEPS = 10_000
 

@@ -6,14 +6,14 @@ from math import floor, log, log2
 from typing import Any
 
 from firedrake import ConvergenceError
+from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import get_external_packages
 
 from ..meshes.cells import degree_of
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, memory_per_rank
-from .backend import Preconditioner
-from .multigrid import jacobi_understatement, mass_dominates
+from .jacobi import Jacobi
 from .options import Options
 from .pencil import Pencil, combine
 
@@ -44,6 +44,35 @@ def capacity(space: Any, memory: float | None = None) -> int:
     """Return how many factorisations fit in ``memory`` bytes a rank, or in the default share."""
     memory = MEMORY_SHARE * memory_per_rank(space.comm) if memory is None else memory
     return int(memory * space.comm.size // factor_bytes(space))
+
+
+def cholesky(matrix: PETSc.Mat) -> PETSc.PC:
+    """Return the Cholesky factorisation of a matrix, for :func:`set_up` to compute."""
+    options = Options(None, "firefrac_factor_")
+    # PETSc's threshold for pivots is absolute, and small cells have small entries.
+    options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
+    if matrix.comm.size > 1:
+        options.defaults["pc_factor_mat_solver_type"] = "mumps"
+    elif "cholmod" in get_external_packages():
+        options.defaults["pc_factor_mat_solver_type"] = "cholmod"
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    pc = PETSc.PC().create(comm=matrix.comm)
+    pc.setOptionsPrefix(options.prefix)
+    pc.setOperators(matrix)
+    with options.inserted():
+        pc.setFromOptions()
+    return pc
+
+
+def set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
+    """Factorise what a factorisation's matrix holds now. Raise on all ranks if any cannot."""
+    try:
+        pc.setUp()
+        failed = bool(pc.getFailedReason())
+    except PETSc.Error:
+        failed = True
+    if anywhere(comm, failed):
+        raise ConvergenceError("A parametric problem's matrix could not be factorised.")
 
 
 class Factorisations(Owner):
@@ -84,64 +113,47 @@ class Factorisations(Owner):
 
     @PETSc.Log.EventDecorator("firefrac.factorise")
     def _factorise(self, c: float, b: float) -> PETSc.PC:
-        pencil, options = self.pencil.assembled(), Options(None, "firefrac_factor_")
-        # PETSc's threshold for pivots is absolute, and small cells have small entries.
-        options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
-        if pencil.comm.size > 1:
-            options.defaults["pc_factor_mat_solver_type"] = "mumps"
-        elif "cholmod" in get_external_packages():
-            options.defaults["pc_factor_mat_solver_type"] = "cholmod"
+        pencil = self.pencil.assembled()
         matrix = combine(pencil.stiffness.duplicate(), c, pencil.mass, b, pencil.stiffness)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        pc = self.own(PETSc.PC().create(comm=pencil.comm))
-        pc.setOptionsPrefix(options.prefix)
-        pc.setOperators(matrix)
+        pc = self.own(cholesky(matrix))
         matrix.destroy()  # the factorisation holds the only reference, so the matrix goes with it
         try:
-            with options.inserted():
-                pc.setFromOptions()
-                pc.setUp()
-            failed = bool(pc.getFailedReason())
-        except PETSc.Error:
-            failed = True
-        if anywhere(pencil.comm, failed):
+            set_up(pc, pencil.comm)
+        except ConvergenceError:
             self.release(pc)
-            raise ConvergenceError("A parametric problem's matrix could not be factorised.")
+            raise
         return pc
 
 
-class Ladder(Preconditioner):
+class Ladder(Jacobi):
     """Preconditions each term by the factorisation of one with a slightly smaller shift c / b.
 
     The two commute, so the shape of the cells plays no part, and a few factorisations serve all.
     """
 
     def __init__(self, factorisations: Factorisations) -> None:
-        super().__init__()
-        self.factorisations, self.pencil = factorisations, factorisations.pencil
+        super().__init__(factorisations.pencil.assembled())
+        self.factorisations = factorisations
 
     def select(self, c: float, b: float) -> PETSc.Mat:
-        pencil, self._inverse = self.pencil.assembled(), None
-        if mass_dominates(pencil, c, b):
-            self._scale = ~pencil.fixed / (c * pencil.mass_diagonal + b * pencil.stiffness_diagonal)
-        else:
-            bottom = self.pencil.bottom
-            ratio = RUNGS[pencil.operator.dim]
-            rung = floor(log(1 + c / (b * bottom), ratio))
-            shift = bottom * (ratio**rung - (0.9 if pencil.operator.singular else 1))
+        if not self.suffices(c, b):
+            bottom, operator = self.factorisations.pencil.bottom, self.pencil.operator
+            rung = floor(log(1 + c / (b * bottom), RUNGS[operator.dim]))
+            shift = bottom * (RUNGS[operator.dim] ** rung - (0.9 if operator.singular else 1))
             self._inverse, self._scale = self.factorisations.inverse(shift, 1.0), 1 / b
-        return pencil.combination(c, b)
+        return super().select(c, b)
 
     def understatement(self, c: float, b: float) -> float | None:
-        pencil = self.pencil
-        if mass_dominates(pencil, c, b):
-            return jacobi_understatement(pencil, c, b)
+        if self.suffices(c, b):
+            return super().understatement(c, b)
         # The lowest rung of a singular K may lie above the spectrum, if its bottom is a guess.
-        return None if pencil.operator.singular and not pencil.lower else 1.1
+        return (
+            None if self.pencil.operator.singular and not self.factorisations.pencil.lower else 1.1
+        )
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        if self._inverse is None:
-            residual.copy(correction)
+        if self.alone:
+            super().apply(residual, correction)
         else:
             self._inverse.apply(residual, correction)
-        correction.array[:] *= self._scale
+            correction.scale(self._scale)

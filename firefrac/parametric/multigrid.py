@@ -1,11 +1,9 @@
 """One GAMG hierarchy for all terms."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 from ..support.parallel import largest
-from .backend import Preconditioner
+from .jacobi import Jacobi
 from .options import Options
 from .pencil import AssembledPencil, Pencil, combine
 
@@ -18,16 +16,6 @@ DEFAULTS = {
 }
 #: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with flatness and with contrast.
 ROUND = 12.0
-
-
-def mass_dominates(pencil: Pencil, c: Any, b: Any) -> Any:
-    """Return whether Jacobi is enough for c M + b K."""
-    return b * pencil.ratio < 10 * c
-
-
-def jacobi_understatement(pencil: Pencil, c: float, b: float) -> float:
-    """Return about how many times Jacobi understates the roughest error, or the smoothest."""
-    return max(1 / pencil.mass_floor, (1 + b * pencil.ratio / c) / 2)
 
 
 def _is_round(pencil: Pencil) -> bool:
@@ -53,15 +41,15 @@ def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETS
     return copies
 
 
-class Multigrid(Preconditioner):
+class Multigrid(Jacobi):
     """GAMG's hierarchy for K, with M taken down through its interpolations.
 
     A term's hierarchy is then c M + b K, level by level.
     """
 
     def __init__(self, pencil: AssembledPencil, options: Options) -> None:
-        super().__init__()
-        self.pencil, self.options = pencil, options
+        super().__init__(pencil)
+        self.options = options
         self.matrix = pencil.combination(0, 1)
         self.pc = self.own(PETSc.PC().create(comm=pencil.comm))
         self.pc.setOptionsPrefix(options.prefix)
@@ -71,8 +59,7 @@ class Multigrid(Preconditioner):
         with options.inserted():
             self.pc.setFromOptions()
         self._levels: list[tuple[PETSc.Mat, ...]] = []
-        self._inverse_diagonal = self.own(self.matrix.createVecRight())
-        self._jacobi = self._built = False
+        self._built = False
 
     @PETSc.Log.EventDecorator("firefrac.setup")
     def build(self) -> None:
@@ -91,30 +78,23 @@ class Multigrid(Preconditioner):
                 self.pc.getMGInterpolation(level + 1),
             )
             matrix = smoother.getOperators()[0]
-            mass = (self._levels[-1][1] if self._levels else self.pencil.mass).ptap(interpolation)
+            mass = (self._levels[-1][1] if self._levels else self.pencil.assembled().mass).ptap(
+                interpolation
+            )
             self._levels.append(tuple(map(self.own, (matrix, *_in_one_pattern(matrix, mass)))))
             for finished in (smoother, interpolation, mass):
                 finished.destroy()
 
     def select(self, c: float, b: float) -> PETSc.Mat:
-        self._jacobi = mass_dominates(self.pencil, c, b)
-        if not self._jacobi:
+        if not self.suffices(c, b):
             self.build()
             for matrix, mass, stiffness in self._levels:
                 combine(matrix, c, mass, b, stiffness)
-        self.pencil.combination(c, b)
-        if self._jacobi:
-            self.matrix.getDiagonal(self._inverse_diagonal)
-            self._inverse_diagonal.reciprocal()
-        return self.matrix
-
-    def understatement(self, c: float, b: float) -> float | None:
-        jacobi = mass_dominates(self.pencil, c, b)
-        return jacobi_understatement(self.pencil, c, b) if jacobi else None
+        return super().select(c, b)
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        if self._jacobi:
-            correction.pointwiseMult(self._inverse_diagonal, residual)
+        if self.alone:
+            super().apply(residual, correction)
         else:
             self.pc.apply(residual, correction)
 

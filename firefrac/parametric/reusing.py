@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from .backend import Backend, System
 from .cg import MeasuredCG
 from .factorisations import Term
-from .multigrid import mass_dominates
+from .jacobi import mass_dominates
 
 #: A dearer hierarchy that saves an eighth of the iterations. In 3D its coarse levels are too dense.
 THOROUGH = {"pc_gamg_agg_nsmooths": 2, "mg_levels_pc_sor_omega": 1.25}

@@ -12,7 +12,7 @@ from ..support.parallel import raising_together
 from ..support.reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
-from .multigrid import mass_dominates
+from .jacobi import mass_dominates
 from .pencil import Pencil
 from .skeleton import all_terms, find_skeleton
 from .team import Team

@@ -1,0 +1,202 @@
+"""A smoother for flat cells, which solves exactly along the lines of nodes that run across them.
+
+Across a flat cell the nodes are coupled so strongly that a smoother of single nodes cannot move
+one without the others. Where cells are needles, the lines join into sheets.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, assemble
+from petsc4py import PETSc
+from pyop2 import op2
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from ..meshes import reference
+from ..meshes.cells import cell_values
+from ..meshes.edges import ENDS
+from ..support.ownership import Owner
+from ..support.parallel import anywhere, total
+from .factorisations import cholesky, set_up
+from .pencil import Pencil, combine
+from .prolongation import embedding_matrix
+
+#: An edge is short if it is less than this share of its cell's longest.
+SHORT = 0.25
+#: Lines pay if more than this share of the cells have edges of a certain ratio.
+FLAT_SHARE = 0.01
+#: That ratio, for degree 1 and above it.
+LINEAR_RATIO, RATIO = 50.0, 12.0
+#: The entries of local matrices that are made at a time.
+CHUNK = 2_000_000
+
+
+def needs_lines(operator: Any, degree: int) -> bool:
+    """Return whether a space of some degree has too many flat cells for a smoother of nodes."""
+    geometry, comm = operator.geometry, operator.comm
+    if not (operator.mesh.ufl_cell().is_simplex and geometry.any_flat):
+        return False
+    ratios = geometry.lengths.max(axis=0) / geometry.lengths.min(axis=0)
+    flat = ratios > (LINEAR_RATIO if degree == 1 else RATIO)
+    return total(comm, flat) > FLAT_SHARE * total(comm, len(flat))
+
+
+@cache
+def _steps(element: Any) -> list[np.ndarray]:
+    """Return, for each edge, the pairs of a cell's nodes that are one step along it apart."""
+    dim, degree = element.cell.topological_dimension, element.degree()
+    points = reference.lattice(reference.vertices(dim), degree)
+    nodes = np.linalg.solve(reference.tabulate(element, points), points)
+    places = np.rint(degree * reference.barycentric(nodes))
+    moves = np.diff(np.eye(dim + 1)[ENDS[dim]], axis=1)
+    return [np.argwhere((places[:, None] - places == move).all(axis=2)) for move in moves]
+
+
+@cache
+def _reference_matrices(element: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mass matrix of a cell of unit volume, and a stiffness for each metric entry."""
+    points, weights = reference.quadrature(element.cell.topological_dimension, 2 * element.degree())
+    values, slopes = (
+        reference.tabulate(element, points),
+        reference.tabulate_gradients(element, points),
+    )
+    stiffness = np.einsum("q,kqi,lqj->klij", weights, slopes, slopes)
+    return (values.T * weights @ values).ravel(), stiffness.reshape(len(slopes) ** 2, -1)
+
+
+def _everywhere(space: Any, values: np.ndarray, least: bool = False) -> np.ndarray:
+    """Return the owners' values at owned and ghost nodes, or else the ``least`` of all ranks'."""
+    dat = Function(space).dat
+    if least:
+        dat.data_wo_with_halos[:] = values
+        dat.local_to_global_begin(op2.MIN)
+        dat.local_to_global_end(op2.MIN)
+        dat.halo_valid = False
+    else:
+        dat.data_wo[:] = values
+    return dat.data_ro_with_halos.astype(values.dtype if least else float)
+
+
+def _find_lines(space: Any, lengths: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """Return, for each owned and ghost node, the lowest global number on its line."""
+    nodes, short = space.cell_node_list[: lengths.shape[1]], lengths < SHORT * lengths.max(axis=0)
+    pairs = np.concatenate(
+        [
+            nodes[cells][:, steps].reshape(-1, 2)
+            for cells, steps in zip(short, _steps(space.ufl_element()))
+        ]
+    )
+    pairs = pairs[~fixed[pairs].any(axis=1)]
+    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (len(fixed),) * 2)
+    pieces, labels = connected_components(graph, directed=False)[1], space.dof_dset.lgmap.indices
+    while True:
+        least = np.full(len(fixed), space.dim())
+        np.minimum.at(least, pieces, labels)
+        labels = _everywhere(space, least[pieces], least=True)
+        if not anywhere(space.comm, labels != least[pieces]):
+            return labels
+
+
+class Lines(Owner):
+    """The inverse of c M + b K without the entries that join two lines.
+
+    Coefficients are taken at the cells' centroids, so the pencil's own matrices are not needed.
+    Each line is solved whole on one rank, wherever the partition cuts it.
+    """
+
+    @PETSc.Log.EventDecorator("firefrac.lines")
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__()
+        self.pencil, space, degree = pencil, pencil.space, pencil.space.ufl_element().degree()
+        self._change = None
+        if degree > 2 and space.ufl_element().variant() != "equispaced":
+            # Only evenly spaced nodes lie straight above each other.
+            space = FunctionSpace(space.mesh(), "CG", degree, variant="equispaced")
+            self._change = self.own(embedding_matrix(space, pencil.space))
+        fixed = _everywhere(space, pencil.fixed) > 0
+        labels = _find_lines(space, pencil.operator.geometry.lengths, fixed)
+        nodes, blocks = self._gathered(space, labels, self._blocks(space, labels, fixed))
+
+        rows = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType)
+        self._mass, self._stiffness = (
+            self.own(PETSc.Mat().createAIJ(blocks.shape, csr=(*rows, part), comm=PETSc.COMM_SELF))
+            for part in (blocks.data.real.copy(), blocks.data.imag.copy())
+        )
+        self._matrix = self.own(self._mass.duplicate())
+        self._inverse = self.own(cholesky(self._matrix))
+        self._load, self._solution = map(self.own, self._matrix.createVecs())
+        self._whole = self.own(space.dof_dset.layout_vec.duplicate())
+        chosen = self.own(PETSc.IS().createGeneral(nodes.astype(PETSc.IntType), PETSc.COMM_SELF))
+        self._scatter = self.own(PETSc.Scatter().create(self._whole, chosen, self._load, None))
+
+    def _blocks(self, space: Any, labels: np.ndarray, fixed: np.ndarray) -> csr_array:
+        """Return this rank's part of M + i K within the lines, by owned and ghost nodes."""
+        operator, size = self.pencil.operator, len(labels)
+        volumes, metrics = operator.geometry.volumes, operator.geometry.metrics
+        reactions = cell_values(operator.reaction.expression, operator.mesh)
+        mass, stiffness = _reference_matrices(space.ufl_element())
+        parts = []
+        for start in range(0, len(volumes), step := CHUNK // len(mass) + 1):
+            chunk = slice(start, min(start + step, len(volumes)))
+            nodes = space.cell_node_list[chunk]
+            lines = labels[nodes]
+            joined = (lines[:, :, None] == lines[:, None]) & ~fixed[nodes][:, :, None]
+            cells, entries = np.nonzero(joined.reshape(len(nodes), -1))
+            energies = (metrics[chunk].reshape(len(nodes), -1) @ stiffness)[cells, entries]
+            values = mass[entries] + 1j * (energies + reactions[chunk][cells] * mass[entries])
+            ends = tuple(nodes[cells, end] for end in np.divmod(entries, nodes.shape[1]))
+            parts.append((values * volumes[chunk][cells], *ends))
+        owned = np.flatnonzero(~self.pencil.fixed)
+        parts.append((1j * self._robin_diagonal()[owned], owned, owned))
+        values, rows, columns = map(np.concatenate, zip(*parts))
+        return coo_array((values, (rows, columns)), (size, size)).tocsr()
+
+    def _robin_diagonal(self) -> np.ndarray:
+        operator, space = self.pencil.operator, self.pencil.space
+        parts = operator.densities(
+            TrialFunction(space), TestFunction(space), space.ufl_element().degree()
+        )
+        if not operator.robin:
+            return np.zeros(len(self.pencil.fixed))
+        form = sum(part * measure for part, measure in parts[-len(operator.robin) :])
+        return assemble(form, diagonal=True).dat.data_ro
+
+    def _gathered(
+        self, space: Any, labels: np.ndarray, blocks: csr_array
+    ) -> tuple[np.ndarray, csr_array]:
+        """Return the global nodes of the lines that start on this rank, and their whole blocks."""
+        comm, numbers = self.pencil.comm, space.dof_dset.lgmap.indices
+        if comm.size == 1:
+            nodes = np.flatnonzero(~self.pencil.fixed)
+            return nodes, blocks[nodes][:, nodes]
+        entries = blocks.tocoo()
+        ends = np.cumsum(comm.allgather(space.node_set.size))
+        ranks = np.searchsorted(ends, labels, side="right")[entries.row]
+        parts = entries.data, numbers[entries.row], numbers[entries.col]
+        letters = [[part[ranks == rank] for part in parts] for rank in range(comm.size)]
+        values, rows, columns = map(np.concatenate, zip(*comm.alltoall(letters)))
+        nodes = np.unique(rows)
+        places = nodes.searchsorted(rows), nodes.searchsorted(columns)
+        return nodes, coo_array((values, places), (len(nodes),) * 2).tocsr()
+
+    @PETSc.Log.EventDecorator("firefrac.lines")
+    def select(self, c: float, b: float) -> None:
+        """Become the inverse for a term."""
+        combine(self._matrix, c, self._mass, b, self._stiffness)
+        set_up(self._inverse, self.pencil.comm)
+
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Apply the selected inverse."""
+        source, target = residual, correction
+        if self._change is not None:
+            source = target = self._whole
+            self._change.multTranspose(residual, source)
+        self._scatter.scatter(source, self._load)
+        if self._load.size:
+            self._inverse.apply(self._load, self._solution)
+        target.zeroEntries()
+        self._scatter.scatter(self._solution, target, mode=PETSc.ScatterMode.REVERSE)
+        if self._change is not None:
+            self._change.mult(target, correction)
