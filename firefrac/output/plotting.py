@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..support.parallel import largest, smallest
+from ..support.parallel import anywhere, largest, smallest
 
 try:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -22,6 +22,7 @@ except ImportError as error:
 
 from .figures import File, Painter, on_first_rank
 from .sections import Section, section
+from .window import checked_window, clipped
 
 #: The longer side, in pixels, of what ranks paint together.
 PIXELS = 1400
@@ -59,6 +60,19 @@ def _combined(comm: MPI.Comm, paint: Painter, extent: tuple[float, ...], aspect:
     )
 
 
+def _zoomed(comm: MPI.Comm, part: Section, limits: np.ndarray) -> Section:
+    """Return what a window shows of a section."""
+    pieces = np.dstack([part.points, part.values])
+    if len(limits) == 1:
+        pieces = np.stack([pieces[:, :-1], pieces[:, 1:]], axis=2).reshape(-1, 2, 3)
+    pieces = clipped(pieces, limits)
+    if not anywhere(comm, len(pieces) > 0):
+        raise ValueError(f"window={tuple(limits.ravel().tolist())} shows nothing of the mesh.")
+    outlines = part.outlines[..., : len(limits)]
+    seen = (outlines.max(axis=1) > limits[:, 0]) & (outlines.min(axis=1) < limits[:, 1])
+    return Section(pieces[..., :2], pieces[..., 2], part.outlines[seen.all(axis=1)], part.note)
+
+
 def draw_function(
     function: Function,
     title: str,
@@ -66,11 +80,15 @@ def draw_function(
     path: File = None,
     axes: Any = None,
     cells: bool = False,
+    window: Any = None,
 ) -> Any:
     """Draw a function. With ``cells``, draw them too, and use a logarithmic scale."""
-    comm, part = function.comm, section(function)
-    low, high = smallest(comm, part.values), largest(comm, part.values)
     graph = function.function_space().mesh().topological_dimension == 1
+    limits = None if window is None else checked_window(window, graph)
+    comm, part = function.comm, section(function)
+    if limits is not None:
+        part = _zoomed(comm, part, limits)
+    low, high = smallest(comm, part.values), largest(comm, part.values)
     logarithmic = cells and high > 0
     if logarithmic:
         low = min(max(low, 1e-4 * high), high / 2)
@@ -94,6 +112,8 @@ def draw_function(
         start, end = smallest(comm, x), largest(comm, x)
         margin = (0.04 * graph * (end - start)) if end > start else 1
         extent += (start - margin, end + margin)
+    if limits is not None:
+        extent = (*limits.ravel(), *extent[limits.size :])
     width = min(0.5, 12 / np.sqrt(1 + comm.allreduce(len(part.outlines))))
 
     def paint(axes: Any) -> None:
@@ -124,7 +144,8 @@ def draw_function(
             )
 
     true_aspect = 0.7 if graph else (extent[3] - extent[2]) / (extent[1] - extent[0])
-    aspect = float(np.clip(true_aspect, 1 / SLENDEREST, SLENDEREST))
+    slenderest = SLENDEREST if limits is None else 1.3
+    aspect = float(np.clip(true_aspect, 1 / slenderest, slenderest))
     show = _combined(comm, paint, extent, aspect)
 
     def draw(axes: Any) -> None:

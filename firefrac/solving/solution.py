@@ -1,7 +1,7 @@
 """What ``solve`` and ``adapt`` return."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -167,7 +167,13 @@ class Solution:
         paraview.write(Path(path), functions, self.history.comm)
         self.history.to_csv(Path(path).with_suffix(".csv"))
 
-    def plot(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        axes: Any = None,
+        window: Sequence[float] | None = None,
+    ) -> Any:
         """Draw the solution, or in 3D a cut through it.
 
         This needs matplotlib. All ranks call it, and the first gets the picture.
@@ -178,6 +184,9 @@ class Solution:
             A file to save the picture to.
         axes
             The matplotlib axes to draw in, instead of a new figure.
+        window
+            ``(xmin, xmax, ymin, ymax)``, or in 1D ``(xmin, xmax)``, to zoom into. It is stretched
+            to fill the picture, so that a thin layer shows.
 
         Returns
         -------
@@ -186,16 +195,22 @@ class Solution:
         """
         from ..output.plotting import draw_function  # matplotlib is optional
 
-        return draw_function(self.u, "Solution", self.history.comm, path, axes)
+        return draw_function(self.u, "Solution", self.history.comm, path, axes, window=window)
 
-    def plot_mesh(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
+    def plot_mesh(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        axes: Any = None,
+        window: Sequence[float] | None = None,
+    ) -> Any:
         """Draw the mesh, coloured by its indicators, as :meth:`plot` draws the solution."""
         from ..output.plotting import draw_function
 
         if self.indicators is None:
             raise ValueError("The solution has no indicators: solve with an estimator.")
         title = f"Indicators on {self.history[-1].cells} cells"
-        return draw_function(self.indicators, title, self.history.comm, path, axes, cells=True)
+        return draw_function(self.indicators, title, self.history.comm, path, axes, True, window)
 
     def plot_convergence(self, path: str | PathLike[str] | None = None, *, axes: Any = None) -> Any:
         """Draw the history and its fitted rate, as :meth:`plot` draws the solution."""
