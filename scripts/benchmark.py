@@ -31,7 +31,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
-from studies import domains, exact, timing
+from studies import domains, exact, races, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -66,6 +66,12 @@ def unit(V: Any) -> float:
 
 
 @section
+def tolerance(shrink: int) -> str:
+    """The time to a tolerance, with layers and without. It draws ``time_to_tolerance.png``."""
+    return races.report(shrink, Path("output"))
+
+
+@section
 def solve(shrink: int) -> str:
     """Units for ``solve``, and their split at s = 0.5."""
     rows = []
@@ -82,8 +88,10 @@ def solve(shrink: int) -> str:
             rows.append(["", kind, *(f"{run.seconds / seconds:.1f}" for run in runs), *split])
         if degree == 1:
             scheme = runs[1].result.scheme
-            timing.as_listed(small, scheme)
-            listed = timed(lambda V=V, scheme=scheme: timing.as_listed(V, scheme)).seconds / seconds
+            timing.as_listed(timing.problem(small, 0.5), scheme)
+            listed = (
+                timed(partial(timing.as_listed, timing.problem(V, 0.5), scheme)).seconds / seconds
+            )
             rows.append(["", f"as listed, {len(scheme)} terms", "", f"{listed:.0f}", *[""] * 5])
     return table(["Space", "Estimator", *(f"s = {s}" for s in POWERS), *STAGES[:4]], rows)
 

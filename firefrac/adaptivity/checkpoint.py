@@ -7,27 +7,32 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import COMM_WORLD, Function
+from firedrake import COMM_WORLD, Function, MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from ..meshes.cells import cell_function, nodal_values
+from ..meshes.cells import cell_count, cell_function, nodal_values
 from ..meshes.distribution import own_arguments
+from ..meshes.layers import Levels
+from ..meshes.placing import origin_function, restore_origins
 from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import BP, BURA, Scheme
 from ..rational.checks import brief
 from ..solving.solution import History, Record, Solution
-from ..support import safe_file
+from ..support import internals, safe_file
 from ..support.parallel import raising_together
 from ..support.reporting import warn
 from ..support.short_path import checkpoint_file
 from .control import Trend
 from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
+from .layered import Layered, recall, remember
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "/firefrac"
+#: What follows the names of a layered mesh in those of its base.
+BASE = "_base"
 #: Upper estimates of a file's bytes: fixed, for each cell by dimension, and for each dof.
 FIXED_BYTES, CELL_BYTES, DOF_BYTES = 1 << 19, {1: 600, 2: 900, 3: 1600}, 32
 
@@ -70,7 +75,8 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
             )
         notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
-    return {"confirmed": False} | notes
+    # Formats 1 and 2 have no layers, and no cells that were moved onto a shape.
+    return {"confirmed": False, "layers": None, "moved": []} | notes
 
 
 def _mismatch(path: Path, names: list[str]) -> ValueError:
@@ -85,6 +91,13 @@ def _require_match(path: Path, notes: dict[str, Any], mine: Fingerprint) -> None
         raise _mismatch(path, names)
 
 
+def _load_mesh(file: Any, notes: dict[str, Any], name: str, arguments: Any) -> MeshGeometry:
+    mesh = file.load_mesh(name, **arguments)
+    if name in notes["moved"]:
+        restore_origins(file.load_function(mesh, "origins"))
+    return mesh
+
+
 def _read(
     path: Path,
     notes: dict[str, Any],
@@ -94,7 +107,13 @@ def _read(
     tol: float,
 ) -> tuple[Solution, np.ndarray]:
     with checkpoint_file(path, "r", comm) as file:
-        mesh = file.load_mesh(notes["mesh"], **(own_arguments(problem.V.mesh()) if problem else {}))
+        arguments = own_arguments(problem.V.mesh()) if problem else {}
+        mesh = _load_mesh(file, notes, notes["mesh"], arguments)
+        if layers := notes["layers"]:
+            base = _load_mesh(file, notes, notes["mesh"] + BASE, arguments)
+            internals.rename(base, *internals.names(mesh))
+            levels = Levels(np.array(layers["distances"]), layers["grading"])
+            remember(mesh, Layered(base, levels))
         u, indicators, causes = (
             file.load_function(mesh, name) for name in ("u", "indicators", "guides")
         )
@@ -107,6 +126,19 @@ def _read(
     converged = notes["history"][-1]["eta"] <= tol
     solution = Solution(u, indicators, problem, _decode(notes["scheme"]), converged, history)
     return solution, nodal_values(causes)[:, 0]
+
+
+def _save_mesh(file: Any, mesh: MeshGeometry, name: str, topology: str) -> list[str]:
+    """Save a mesh under some names. Return the first in a list if it needed its cells' origins."""
+    own, origins = internals.names(mesh), origin_function(mesh)
+    internals.rename(mesh, name, topology)
+    try:
+        file.save_mesh(mesh)
+        if origins is not None:
+            file.save_function(origins, name="origins")
+    finally:
+        internals.rename(mesh, *own)
+    return [] if origins is None else [name]
 
 
 def load(
@@ -207,7 +239,11 @@ class Checkpoint:
     def _write(self, solution: Solution, causes: np.ndarray, trend: Trend) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
+        layered, levels = recall(mesh), None
+        if layered is not None:
+            levels = layered.levels._asdict() | {"distances": layered.levels.distances.tolist()}
         notes = {
+            "layers": levels,
             "mesh": mesh.name,
             "first": self.first,
             "last": fingerprint(solution.problem).numbers,
@@ -218,16 +254,20 @@ class Checkpoint:
             "trend": asdict(trend),
             "history": [asdict(record) for record in solution.history],
         }
-        text = self.comm.bcast(json.dumps(notes))
         size = (
-            FIXED_BYTES
-            + len(text)
-            + CELL_BYTES[mesh.topological_dimension] * last.cells
-            + DOF_BYTES * last.dofs
+            FIXED_BYTES * (2 if layered else 1)
+            + 2 * len(json.dumps(notes))
+            + CELL_BYTES[mesh.topological_dimension]
+            * (last.cells + (cell_count(layered.base) if layered else 0))
+            + DOF_BYTES * (last.dofs + 2 * int(mesh.coordinates.function_space().dim()))
         )
         with safe_file.replacing(self.path, size, self.comm) as draft:
             with checkpoint_file(draft, "w", self.comm) as file:
-                file.save_mesh(mesh)
+                name, topology = internals.names(mesh)
+                moved = _save_mesh(file, mesh, name, topology)
+                if layered is not None:
+                    moved += _save_mesh(file, layered.base, name + BASE, topology + BASE)
+                text = self.comm.bcast(json.dumps(notes | {"moved": moved}))
                 file.save_function(solution.u, name="u")
                 file.save_function(solution.indicators, name="indicators")
                 file.save_function(cell_function(mesh, causes), name="guides")

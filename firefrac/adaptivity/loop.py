@@ -13,7 +13,7 @@ from ..estimators import Estimator
 from ..meshes.refinement import check_refinable
 from ..parametric.options import Options
 from ..parametric.team import Team
-from ..problem.problem import FractionalProblem, require_problem
+from ..problem.problem import FractionalProblem, fitted_problem, require_problem, warn_of_polygon
 from ..problem.state import current_state
 from ..rational import BURA, Scheme, checks
 from ..rational.choice import SchemeChoice, rational_error
@@ -24,6 +24,7 @@ from ..support.reporting import Reporter, announcing_compilation, warn
 from ..support.taping import refuse_tape
 from . import limits
 from .checkpoint import Checkpoint
+from .layering import Layering
 from .marking import THETA, checked_theta
 from .refinement import Dorfler, Refinement
 from .run import BALANCE, Run, Settings
@@ -43,6 +44,7 @@ def adapt(
     ensemble: Ensemble | None = None,
     checkpoint: str | PathLike[str] | None = None,
     bisect: bool = False,
+    layers: bool | None = None,
     verbose: bool = True,
 ) -> Solution:
     """Refine until the estimated L2 error is at most ``tol``.
@@ -73,6 +75,10 @@ def adapt(
         A file that each finished mesh is saved to, and that the same call resumes from.
     bisect
         As for :func:`refine`.
+    layers
+        Whether to cut flat cells along the boundaries and jumps where the solution has layers. By
+        default that is done where it pays, unless ``theta`` is 1, ``bisect`` is set, or the
+        estimator is :class:`BankWeiser`.
     verbose
         Whether to log a line for each mesh, to the logger ``"firefrac"``.
 
@@ -95,6 +101,7 @@ def adapt(
         )
     check_refinable(problem.V.mesh())
     check_estimator(estimator, problem)
+    refinement = _refinement(layers, Dorfler(theta, bisect), estimator)
     options, team = Options(solver_parameters), Team(problem.V.mesh(), ensemble)
     if options.needs_hierarchy:
         raise NotImplementedError(
@@ -109,16 +116,28 @@ def adapt(
     _check_reachable(problem, choice, tol)
 
     reporter = Reporter(team.world, verbose)
-    run = Run(problem, Settings(tol, scheme, estimator, balance, max_dofs, options, team, reporter))
+    settings = Settings(tol, scheme, estimator, balance, max_dofs, options, team, reporter)
+    run = Run(fitted_problem(problem), settings, refinement)
     if checkpoint is not None:
         run.keep_in(Checkpoint(checkpoint, problem, team, tol, f"{estimator!r} {choice}"))
     with announcing_compilation(team.world, verbose):
-        return _loop(run, Dorfler(theta, bisect), callback)
+        solution = _loop(run, callback)
+    warn_of_polygon(problem, solution.u, tol, team.world)
+    return solution
 
 
-def _loop(run: Run, refinement: Refinement, callback: Callable[[Solution], Any] | None) -> Solution:
+def _refinement(layers: Any, plain: Dorfler, estimator: Estimator) -> Refinement:
+    if not (layers is None or isinstance(layers, bool | np.bool_)):
+        raise TypeError(f"layers must be None, True or False, not {checks.brief(layers)}.")
+    if layers or (layers is None and estimator.guarded and plain.theta < 1 and not plain.bisect):
+        return Layering(plain, bool(layers))
+    return plain
+
+
+def _loop(run: Run, callback: Callable[[Solution], Any] | None) -> Solution:
     """Solve and estimate, stop if that is enough, and else mark and refine."""
     world, tol = run.settings.team.world, run.settings.tol
+    run.begin()
     while True:
         if not run.is_solved:
             run.solve_and_estimate()
@@ -131,7 +150,7 @@ def _loop(run: Run, refinement: Refinement, callback: Callable[[Solution], Any] 
             shortfall = f"eta={run.step.solution.eta:.3g}, short of tol={tol:.3g}"
             warn(world, f"adapt stopped at {shortfall}: {run.step.reason_to_stop}.")
             return run.step.solution
-        run.refine(refinement)
+        run.refine()
 
 
 def _check_reachable(problem: FractionalProblem, choice: SchemeChoice, tol: float) -> None:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.elliptic import EllipticOperator
+from ..estimators import Estimator
 from ..estimators.causes import Causes
-from ..meshes.refinement import refine_mesh
-from ..problem.problem import FractionalProblem, on_refined_mesh
+from ..problem.problem import FractionalProblem, refined_problem
 from ..problem.state import last_state
 from ..solving.solution import Solution
 from ..support.parallel import total
@@ -49,6 +49,17 @@ class Aim(NamedTuple):
 class Refinement(ABC):
     """A way to make the next mesh."""
 
+    #: The estimator to mark by if the run's own is not guarded, and so shows no directions.
+    guide: Estimator | None = None
+
+    def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
+        """Return the problem to solve first, in place of the one given."""
+        return problem
+
+    def reason_to_stop(self, step: Step, tol: float) -> str | None:
+        """Return why no mesh that it can make would reach ``tol``, if none would."""
+        return None
+
     @abstractmethod
     def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
         """Return the problem on the next mesh, and tell the trend what share was marked."""
@@ -63,17 +74,25 @@ class Dorfler(Refinement):
 
     def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
         assert step.causes is not None
-        operator, (squares, edges) = last_state(step.problem.statement).operator, step.causes
+        operator, squares = last_state(step.problem.statement).operator, step.causes.squares
         most = limits.most_marked(step.solution.history[-1], operator.dim, aim.max_dofs)
         marked = dorfler(operator.comm, squares, aim.trend.choose_theta(self.theta, aim.goal), most)
-        wanted, frame = marked, None
+        refined, marked = self.halved(step.problem, marked, step.causes)
+        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
+        return refined
+
+    def halved(
+        self, problem: FractionalProblem, marked: np.ndarray, causes: Causes
+    ) -> tuple[FractionalProblem, np.ndarray]:
+        """Return a problem with some cells halved, and which those were in the end."""
+        operator = last_state(problem.statement).operator
+        wanted, frame, edges = marked, None, causes.edges
         if edges is not None and self.theta < 1 and not self.bisect:
             wanted, frame = marked[:, None] & edges, operator.geometry.frame
-            if self._is_widespread(operator, squares, edges):
+            if self._is_widespread(operator, causes.squares, edges):
                 marked = marked | operator.geometry.flat
                 wanted = np.broadcast_to(marked[:, None], edges.shape)
-        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
-        return on_refined_mesh(step.problem, refine_mesh(operator.mesh, wanted, self.bisect, frame))
+        return refined_problem(problem, wanted, self.bisect, frame), marked
 
     def _is_widespread(
         self, operator: EllipticOperator, squares: np.ndarray, edges: np.ndarray

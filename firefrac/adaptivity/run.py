@@ -23,6 +23,7 @@ from ..support.reporting import Reporter
 from . import limits
 from .checkpoint import Checkpoint
 from .control import Trend
+from .layered import recall
 from .refinement import Aim, Refinement, Step
 
 #: The rational error aimed at by default, over the finite element error.
@@ -47,8 +48,11 @@ class Settings(NamedTuple):
 class Run:
     """A problem on its current mesh, and what the meshes before it have shown."""
 
-    def __init__(self, problem: FractionalProblem, settings: Settings) -> None:
+    def __init__(
+        self, problem: FractionalProblem, settings: Settings, refinement: Refinement
+    ) -> None:
         self.problem, self.settings, self._start = problem, settings, time.perf_counter()
+        self._refinement = refinement
         operator = last_state(problem.statement).operator
         self._degree, self._best_slope = operator.degree, -(operator.degree + 1) / operator.dim
         self._history: list[Record] = []
@@ -79,13 +83,19 @@ class Run:
         # A mesh that may be the last is solved again, unless its saved estimate settles that. So is
         # one with flat cells, since the file does not say which of their edges to halve.
         near_end = last.dofs >= settings.max_dofs or last.eta_fe < settings.tol
-        flat = (
+        flat = recall(self.problem.V.mesh()) is not None or (
             settings.estimator.guarded
             and last_state(self.problem.statement).operator.geometry.any_flat
         )
         if saved.valid and (solution.converged or not (near_end or flat)):
             self._trend, self._history = saved.trend, solution.history
             self._step = Step(self.problem, solution, Causes(saved.causes))
+
+    def begin(self) -> None:
+        """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
+        if not self.is_solved:
+            with interrupts.deferred(self.settings.team.world):
+                self.problem = self._refinement.first_problem(self.problem, self.settings.tol)
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
@@ -96,11 +106,13 @@ class Run:
         ):
             estimate = self._balanced_solve(Assessment(discrete, estimator))
             converged = team.agree(estimate.value + discrete.eta_rational <= tol)
-            causes = estimate.causes() if self._checkpoint or not converged else None
+            causes = self._causes(discrete, estimate) if self._checkpoint or not converged else None
             solution = make_solution(discrete, estimate, self._start, self._history, tol)
             reason = None
             if causes and not converged:
                 reason = limits.reason_to_stop(solution, discrete, causes, tol, max_dofs)
+                step = Step(self.problem, solution, causes)
+                reason = reason or team.agree(self._refinement.reason_to_stop(step, tol))
             if reason and estimate.doubt:
                 reason += f". Most of eta is an allowance, since {estimate.doubt}"
             self._step, self._history = (
@@ -111,6 +123,12 @@ class Run:
             reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
             if self._checkpoint and causes:
                 self._checkpoint.save(solution, causes.squares, self._trend)
+
+    def _causes(self, discrete: Discretisation, estimate: Estimate) -> Causes:
+        guide = self._refinement.guide
+        if guide is not None and not self.settings.estimator.guarded:
+            estimate = Assessment(discrete, guide).estimate()
+        return estimate.causes()
 
     def _balanced_solve(self, assessment: Assessment) -> Estimate:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""
@@ -131,7 +149,7 @@ class Run:
             expected = max(value, 0.01 * tol)
             balance = 0.5 * (tol - value) / expected
 
-    def refine(self, refinement: Refinement) -> None:
+    def refine(self) -> None:
         """Move the problem to the next mesh."""
         settings, last, self._start = self.settings, self._history[-1], time.perf_counter()
         if SchemeChoice(settings.scheme, self.problem.s).fixed:
@@ -139,7 +157,8 @@ class Run:
         else:
             goal = settings.tol / (1 + min(settings.balance, BALANCE))
         with interrupts.deferred(settings.team.world):
-            problem = refinement.next_problem(self.step, Aim(goal, settings.max_dofs, self._trend))
+            aim = Aim(goal, settings.max_dofs, self._trend)
+            problem = self._refinement.next_problem(self.step, aim)
             mesh = problem.V.mesh()
             settings.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))
             self.problem, self._step = problem, None

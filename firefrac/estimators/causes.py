@@ -8,10 +8,11 @@ from firedrake import TestFunction, assemble
 
 from ..meshes import reference
 from ..meshes.cells import broken_function
+from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
 from ..support.parallel import total
 from .comparison import SOLVE_ACCURACY, rough_terms
-from .directions import edge_surplus, significant
+from .directions import edge_surplus, leading_terms, level_edges, share_across, significant
 from .estimator import ErrorField
 from .oscillation import DataFit
 
@@ -25,10 +26,23 @@ class Causes(NamedTuple):
         The squared error that each cell causes.
     edges
         ``flags[cell, edge]`` of the edges to halve if a cell is marked, or ``None`` for all.
+    leading, explained
+        The error's terms of the lowest degree that the space lacks, as from :func:`leading_terms`,
+        and the share of ``squares`` that this error makes up.
     """
 
     squares: np.ndarray
     edges: np.ndarray | None = None
+    leading: np.ndarray | None = None
+    explained: np.ndarray | None = None
+
+    def across(self, geometry: CellGeometry, depths: np.ndarray, degree: int) -> np.ndarray:
+        """Return the part of ``squares`` across the levels of ``depths[cell, vertex]``."""
+        assert self.leading is not None and self.explained is not None
+        shares = self.explained * share_across(geometry, self.leading, degree + 1, depths)
+        if self.edges is not None:
+            shares += (1 - self.explained) * ~(self.edges & level_edges(depths)).any(axis=1)
+        return shares * self.squares
 
 
 def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> float:
@@ -86,8 +100,9 @@ def find_causes(
         own = own * (rest / local) if local > 1e-8 * whole else squares * (rest / whole)
     data = oscillation + faults
     causes = own + data + lengthwise + others
+    shapes = leading_terms(error, dim, operator.degree + 1), own / (causes + 1e-300)
     if not geometry.any_flat:
-        return Causes(causes)
+        return Causes(causes, None, *shapes)
 
     # Halving a flat cell every way would keep it flat, and multiply its dofs for nothing.
     lengths = geometry.lengths.T
@@ -100,4 +115,4 @@ def find_causes(
     edges = np.zeros_like(along_error)
     for part, flags in ((own, along_error), (data, along_data), (lengthwise, long), (others, True)):
         edges |= (part >= 0.2 * causes)[:, None] & flags
-    return Causes(causes, edges | ~geometry.flat[:, None])
+    return Causes(causes, edges | ~geometry.flat[:, None], *shapes)

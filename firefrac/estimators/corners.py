@@ -9,7 +9,6 @@ from mpi4py import MPI
 from ..data.elliptic import EllipticOperator
 from ..meshes.cells import boundary_flags, cell_facets, cell_integrals, cell_values
 from ..meshes.connectivity import Neighbourhood
-from ..meshes.geometry import barycentric_gradients
 from ..support import internals
 from ..support.parallel import anywhere, smallest
 
@@ -77,11 +76,8 @@ def find_corners(operator: EllipticOperator) -> Corners:
     cells = np.flatnonzero(outer[ridges].any(axis=1))
     ridges, facets = ridges[cells], cell_facets(mesh)[cells]
 
-    gradients = barycentric_gradients(dim)
-    gram = gradients @ operator.geometry.metrics[cells] @ gradients.T
-    i, j = sides.T
-    squares = operator.geometry.heights.T[cells] ** -2.0
-    cosines = -gram[:, i, j] / np.sqrt(squares[:, i] * squares[:, j])
+    gram, (i, j) = operator.geometry.gradient_products(cells), sides.T
+    cosines = -gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])
     angles = np.bincount(ridges.ravel(), np.arccos(cosines.clip(-1, 1)).ravel(), len(held))
     angles = internals.share(plex, angles.astype(float), MPI.SUM)
     natural = np.zeros_like(held)

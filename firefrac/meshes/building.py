@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from ..support import internals
 from ..support.parallel import before
 from .cells import cell_facets
-from .distribution import mesh_like
+from .distribution import mesh_like, tagged_mesh_like
+from .placing import Lineage, fetched, is_plain, placed
 from .slicing import Pieces, ranges
 
 
@@ -99,7 +100,7 @@ class Origins:
         return leaves[self._corners]
 
     def to_pieces(self, values: np.ndarray) -> np.ndarray:
-        """Return each piece's part of the values of the mesh's owned cells."""
+        """Return a value for each piece, given those of the mesh's owned cells."""
         roots, leaves = np.zeros(len(self._rows)), np.zeros(self._chart)
         leaves[self._owned] = values
         if self._forest is None:
@@ -107,7 +108,30 @@ class Origins:
         else:
             self._forest.reduceBegin(MPI.DOUBLE, leaves, roots, MPI.SUM)
             self._forest.reduceEnd(MPI.DOUBLE, leaves, roots, MPI.SUM)
-        return roots[self._cells] / np.bincount(self._cells)[self._cells]
+        return roots[self._cells]
+
+    def spread(self, amounts: np.ndarray) -> np.ndarray:
+        """Likewise, but pieces that one cell stands for share its amount."""
+        return self.to_pieces(amounts) / np.bincount(self._cells)[self._cells]
+
+
+def _shaped(
+    parent: MeshGeometry, pieces: Pieces, plex: PETSc.DMPlex, rows: np.ndarray, numbers: np.ndarray
+) -> MeshGeometry:
+    """Return the mesh of the pieces' DMPlex, with the shapes that they have in their parents."""
+    comm, count = parent.comm, len(pieces.cells)
+    tags = np.append(numbers, -1)[rows]
+    tags[:count] = np.arange(count) * comm.size + comm.rank
+    straight, tags = tagged_mesh_like(parent, plex, tags)
+    closure = internals.cell_closure(straight)[: straight.cell_set.size]
+    sources, ranks = np.divmod(tags[closure[:, -1]], comm.size)
+    parents, weights, vertices = (
+        fetched(comm, ranks, sources, part)
+        for part in (pieces.parents, pieces.weights, numbers[pieces.cells])
+    )
+    order = (tags[closure[:, : vertices.shape[1], None]] == vertices[:, None]).argmax(axis=2)
+    weights = np.take_along_axis(weights, order[..., None], axis=1)
+    return placed(straight, parent, Lineage(ranks, parents, weights))
 
 
 @PETSc.Log.EventDecorator("firefrac.build")
@@ -120,5 +144,8 @@ def mesh_of(parent: MeshGeometry, pieces: Pieces) -> tuple[MeshGeometry, Origins
     _copy_ids(parent, pieces, plex)
     count, rows = len(pieces.cells), np.full(plex.getChart()[1], -1)
     rows[count : count + len(used)] = used[np.argsort(numbers[used])]
-    mesh = mesh_like(parent, plex)
+    if is_plain(parent):
+        mesh = mesh_like(parent, plex)
+    else:
+        mesh = _shaped(parent, pieces, plex, rows, numbers)
     return mesh, Origins(mesh, np.arange(count), rows, internals.migration(mesh))

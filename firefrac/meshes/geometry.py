@@ -119,6 +119,19 @@ class CellGeometry:
         """``heights[vertex, cell]`` above the opposite facet."""
         return 1 / self._along(self.metrics, barycentric_gradients(self.dim))
 
+    def gradient_products(self, cells: np.ndarray) -> np.ndarray:
+        """Return ``products[cell, vertex, vertex]`` of the hat functions' gradients, in some cells.
+
+        Unlike ``metrics``, it keeps the small ones right on cells of any flatness.
+        """
+        inverse = cell_values(ufl.JacobianInverse(self.mesh), self.mesh)[cells]
+        diffusion = cell_values(self.diffusion, self.mesh)[cells]
+        gradients = barycentric_gradients(self.dim) @ inverse
+        fluxes = (
+            gradients @ diffusion if diffusion.ndim > 1 else gradients * diffusion[:, None, None]
+        )
+        return fluxes @ gradients.swapaxes(1, 2)
+
     @cached_property
     def axes(self) -> np.ndarray:
         """``axes[cell, axis]``: the first coordinate axes, as vectors of the reference cell."""

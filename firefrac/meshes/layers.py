@@ -1,6 +1,5 @@
 """Flat cells along a set of facets: a base mesh, cut at some distances from the set."""
 
-import itertools
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,25 +11,19 @@ from petsc4py import PETSc
 from ..support import internals
 from ..support.parallel import largest
 from .building import Origins, mesh_of
-from .cells import cell_facets, nodal_values
+from .cells import cell_facets
 from .distance import nearest_facets
 from .edges import in_frame
 from .geometry import bounding_box
+from .lagrange import cell_nodes, entities
 from .slicing import Columns, Pieces, sliced, split_at_centres
 
 #: No layer is thinner than this share of the coordinates. Rounding then changes it by 1e-5.
 THINNEST = 2.0**-36
+#: A vertex this close to a level, in units of their spacing, stands in for the cuts near it.
+SNAP = {1: 0.1, 2: 0.25, 3: 0.3}
 #: The weakest facets take every so many levels.
 MAX_STRIDE = 64
-
-
-def _parts(dim: int) -> np.ndarray:
-    """Return ``flags[point, vertex]`` of what spans each point of a cell's closure."""
-    sets = [
-        list(itertools.combinations(range(dim + 1), size))[:: -1 if size > 1 else 1]
-        for size in range(1, dim + 2)
-    ]
-    return np.array([np.isin(range(dim + 1), part) for part in itertools.chain(*sets)])
 
 
 class Levels(NamedTuple):
@@ -78,7 +71,7 @@ class Base:
     def __init__(self, mesh: MeshGeometry, needs: np.ndarray, frame: np.ndarray | None) -> None:
         self.mesh, self.dim, plex = mesh, mesh.topological_dimension, mesh.topology_dm
         self._closure = closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
-        parts, facets = _parts(self.dim), cell_facets(mesh)[: len(closure)]
+        parts, facets = entities(self.dim), cell_facets(mesh)[: len(closure)]
         sides = parts[-2 - self.dim : -1]
         self._cells, self._sides = np.nonzero(needs[facets] > 0)
         inside = np.zeros(len(needs), dtype=bool)
@@ -86,7 +79,7 @@ class Base:
         inside = internals.share_flags(plex, inside)
 
         positions = np.zeros((len(needs), mesh.geometric_dimension))
-        self._corners = nodal_values(mesh.coordinates)
+        self._corners = cell_nodes(mesh, 1)
         positions[closure[:, : self.dim + 1]] = self._corners
         self.uncut = self._split(inside, positions)
 
@@ -109,18 +102,12 @@ class Base:
         self.strides = 2 ** np.floor(0.25 - np.log2(shares)).astype(np.int64)
         self.deepest = largest(mesh.comm, self.depths)
 
-    def _ties(self, positions: np.ndarray) -> np.ndarray:
-        """Return a number for each point, which orders them alike on any number of ranks."""
-        slant = np.sqrt([[1.0], [0.13], [0.017]])[: positions.shape[1]]
-        ties = np.where(self._known, (positions @ slant)[:, 0], -np.inf)
-        return internals.share(self.mesh.topology_dm, ties, MPI.MAX)
-
     def _split(self, inside: np.ndarray, positions: np.ndarray) -> Pieces:
         """Split the edges, faces and cells whose whole boundary is in the set, though they are not.
 
         Their centres are written into ``positions``.
         """
-        closure, parts, count = self._closure, _parts(self.dim), self.dim + 1
+        closure, parts, count = self._closure, entities(self.dim), self.dim + 1
         bounds = (parts[None] <= parts[:, None]).all(axis=2) & ~np.eye(len(parts), dtype=bool)
         outside = ~inside[closure]
         cells, slots = np.nonzero(outside & ~(outside @ bounds.T) & bounds.any(axis=1))
@@ -128,15 +115,16 @@ class Base:
         first = self._corners[cells, corners.argmax(axis=1)]
         offsets = np.einsum("cv,cvk->ck", corners, self._corners[cells] - first[:, None])
         positions[centres] = first + offsets / corners.sum(axis=1, keepdims=True)
-        self._known = np.zeros(len(inside), dtype=bool)
-        self._known[closure[:, :count]] = self._known[centres] = True
-        self.ties = self._ties(positions)
+        # A slant orders the points alike on any number of ranks, as their names do not.
+        known, ties = np.append(closure[:, :count], centres), np.full(len(inside), -np.inf)
+        ties[known] = positions[known] @ np.sqrt([1, 0.13, 0.017])[: positions.shape[1]]
+        self._ties = internals.share(self.mesh.topology_dm, ties, MPI.MAX)
 
         names = np.zeros((len(inside), 3), dtype=np.int64)
         names[:, 0] = internals.global_points(self.mesh)
         weights = np.broadcast_to(np.eye(count), (len(closure), count, count))
         whole = Pieces(closure[:, :count], np.arange(len(closure)), weights, names, positions)
-        order = np.lexsort((names[centres, 0], self.ties[centres], cells))
+        order = np.lexsort((names[centres, 0], self._ties[centres], cells))
         return split_at_centres(whole, cells[order], corners[order], centres[order])
 
     @cached_property
@@ -145,7 +133,7 @@ class Base:
         vertices, dim = self._closure[:, : self.dim + 1], self.dim
         if dim == 1:
             return np.zeros(vertices.shape, dtype=bool)
-        flags = _parts(dim)[-2 - dim : -1][self._sides]
+        flags = entities(dim)[-2 - dim : -1][self._sides]
         points = vertices[self._cells][flags].reshape(-1, dim)
         corners = self._corners[self._cells][flags].reshape(len(points), dim, -1)
         edges = corners[:, 1:] - corners[:, :1]
@@ -174,8 +162,8 @@ class Base:
         heights = levels.heights(levels.distances), levels.heights(self.depths)
         # A power may be rounded differently in another place of an array.
         shared = internals.share(self.mesh.topology_dm, heights[1], MPI.MAX)
-        columns = Columns.among(heights[0], shared, self.strides)
-        return sliced(self.uncut, self.depths, levels.distances, columns, self.ties)
+        columns = Columns.among(heights[0], shared, self.strides, SNAP[self.dim])
+        return sliced(self.uncut, self.depths, levels.distances, columns, self._ties)
 
     def as_it_is(self) -> Cut:
         """Return the mesh itself as one that was cut, whose cells stand for their split parts."""

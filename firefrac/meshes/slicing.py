@@ -10,9 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: A vertex this close to a level, in units of the levels' spacing, stands in for the cuts near it.
-SNAP = 0.3
-
 
 class Pieces(NamedTuple):
     """Simplices that fill the owned cells of a mesh.
@@ -48,12 +45,14 @@ class Columns(NamedTuple):
     top: np.ndarray
 
     @classmethod
-    def among(cls, levels: np.ndarray, heights: np.ndarray, strides: np.ndarray) -> "Columns":
-        """Return the columns in which no cut falls near a vertex, given the vertices' heights."""
+    def among(
+        cls, levels: np.ndarray, heights: np.ndarray, strides: np.ndarray, snap: float
+    ) -> "Columns":
+        """Return the columns in which no cut is within ``snap`` spacings of a vertex's height."""
         gaps = np.diff(levels, prepend=0)
         gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))
         nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, heights)
-        reach = SNAP * strides * gaps[nearest] if len(levels) else 0
+        reach = snap * strides * gaps[nearest] if len(levels) else 0
         passed = np.searchsorted(levels, heights + reach, side="right")
         return cls(
             strides * (passed // strides + 1), strides, np.searchsorted(levels, heights - reach)

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..data.elliptic import EllipticOperator
-from ..meshes.cells import cell_count, is_affine, is_periodic
-from ..meshes.refinement import refine_mesh
+from ..meshes.cells import cell_count
+from ..meshes.refinement import can_refine, refine_mesh
 from ..parametric.backend import Backend
 from ..parametric.pencil import AssembledPencil, RoundingError
 from ..rational import checks
@@ -49,11 +49,7 @@ def _sharp_bound(operator: EllipticOperator) -> float:
                 raise
             break
         lower = max(lower, bound)
-        refinable = (
-            is_affine(mesh)
-            and not is_periodic(mesh)
-            and cell_count(mesh) <= MAX_CELLS[operator.dim]
-        )
+        refinable = cell_count(mesh) <= MAX_CELLS[operator.dim] and can_refine(mesh)
         if lower >= SHARPNESS * upper or not refinable:
             break
         marked = _too_coarse(operator, constants * upper)

@@ -77,6 +77,17 @@ def was_loaded(mesh: MeshGeometry) -> bool:
     return getattr(mesh, "sfXB", None) is not None
 
 
+def names(mesh: MeshGeometry) -> tuple[str, str]:
+    """Return the names under which a ``CheckpointFile`` keeps a mesh and its topology."""
+    return mesh.name, mesh.topology.name
+
+
+def rename(mesh: MeshGeometry, name: str, topology: str) -> None:
+    """Set those names."""
+    mesh.name, mesh.topology.name = name, topology
+    mesh.topology_dm.setName(topology)
+
+
 def coarsest_level(mesh: MeshGeometry) -> MeshGeometry:
     """Return the first mesh of the ``MeshHierarchy`` that a mesh is in, or else the mesh."""
     get_level = _find("firedrake.mg.utils", "get_level")

@@ -1,4 +1,4 @@
-"""What the benchmark times. All of it is on checkerboard data with zero Dirichlet values."""
+"""What the benchmark times. Unless it says otherwise, that is checkerboard data with zero Dirichlet values."""
 
 import gc
 import json
@@ -28,8 +28,10 @@ from firedrake import (
 from petsc4py import PETSc
 
 import firefrac
+from firefrac.estimators.estimator import ErrorField
 from firefrac.estimators.local_space import LocalSpaces
 from firefrac.estimators.slate import SlateProblems
+from firefrac.meshes.cells import cell_function
 from firefrac.parametric.solver import TermSolutions
 from firefrac.parametric.team import Team
 from firefrac.problem.state import current_state
@@ -76,7 +78,7 @@ def problem(V: Any, s: float) -> firefrac.FractionalProblem:
     )
 
 
-def poisson(V: Any, c: float = 0.0, b: float = 1.0) -> Function:
+def poisson(V: Any, c: float = 0.0, b: float = 1.0, f: Any = None) -> Function:
     """Do the unit of cost: one Poisson solve, assembly included. Or do one term's."""
     u, v, solution = TrialFunction(V), TestFunction(V), Function(V)
     form = (
@@ -84,22 +86,27 @@ def poisson(V: Any, c: float = 0.0, b: float = 1.0) -> Function:
         if not c
         else Constant(b) * dot(grad(u), grad(v)) + Constant(c) * u * v
     )
-    load, bc = checkerboard_data(V.mesh()) * v * dx, DirichletBC(V, 0, "on_boundary")
+    f = checkerboard_data(V.mesh()) if f is None else f
+    load, bc = f * v * dx, DirichletBC(V, 0, "on_boundary")
     firedrake.solve(form * dx == load, solution, bcs=bc, solver_parameters=POISSON)
     return solution
 
 
-def as_listed(V: Any, scheme: firefrac.Scheme) -> None:
-    """Do the paper's listing: a fresh solve and a Slate estimate for each term."""
-    source = current_state(problem(V, scheme.s).statement).source
-    degree = source.operator.degree
+def as_listed(problem: firefrac.FractionalProblem, scheme: firefrac.Scheme) -> Function:
+    """Do the paper's listing: a fresh solve and a Slate estimate for each term.
+
+    Return the indicators.
+    """
+    V, source = problem.V, current_state(problem.statement).source
+    degree, geometry, nodal = source.operator.degree, source.operator.geometry, 0
     local = SlateProblems(LocalSpaces(source.operator, degree + 1, degree))
     for w, c, b in zip(scheme.weights, scheme.reactions, scheme.diffusions):
-        u = poisson(V, c, b).dat.data_ro
+        u = poisson(V, c, b, problem.f).dat.data_ro
         term = TermSolutions(
             firefrac.Scheme(scheme.s, [w], [c], [b]), u[None], np.array([[1.0, 0.0]])
         )
-        local.errors(source, term, Team(V.mesh()))
+        nodal = nodal + local.errors(source, term, Team(V.mesh()))
+    return cell_function(V.mesh(), np.sqrt(ErrorField(nodal, degree + 1).squares(geometry)))
 
 
 #: What can be timed on a space, for a power.

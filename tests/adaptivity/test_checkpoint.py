@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from support import ROOT, checkerboard, command, environment, held, l2
 import firefrac
 from firefrac import BankWeiser, adapt, load
 from firefrac.adaptivity import checkpoint, run
+from firefrac.adaptivity.layered import recall
 from firefrac.support import safe_file
 
 
@@ -45,7 +47,8 @@ def interrupt_at(meshes):
 
 
 @pytest.mark.parametrize("dim, tol", [(1, 1e-4), (2, 1e-3), (3, 8e-3)])
-def test_resumes_as_if_never_stopped(folder, dim, tol, monkeypatch):
+def test_resumes_as_if_never_stopped(folder, dim, tol):
+    adapt = partial(firefrac.adapt, layers=False)  # a layered mesh is solved again
     path, seen = folder / "deep" / "run.h5", []
     with pytest.raises(Interrupt):
         adapt(problem(dim=dim), tol, checkpoint=path, callback=interrupt_at(2))
@@ -149,10 +152,14 @@ def test_refuses_a_later_format(folder, monkeypatch):
 
 @pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
 def test_each_format_still_opens(folder, version):
-    """Each file is adapt(problem(), 1e-2, checkpoint=...) in its format. Never make one again."""
+    """Each file is adapt(problem(), 1e-2, checkpoint=...) in its format. Never make one again.
+
+    From format 3 on, they have layers=True.
+    """
     path = shutil.copy(ROOT / "tests" / "data" / f"format-{version}.h5", folder)
     saved = load(path)
     assert saved.converged and isinstance(saved.scheme, firefrac.BURA)
+    assert (recall(saved.u.function_space().mesh()) is not None) == (version >= 3)
     assert 1 < saved.eta / exact.true_error(saved.u, exact.checkerboard(0.5, 2)) < 1.5
     assert np.linalg.norm(saved.indicators.dat.data_ro) == pytest.approx(saved.eta_fe)
     with CheckpointFile(path, "r") as file:

@@ -57,7 +57,8 @@ def test_any_depths_levels_and_strides_give_a_conforming_mesh(dim):
         count = len(whole.names)
         depths = rng.random(count) * (rng.random(count) < 0.7)
         levels = np.sort(rng.random(rng.integers(0, 12)))
-        columns = Columns.among(levels, depths, 2 ** rng.integers(0, 1 + seed % 3, count))
+        strides = 2 ** rng.integers(0, 1 + seed % 3, count)
+        columns = Columns.among(levels, depths, strides, rng.uniform(0.05, 0.45))
         pieces, found = sliced(whole, depths, levels, columns, rng.integers(0, 3, count))
 
         shares = abs(np.linalg.det(pieces.weights))

@@ -1,0 +1,173 @@
+"""Refinement that cuts flat cells along the layers of u, where that pays.
+
+It keeps a base mesh, which DMPlex refines. Each mesh that is solved on is cut from that anew.
+"""
+
+from math import ceil, exp, log
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.elliptic import EllipticOperator
+from ..estimators import Enriched
+from ..estimators.causes import Causes
+from ..estimators.directions import level_edges
+from ..meshes.layers import Base, Cut, Levels
+from ..problem.problem import FractionalProblem, on_refined_mesh
+from ..problem.state import last_state
+from ..support.parallel import total
+from . import limits
+from .bisecting import bisected
+from .control import AIM
+from .layered import Layered, recall, remember
+from .planning import Plan, Planner
+from .refinement import Aim, Dorfler, Refinement, Step
+from .singular import find_singular, layers_pay
+
+#: A step multiplies the dofs by about (1 - theta) to minus this power: by default, by 3.
+STRIDE = 0.6
+#: No step multiplies the cells by more than this, unless they stay below a small number.
+MOST_GROWTH, FEW_CELLS = 6, 5_000
+#: No step multiplies them by less, or it would not be worth its mesh.
+LEAST_GROWTH = 1.1
+#: A base with less than this share of flat cells has only the slivers that any mesh has.
+FLAT_BASE = 0.15
+#: An edge of less than this share of a flat cell's longest runs across that cell.
+ACROSS = 0.25
+
+
+class _Current(NamedTuple):
+    """The problem on the base, and how the mesh that is solved on was cut from that."""
+
+    problem: FractionalProblem
+    base: Base
+    levels: Levels
+    cut: Cut
+
+
+class Layering(Refinement):
+    """Refines as ``plain`` does until layers pay, or cuts them at once if they are ``forced``."""
+
+    guide = Enriched()  # Bank-Weiser's indicators mislead on flat cells
+
+    def __init__(self, plain: Dorfler, forced: bool) -> None:
+        self.plain, self.forced = plain, forced
+        self._current: _Current | None = None
+        self._foretold, self._least = 0.0, LEAST_GROWTH
+
+    def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
+        mesh = problem.V.mesh()
+        if (layered := recall(mesh)) is None:
+            return problem
+        coarse = on_refined_mesh(problem, layered.base)
+        # A Function on the cut mesh has to keep all its cells.
+        if any(f.function_space().mesh() is mesh for f in coarse.statement.ancestral):
+            return problem
+        levels = layered.levels._replace(grading=_grading(coarse))
+        return self._cut(coarse, levels, goal)
+
+    def _cut(self, problem: FractionalProblem, levels: Levels, goal: float) -> FractionalProblem:
+        """Return a problem on what some levels cut of its mesh."""
+        state, self._current = last_state(problem.statement), None
+        singular, operator = find_singular(state, problem.s, goal), state.operator
+        if not singular.sides:
+            return problem
+        base = Base(operator.mesh, singular.needs, operator.geometry.frame)
+        mesh, cut = base.cut(levels)
+        remember(mesh, Layered(operator.mesh, levels))
+        self._current = _Current(problem, base, levels, cut)
+        return on_refined_mesh(problem, mesh)
+
+    def _begun(self, step: Step, goal: float) -> _Current | None:
+        """Return a step's mesh as a base with no levels yet, if it is to get some."""
+        assert step.causes is not None
+        state, s = last_state(step.problem.statement), step.problem.s
+        singular, operator = find_singular(state, s, goal), state.operator
+        left = goal / (step.solution.history[-1].eta_fe or goal)
+        if not singular.sides or step.causes.leading is None:
+            return None
+        if not (self.forced or layers_pay(state, s, singular, step.causes, left)):
+            return None
+        base = Base(operator.mesh, singular.needs, operator.geometry.frame)
+        levels = Levels(np.empty(0), _grading(step.problem))
+        return _Current(step.problem, base, levels, base.as_it_is())
+
+    def reason_to_stop(self, step: Step, tol: float) -> str | None:
+        if self._current is None or step.causes is None:
+            return None
+        _, base, levels, cut = self._current
+        if not len(levels.distances) or levels.distances[0] > 2 * base.floor:
+            return None
+        squares, depths = step.causes.squares, cut.origins.to_corners(cut.depths)
+        thinnest = (depths.min(axis=1) == 0) & (depths.max(axis=1) <= levels.distances[0])
+        share = total(base.mesh.comm, squares[thinnest]) / total(base.mesh.comm, squares)
+        if share < 0.5 or share**0.5 * (step.solution.eta or 0) < AIM * tol:
+            return None
+        return (
+            f"the layers are down to {levels.distances[0]:.2g}, the floor of double precision at "
+            "these coordinates. Raise tol, or move the domain's corner to the origin"
+        )
+
+    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
+        current = self._current or self._begun(step, aim.goal)
+        if current is None:
+            return self.plain.next_problem(step, aim)
+        assert step.causes is not None
+        (coarse, base, levels, cut), solved = current, last_state(step.problem.statement).operator
+        depths = cut.origins.to_corners(cut.depths)
+        across = step.causes.across(solved.geometry, depths, solved.degree)
+        parts = [cut.origins.spread(part) for part in (across, step.causes.squares - across)]
+        planner = Planner(base, levels, cut, parts[0], parts[1], solved.degree, coarse.s)
+        plan = self._plan(planner, step, aim) if self.plain.theta < 1 else planner.uniform()
+        self._foretold = plan.squared / planner.squared
+        aim.trend.share = 1 - self._foretold
+        edges = _edges_to_halve(current, solved, step.causes, depths, parts[1])
+        causes = Causes(planner.along, edges)
+        return self._cut(
+            bisected(coarse, plan, base.bends, self.plain, causes), plan.levels, aim.goal
+        )
+
+    def _plan(self, planner: Planner, step: Step, aim: Aim) -> Plan:
+        """Return the first of some even steps that end at the goal."""
+        operator, history = last_state(step.problem.statement).operator, step.solution.history
+        estimates = [record.eta_fe or aim.goal for record in history[-2:]]
+        left = log(AIM * max(aim.goal, 1e-6 * estimates[-1]) / estimates[-1])
+        full = STRIDE * log(1 - self.plain.theta) * (operator.degree + 1) / operator.dim
+        steps, trust = max(ceil(left / full - 0.2), 1), 1.0
+        if 0 < self._foretold < 1:
+            trust = 2 * log(estimates[1] / estimates[0]) / log(self._foretold)
+        # Steps that fail must still lead to max_dofs.
+        self._least = self._least * 1.2 if trust < 0.3 else LEAST_GROWTH
+        most = max(MOST_GROWTH, FEW_CELLS / history[-1].cells)
+        most = min(most, max(limits.LAST_MESH * aim.max_dofs / history[-1].dofs, self._least))
+        return planner.aimed(exp(2 * left / steps / min(max(trust, 0.7), 1.4)), self._least, most)
+
+
+def _grading(problem: FractionalProblem) -> float:
+    """Return the power of evenly spaced numbers at whose levels all layers have the same error."""
+    return max((problem.V.ufl_element().degree() + 1.5) / (2 * problem.s + 0.5), 1)
+
+
+def _edges_to_halve(
+    current: _Current,
+    solved: EllipticOperator,
+    causes: Causes,
+    depths: np.ndarray,
+    along: np.ndarray,
+) -> np.ndarray | None:
+    """Flag the edges of the base to halve, if it has many flat cells.
+
+    Those keep their short edges, unless much of their error lies along one.
+    """
+    geometry, cut = last_state(current.problem.statement).operator.geometry, current.cut
+    comm = geometry.mesh.comm
+    if causes.edges is None or total(comm, geometry.flat) < FLAT_BASE * total(
+        comm, len(geometry.flat)
+    ):
+        return None
+    lengths = np.where(causes.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
+    shortest = cut.origins.to_pieces(lengths.min(axis=1).clip(max=1e300))
+    longest, parents = geometry.lengths.max(axis=0), cut.pieces.parents
+    signs = np.where(shortest < ACROSS * longest[parents], 2, -1)
+    thinner = np.bincount(parents, signs * along, len(longest)) > 0
+    return (geometry.lengths > ACROSS * longest).T | (thinner | ~geometry.flat)[:, None]

@@ -1,0 +1,177 @@
+"""Along which facets u has layers, as the data foretells.
+
+Where f does not vanish on a Dirichlet boundary, u rises from there like distance^(2 s). So it does
+on both sides of a jump in f or in a coefficient.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant
+from mpi4py import MPI
+
+from ..data.formula import Formula, Simplices
+from ..estimators.causes import Causes
+from ..meshes import reference
+from ..meshes.cells import boundary_flags, cell_facets, cell_integrals, cell_values
+from ..meshes.geometry import CellGeometry
+from ..problem.state import MeshState
+from ..support import internals
+from ..support.parallel import highest_threshold, largest, total
+
+#: Data is sampled this share of a cell away from its facets.
+INSET = 1e-6
+#: A step below this share of the data's change within the cell is no step.
+LEAST_STEP = 1e-3
+#: A cell misses about this share of the square of a layer's height.
+MISSED = 0.03
+#: The weakest layers are left alone as far as their errors are this share of the goal, together.
+NEGLIGIBLE = 0.1
+#: Layers pay if their cells would be this many halvings thinner than long, by dimension.
+LEAST_FLATNESS = {1: 3.0, 2: 2.3, 3: 1.5}
+#: Until their error is this share of the square of all, the base has other work to do.
+LEAST_SHARE = 0.2
+#: Flat cells that stand on the set would be cut askew, and bisection thins them as cheaply. They
+#: may be this share of the cells that have a facet there.
+STANDING = 0.25
+#: They matter if round cells along them, at so many for each facet, would outnumber the rest.
+CELLS_PER_FACET = 20
+
+
+class Singular(NamedTuple):
+    """The facets that have layers.
+
+    Attributes
+    ----------
+    needs
+        As for a ``Base``.
+    touching
+        ``flags[owned cell, vertex]`` of those that lie on one of them.
+    sides
+        How many sides they have, on all ranks together.
+    """
+
+    needs: np.ndarray
+    touching: np.ndarray
+    sides: float
+
+
+def _beside_facets(expression: Any, mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``values[cell, facet, point]``, and by how much those at the centroids differ."""
+    dim, count = mesh.topological_dimension, mesh.cell_set.size
+    if isinstance(expression, Constant):
+        shape = (count, *points.shape[:2])
+        return np.broadcast_to(float(expression), shape), np.broadcast_to(0.0, shape)
+    places = np.vstack([points.reshape(-1, dim), np.full(dim, 1 / (dim + 1))])
+    values = Formula(expression, mesh).values(Simplices(np.arange(count)), places[None])
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    beside = values[:, :-1].reshape(count, *points.shape[:2])
+    return beside, abs(beside - values[:, -1:, None]).max(axis=(1, 2), keepdims=True)
+
+
+class _Sides:
+    """The data on each owned cell's side of its facets."""
+
+    def __init__(self, state: MeshState, s: float) -> None:
+        self.operator = operator = state.operator
+        mesh, dim, self.s = operator.mesh, operator.dim, s
+        self.facets = cell_facets(mesh)[: mesh.cell_set.size]
+        self.outer = boundary_flags(mesh, ["on_boundary"])[self.facets]
+        points = np.array([reference.facet_points(dim, facet, 4) for facet in range(dim + 1)])
+        points += INSET * (1 / (dim + 1) - points)
+
+        self.f, changes = _beside_facets(state.source.expression, mesh, points)
+        self.noise = LEAST_STEP * changes
+        if state.source.misfit is not None:  # a projection jumps wherever it misses something
+            self.noise = (
+                self.noise + 10 * abs(cell_values(state.source.misfit, mesh))[:, None, None]
+            )
+        self.reaction = _beside_facets(operator.reaction.expression, mesh, points)[0]
+        self.values = np.zeros(self.f.shape)
+        for condition in operator.dirichlet:
+            held = condition.facets()
+            self.values[held] = _beside_facets(condition.field.expression, mesh, points)[0][held]
+
+        plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
+        self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
+        self.diffusion = (self.depths / operator.geometry.heights[opposite].T) ** 2
+        # A Robin condition holds what is wider than A / beta, as a Dirichlet one would.
+        self.firmness = operator.dirichlet_points[self.facets].astype(float)
+        for robin in operator.robin:
+            areas = cell_integrals(1, robin.condition.measure(0))
+            beta = (robin.integrals / (areas + 1e-300))[:, None] * robin.condition.facets()
+            share = beta / (beta + 30 * self.diffusion / self.depths)
+            self.firmness = np.maximum(self.firmness, share)
+
+    def _across(self, values: np.ndarray) -> np.ndarray:
+        """Return the most of ``values[cell, facet]`` on the two sides of each facet."""
+        most = np.full(len(self.operator.dirichlet_points), -np.inf)
+        np.maximum.at(most, self.facets, values)
+        return internals.share(self.operator.mesh.topology_dm, most, MPI.MAX)[self.facets]
+
+    def heights(self, widths: np.ndarray | float) -> np.ndarray:
+        """Return ``heights[cell, facet]`` that the layers reach within some widths."""
+        frequencies = self.reaction + (self.diffusion * (np.pi / widths) ** 2)[:, :, None]
+        gains = frequencies**-self.s
+        levels, noise = self.f * gains, self._across((self.noise * gains).max(axis=2))
+        held = (abs(levels) + abs(self.values) * self.reaction / frequencies).max(axis=2)
+        steps = [self._across(side) + self._across(-side) for side in np.moveaxis(levels, 2, 0)]
+        heights = np.where(self.firmness > 0, self.firmness * held, np.max(steps, axis=0) / 2)
+        smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2)) / 10
+        return self._across(np.where(smooth, 0, heights))
+
+
+def find_singular(state: MeshState, s: float, goal: float) -> Singular:
+    """Return the facets whose layers matter beside an error of ``goal``."""
+    operator, sides = state.operator, _Sides(state, s)
+    comm, mesh = operator.comm, operator.mesh
+    heights = sides.heights(sides.thickness)
+    errors = MISSED * sides.heights(sides.depths) ** 2 * operator.geometry.volumes[:, None]
+    needs = np.zeros(len(operator.dirichlet_points))
+    wanted = total(comm, errors * (heights > 0)) - (NEGLIGIBLE * goal) ** 2
+    if wanted > 0:
+        least = highest_threshold(comm, heights.ravel(), errors.ravel(), wanted)
+        # This is how the best number of layers follows their height.
+        shares = (heights / largest(comm, heights)) ** (1 / (operator.degree + 1.5))
+        needs[sides.facets] = np.where(heights >= 0.99 * least, shares, 0)
+    needs = internals.share(mesh.topology_dm, needs, MPI.MAX)
+
+    vertices = internals.cell_closure(mesh)[: mesh.cell_set.size, : operator.dim + 1]
+    chosen, touched = needs[sides.facets] > 0, np.zeros(len(needs), dtype=bool)
+    spans = reference.barycentric(reference.facet_corners(operator.dim)).any(axis=1)
+    touched[vertices[chosen @ spans]] = True
+    touching = internals.share_flags(mesh.topology_dm, touched)[vertices]
+    return Singular(needs, touching, total(comm, chosen))
+
+
+def layers_pay(state: MeshState, s: float, singular: Singular, causes: Causes, left: float) -> bool:
+    """Return whether flat cells would save much, on the way to the share ``left`` of the error.
+
+    The error of the cells at the layers falls slowly as they are halved, and the rest at the best
+    rate. Levels take the place of the halvings that the former would need beyond the latter.
+    """
+    operator, squares, ring = state.operator, causes.squares, singular.touching.any(axis=1)
+    comm, dim, order = operator.comm, operator.dim, 2 * operator.degree + 2
+    # A cell with just one vertex off the set tells which way is across.
+    lying = np.count_nonzero(~singular.touching, axis=1) == 1
+    heights = operator.geometry.heights.T
+    standing = (heights * ~singular.touching).max(axis=1) > 4 * heights.min(axis=1)
+    if total(comm, lying & standing) > STANDING * total(comm, lying):
+        return False
+    crossing = causes.across(operator.geometry, 1.0 * ~singular.touching, operator.degree)
+    share = total(comm, crossing[lying]) / (total(comm, squares[lying]) or np.inf)
+    whole, near = total(comm, squares), share * total(comm, squares[ring])
+    if not near > LEAST_SHARE * whole or not 0 < left < 1:
+        return False
+    weights, halvings = share * squares[ring] / near, np.arange(0, 45, 0.1)
+    size = np.exp(total(comm, weights * np.log(operator.geometry.sizes[ring])))
+    reaction = total(comm, weights * operator.reaction.floors()[ring])
+    # A layer that is much thinner than its cell is as high in each half of it.
+    frequencies = (reaction + (np.pi * 2**halvings / size) ** 2) / (reaction + (np.pi / size) ** 2)
+    errors = near / whole * 0.5**halvings * frequencies ** -min(2 * s, order / 2)
+    across = halvings[np.count_nonzero(errors[:-1] > left**2 / 2)]
+    along = max(np.log2(2 * max(1 - near / whole, 0.01) / left**2) / order, 0)
+    # A 1D mesh grades for next to no cells, but takes a step for each halving.
+    graded = CELLS_PER_FACET * singular.sides * 2 ** ((dim - 1) * across)
+    counts = dim == 1 or graded > total(comm, len(squares)) * 2 ** (dim * along)
+    return counts and across - along > LEAST_FLATNESS[dim]
