@@ -1,4 +1,4 @@
-"""What the benchmark times. Unless it says otherwise, that is checkerboard data with zero Dirichlet values."""
+"""What the benchmark times: by default, checkerboard data with zero Dirichlet values."""
 
 import gc
 import json

@@ -47,7 +47,7 @@ def interrupt_at(meshes):
 
 
 @pytest.mark.parametrize("dim, tol", [(1, 1e-4), (2, 1e-3), (3, 8e-3)])
-def test_resumes_as_if_never_stopped(folder, dim, tol):
+def test_resumes_as_if_never_stopped(folder, dim, tol, monkeypatch):
     adapt = partial(firefrac.adapt, layers=False)  # a layered mesh is solved again
     path, seen = folder / "deep" / "run.h5", []
     with pytest.raises(Interrupt):
