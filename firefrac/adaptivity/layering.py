@@ -13,7 +13,7 @@ from ..estimators import Enriched
 from ..estimators.causes import Causes
 from ..estimators.directions import level_edges
 from ..meshes.layers import Base, Cut, Levels
-from ..problem.problem import FractionalProblem, on_refined_mesh
+from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import last_state
 from ..support.parallel import total
 from . import limits
@@ -68,6 +68,7 @@ class Layering(Refinement):
 
     def _cut(self, problem: FractionalProblem, levels: Levels, goal: float) -> FractionalProblem:
         """Return a problem on what some levels cut of its mesh."""
+        problem = fitted_problem(problem, 2)  # or the gap to a shape would be wider than the layers
         state, self._current = last_state(problem.statement), None
         singular, operator = find_singular(state, problem.s, goal), state.operator
         if not singular.sides:

@@ -135,12 +135,18 @@ def refined_problem(
         return on_refined_mesh(problem, refined_onto(mesh, pieces, degree, marked, bisect, frame))
 
 
-def fitted_problem(problem: FractionalProblem) -> FractionalProblem:
-    """Return a problem with its cells curved to its degree, if it has shapes and they are not."""
-    mesh, degree = problem.V.mesh(), problem.V.ufl_element().degree()
-    if problem.statement.geometry and mesh.ufl_coordinate_element().degree() < degree:
-        return refined_problem(problem, np.zeros(mesh.cell_set.size, dtype=bool))
-    return problem
+def fitted_problem(problem: FractionalProblem, degree: int = 1) -> FractionalProblem:
+    """Return a problem whose cells, if it has shapes, are curved to its own degree or a higher.
+
+    Its refinements keep that degree.
+    """
+    mesh, pieces = problem.V.mesh(), problem.statement.geometry
+    degree = max(degree, problem.V.ufl_element().degree())
+    if not pieces or mesh.ufl_coordinate_element().degree() >= degree:
+        return problem
+    with stop_annotating():
+        unmarked = np.zeros(mesh.cell_set.size, dtype=bool)
+        return on_refined_mesh(problem, refined_onto(mesh, pieces, degree, unmarked))
 
 
 def warn_of_polygon(problem: FractionalProblem, u: Function, tol: float, world: MPI.Comm) -> None:
