@@ -1,12 +1,13 @@
 """Anomalous transport in layered ground: a tagged gmsh file, anisotropy and mixed conditions.
 
 A section 100 m by 40 m has sand on top, then a tilted layer of clay with a gap in it, and below
-that a rock whose bedding conducts ten times better along than across. A source leaks into the sand.
-The right side drains (Dirichlet), the surface loses some (Robin), and the rest is sealed.
+that a rock whose bedding conducts ten times better along than across. One well injects into the
+sand, and two pump from the rock. The right side drains (Dirichlet), the surface loses some (Robin),
+and the rest is sealed.
 
-    scripts/run mpiexec -n 2 python examples/aquifer.py [--tol 0.05]
+    scripts/run mpiexec -n 2 python examples/aquifer.py [--rtol 0.01]
 
-Each finished mesh is saved, so the same command resumes an interrupted run, and a smaller --tol
+Each finished mesh is saved, so the same command resumes an interrupted run, and a smaller --rtol
 goes on from a finished one.
 """
 
@@ -15,13 +16,13 @@ from pathlib import Path
 
 import gmsh
 import numpy as np
-from firedrake import COMM_WORLD, DirichletBC, FunctionSpace, Mesh, SpatialCoordinate, exp
+from firedrake import COMM_WORLD, DirichletBC, FunctionSpace, Mesh
 from firedrake.petsc import PETSc
 
 import firefrac
 
 parser = argparse.ArgumentParser()
-parser.add_argument("--tol", type=float, default=0.05)
+parser.add_argument("--rtol", type=float, default=0.01)
 arguments, _ = parser.parse_known_args()
 
 SAND, CLAY, ROCK = 1, 2, 3
@@ -69,19 +70,19 @@ COMM_WORLD.barrier()
 
 mesh = Mesh("output/aquifer.msh")
 V = FunctionSpace(mesh, "CG", 1)
-x, y = SpatialCoordinate(mesh)
 bedding = np.array([10, -1]) / np.hypot(10, 1)
 rock = 0.5 * np.eye(2) + 4.5 * np.outer(bedding, bedding)
 
 problem = firefrac.FractionalProblem(
     V,
-    f=exp(-((x - 35) ** 2 + (y - 31) ** 2) / 4),
+    f=0,
+    point_sources=[((35, 31), 12), ((20, 8), -3), ((75, 6), -3)],
     s=0.7,
     bcs=DirichletBC(V, 0, DRAIN),
     diffusion=firefrac.piecewise(mesh, {SAND: 1, CLAY: 1e-4, ROCK: rock}),
     robin={SURFACE: 0.01},
 )
-solution = firefrac.adapt(problem, tol=arguments.tol, checkpoint="output/aquifer.h5")
+solution = firefrac.adapt(problem, rtol=arguments.rtol, checkpoint="output/aquifer.h5")
 PETSc.Sys.Print(solution)
 
 solution.write("output/aquifer.pvd")

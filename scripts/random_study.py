@@ -21,11 +21,16 @@ from studies.results import run_all, table
 from studies.tolerances import tolerance
 
 import firefrac
+from firefrac.adaptivity.layered import recall
 
 #: The estimate is judged where the true error is above this share of the tolerance.
 JUDGED_FROM = 1 / 5
 #: The most that the estimate may be there, over the true error.
 MOST_RATIO = 2.5
+
+
+def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
+    return {"rtol": tol / size} if drawn.relative and tol < size / 2 else {"tol": tol}
 
 
 def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
@@ -48,7 +53,9 @@ def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
             # A new problem, so that the run gains nothing from the solves that set its tolerance.
             solution = firefrac.adapt(
                 drawn.problem(),
-                result["tol"],
+                **_target(drawn, result["tol"], truth.norm),
+                norm=drawn.norm,
+                layers=drawn.layers,
                 max_dofs=drawn.max_dofs,
                 callback=show if verbose else None,
                 verbose=False,
@@ -65,6 +72,7 @@ def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
                 "eta": float(solution.eta),
                 "error": true_error(solution.u, truth),
                 "converged": bool(solution.converged),
+                "layered": recall(solution.u.function_space().mesh()) is not None,
             }
     # Python shows neither of these to users by default.
     shown = (w for w in caught if w.category not in (DeprecationWarning, ResourceWarning))
@@ -102,6 +110,9 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
         ["Drawn", drawn],
         ["Left out", drawn - len(results)],
         ["Tol above the norm of u", sum((r["tol"] or 0) > r["norm"] for r in results.values())],
+        ["With point sources", sum(bool(problem.points) for problem in results)],
+        ["In the energy norm", sum(problem.norm == "energy" for problem in results)],
+        ["Ended on a layered mesh", sum(r.get("layered", False) for r in results.values())],
         ["Raised", sum(bool(result["raised"]) for result in results.values())],
         ["Converged", f"{len(excesses)} of {len(results)}"],
         ["Converged above tol", sum(excess > 1 for excess in excesses)],

@@ -28,6 +28,7 @@ from ..support.short_path import checkpoint_file
 from .control import Trend
 from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
 from .layered import Layered, recall, remember
+from .target import Target
 
 FORMAT_VERSION = 3
 GROUP = "/firefrac"
@@ -75,8 +76,9 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
             )
         notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
-    # Formats 1 and 2 have no layers, and no cells that were moved onto a shape.
-    return {"confirmed": False, "layers": None, "moved": []} | notes
+    # Formats 1 and 2 have no layers, and no cells that were moved onto a shape. Without the
+    # size of u, a relative tolerance counts as not yet met.
+    return {"confirmed": False, "layers": None, "moved": [], "norm": "L2", "size": 0} | notes
 
 
 def _mismatch(path: Path, names: list[str]) -> ValueError:
@@ -124,7 +126,9 @@ def _read(
         u = Function(problem.V, name="u").interpolate(u)
     history = History([Record(**record) for record in notes["history"]], world)
     converged = notes["history"][-1]["eta"] <= tol
-    solution = Solution(u, indicators, problem, _decode(notes["scheme"]), converged, history)
+    solution = Solution(
+        u, indicators, problem, _decode(notes["scheme"]), converged, history, notes["norm"]
+    )
     return solution, nodal_values(causes)[:, 0]
 
 
@@ -181,22 +185,36 @@ class Saved(NamedTuple):
     valid
         Whether the estimate can stand: the settings are the same, and if it meets the tolerance it
         has been confirmed.
+    tol
+        The error that meets this run's target.
     """
 
     solution: Solution
     causes: np.ndarray
     trend: Trend
     valid: bool
+    tol: float
 
 
 class Checkpoint:
     """One run's file. ``settings`` names the estimator and the scheme."""
 
     def __init__(
-        self, path: Any, problem: FractionalProblem, team: Team, tol: float, settings: str
+        self,
+        path: Any,
+        problem: FractionalProblem,
+        team: Team,
+        target: Target,
+        norm: str,
+        settings: str,
     ) -> None:
         self.path, self.problem, self.team = _checked_path("checkpoint", path), problem, team
-        self.comm, self.tol, self.settings = problem.V.mesh().comm, tol, settings
+        self.comm, self.target, self.norm, self.settings = (
+            problem.V.mesh().comm,
+            target,
+            norm,
+            settings,
+        )
         self._mine = fingerprint(problem)
         self.first = self._mine.numbers
 
@@ -207,13 +225,17 @@ class Checkpoint:
             with raising_together(self.team.across):
                 notes = _read_notes(self.path, self.comm)
             _require_match(self.path, notes, self._mine)
-            solution, causes = _read(self.path, notes, self.comm, self.problem, world, self.tol)
+            tol = self.target.allowed(notes["size"], notes["history"][-1]["eta_fe"])
+            solution, causes = _read(self.path, notes, self.comm, self.problem, world, tol)
             if differences(self._mine, notes["first"]):
                 self.first = notes["first"]
-            valid = notes["settings"] == self.settings and (
-                notes["confirmed"] or not solution.converged
+            known = notes["norm"] == self.norm and (notes["size"] or not self.target.rtol)
+            valid = (
+                bool(known)
+                and notes["settings"] == self.settings
+                and (notes["confirmed"] or not solution.converged)
             )
-            saved = Saved(solution, causes, Trend(**notes["trend"]), valid)
+            saved = Saved(solution, causes, Trend(**notes["trend"]), valid, tol)
         if not (saved and saved.valid and saved.solution.converged):
             with raising_together(world):
                 if world.rank == 0:
@@ -226,17 +248,19 @@ class Checkpoint:
         return saved
 
     @PETSc.Log.EventDecorator("firefrac.checkpoint")
-    def save(self, solution: Solution, causes: np.ndarray, trend: Trend) -> None:
+    def save(self, solution: Solution, causes: np.ndarray, trend: Trend, size: float) -> None:
         """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
         try:
             with raising_together(self.team.across):
                 if self.team.across.rank == 0:
-                    self._write(solution, causes, trend)
+                    self._write(solution, causes, trend, size)
         except OSError as error:
             message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
             warn(self.team.world, message, RuntimeWarning)
 
-    def _write(self, solution: Solution, causes: np.ndarray, trend: Trend) -> None:
+    def _write(
+        self, solution: Solution, causes: np.ndarray, trend: Trend, norm_of_u: float
+    ) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
         layered, levels = recall(mesh), None
@@ -249,7 +273,9 @@ class Checkpoint:
             "last": fingerprint(solution.problem).numbers,
             "confirmed": solution.converged,
             "settings": self.settings,
-            "tol": self.tol,
+            "tol": self.target.allowed(norm_of_u, last.eta_fe or 0),
+            "norm": self.norm,
+            "size": norm_of_u,
             "scheme": _encode(solution.scheme),
             "trend": asdict(trend),
             "history": [asdict(record) for record in solution.history],

@@ -13,7 +13,7 @@ from firedrake import Constant, Function, MeshGeometry, assemble
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..data.boundary import boundary_values
-from ..data.fields import Field
+from ..data.fields import Field, as_number
 from ..data.program import flatten
 from ..geometry.gap import Gap
 from ..meshes import reference
@@ -121,6 +121,12 @@ def _true_places(gap: Gap | None, count: int) -> np.ndarray:
     return places
 
 
+def _point_numbers(problem: FractionalProblem) -> list[float]:
+    """Return the coordinates and the strengths of the point sources, whatever their order."""
+    rows = sorted((*x, as_number("point_sources", q)) for x, q in problem.point_sources)
+    return [number for row in rows for number in row]
+
+
 def fingerprint(problem: FractionalProblem) -> Fingerprint:
     """Return a few numbers for each of the problem's arguments."""
     state = current_state(problem.statement)
@@ -182,6 +188,7 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
         "reaction": describe(operator.reaction.field),
         "robin": [number for numbers in robin for number in numbers],
         "geometry": digest(_true_places(state.gap, len(centres))),
+        "point_sources": _point_numbers(problem),
     }
     fields = {
         "f": [state.field],
@@ -214,7 +221,7 @@ def differences(mine: Fingerprint, stored: dict[str, list[float]]) -> list[str]:
         rtol, atol = SAMPLED if key in mine.sampled else CLOSE, 10 * CLOSE * key.endswith(SPELLING)
         return len(one) != len(other) or not np.allclose(one, other, rtol, atol)
 
-    stored = {"geometry": []} | stored  # which older files lack
+    stored = {"geometry": [], "point_sources": []} | stored  # which older files lack
     return list(dict.fromkeys(key.removesuffix(SPELLING) for key in stored if differs(key)))
 
 

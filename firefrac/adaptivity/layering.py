@@ -13,6 +13,7 @@ from ..estimators import Enriched
 from ..estimators.causes import Causes
 from ..estimators.directions import level_edges
 from ..meshes.layers import Base, Cut, Levels
+from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import last_state
 from ..support.parallel import total
@@ -50,8 +51,15 @@ class Layering(Refinement):
 
     guide = Enriched()  # Bank-Weiser's indicators mislead on flat cells
 
-    def __init__(self, plain: Dorfler, forced: bool) -> None:
-        self.plain, self.forced = plain, forced
+    def __init__(self, plain: Dorfler, forced: bool, norm: Norm, degree: int) -> None:
+        self.plain, self.forced, self.power, self.order = (
+            plain,
+            forced,
+            norm.power,
+            norm.order(degree),
+        )
+        # At this power of evenly spaced numbers, all layers have the same error.
+        self.grading = max((self.order + 0.5) / (2 * self.power + 0.5), 1)
         self._current: _Current | None = None
         self._foretold, self._least = 0.0, LEAST_GROWTH
 
@@ -63,14 +71,14 @@ class Layering(Refinement):
         # A Function on the cut mesh has to keep all its cells.
         if any(f.function_space().mesh() is mesh for f in coarse.statement.ancestral):
             return problem
-        levels = layered.levels._replace(grading=_grading(coarse))
+        levels = layered.levels._replace(grading=self.grading)
         return self._cut(coarse, levels, goal)
 
     def _cut(self, problem: FractionalProblem, levels: Levels, goal: float) -> FractionalProblem:
         """Return a problem on what some levels cut of its mesh."""
         problem = fitted_problem(problem, 2)  # or the gap to a shape would be wider than the layers
         state, self._current = last_state(problem.statement), None
-        singular, operator = find_singular(state, problem.s, goal), state.operator
+        singular, operator = find_singular(state, self.power, self.order, goal), state.operator
         if not singular.sides:
             return problem
         base = Base(operator.mesh, singular.needs, operator.geometry.frame)
@@ -82,15 +90,15 @@ class Layering(Refinement):
     def _begun(self, step: Step, goal: float) -> _Current | None:
         """Return a step's mesh as a base with no levels yet, if it is to get some."""
         assert step.causes is not None
-        state, s = last_state(step.problem.statement), step.problem.s
-        singular, operator = find_singular(state, s, goal), state.operator
+        state, rates = last_state(step.problem.statement), (self.power, self.order)
+        singular, operator = find_singular(state, *rates, goal), state.operator
         left = goal / (step.solution.history[-1].eta_fe or goal)
         if not singular.sides or step.causes.leading is None:
             return None
-        if not (self.forced or layers_pay(state, s, singular, step.causes, left)):
+        if not (self.forced or layers_pay(state, *rates, singular, step.causes, left)):
             return None
         base = Base(operator.mesh, singular.needs, operator.geometry.frame)
-        levels = Levels(np.empty(0), _grading(step.problem))
+        levels = Levels(np.empty(0), self.grading)
         return _Current(step.problem, base, levels, base.as_it_is())
 
     def reason_to_stop(self, step: Step, tol: float) -> str | None:
@@ -118,7 +126,7 @@ class Layering(Refinement):
         depths = cut.origins.to_corners(cut.depths)
         across = step.causes.across(solved.geometry, depths, solved.degree)
         parts = [cut.origins.spread(part) for part in (across, step.causes.squares - across)]
-        planner = Planner(base, levels, cut, parts[0], parts[1], solved.degree, coarse.s)
+        planner = Planner(base, levels, cut, parts[0], parts[1], self.power, self.order)
         plan = self._plan(planner, step, aim) if self.plain.theta < 1 else planner.uniform()
         self._foretold = plan.squared / planner.squared
         aim.trend.share = 1 - self._foretold
@@ -133,7 +141,7 @@ class Layering(Refinement):
         operator, history = last_state(step.problem.statement).operator, step.solution.history
         estimates = [record.eta_fe or aim.goal for record in history[-2:]]
         left = log(AIM * max(aim.goal, 1e-6 * estimates[-1]) / estimates[-1])
-        full = STRIDE * log(1 - self.plain.theta) * (operator.degree + 1) / operator.dim
+        full = STRIDE * log(1 - self.plain.theta) * self.order / operator.dim
         steps, trust = max(ceil(left / full - 0.2), 1), 1.0
         if 0 < self._foretold < 1:
             trust = 2 * log(estimates[1] / estimates[0]) / log(self._foretold)
@@ -142,11 +150,6 @@ class Layering(Refinement):
         most = max(MOST_GROWTH, FEW_CELLS / history[-1].cells)
         most = min(most, max(limits.LAST_MESH * aim.max_dofs / history[-1].dofs, self._least))
         return planner.aimed(exp(2 * left / steps / min(max(trust, 0.7), 1.4)), self._least, most)
-
-
-def _grading(problem: FractionalProblem) -> float:
-    """Return the power of evenly spaced numbers at whose levels all layers have the same error."""
-    return max((problem.V.ufl_element().degree() + 1.5) / (2 * problem.s + 0.5), 1)
 
 
 def _edges_to_halve(

@@ -38,11 +38,11 @@ def reason_to_stop(
     """Return why refining cannot go on, if it cannot."""
     last, operator = solution.history[-1], discrete.operator
     assert last.eta is not None and last.eta_fe is not None
-    size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
+    size = discrete.size
     if tol < ROUNDING * size:
         return f"tol is lost in the rounding of u, whose norm is about {size:.2g}. Raise tol"
     if last.dofs >= max_dofs:
-        best = -(operator.degree + 1) / operator.dim
+        best = -discrete.norm.order(operator.degree) / operator.dim
         rate = solution.history.rate()
         rate = max(rate, best) if rate < -0.05 else best
         needed = last.dofs * np.exp(min(np.log(tol / last.eta) / rate, 200))

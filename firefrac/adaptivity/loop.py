@@ -13,6 +13,7 @@ from ..estimators import Estimator
 from ..meshes.refinement import check_refinable
 from ..parametric.options import Options
 from ..parametric.team import Team
+from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, require_problem, warn_of_polygon
 from ..problem.state import current_state
 from ..rational import BURA, Scheme, checks
@@ -28,12 +29,15 @@ from .layering import Layering
 from .marking import THETA, checked_theta
 from .refinement import Dorfler, Refinement
 from .run import BALANCE, Run, Settings
+from .target import Target
 
 
 def adapt(
     problem: FractionalProblem,
-    tol: float,
+    tol: float | None = None,
     *,
+    rtol: float | None = None,
+    norm: str = "L2",
     scheme: Scheme | type[Scheme] = BURA,
     estimator: Estimator = DEFAULT_ESTIMATOR,
     theta: float = THETA,
@@ -47,14 +51,17 @@ def adapt(
     layers: bool | None = None,
     verbose: bool = True,
 ) -> Solution:
-    """Refine until the estimated L2 error is at most ``tol``.
+    """Refine until the estimated error is at most ``tol``, or ``rtol`` times the norm of u.
 
     Parameters
     ----------
     problem
         The problem on its first mesh, which may be coarse. It is left as it is.
-    tol
-        The absolute L2 error to reach.
+    tol, rtol
+        The absolute error to reach, or its share of the true solution's norm. If both are given,
+        either is enough.
+    norm
+        As for :func:`solve`.
     scheme
         A scheme, which is used as it is, or the class :class:`BURA` or :class:`BP`, from which
         each mesh gets the coarsest that ``balance`` allows.
@@ -93,15 +100,21 @@ def adapt(
         "For a gradient, adapt first in that way, and then tape a solve on the final mesh: "
         "firefrac.solve(solution.problem).",
     )
-    tol, balance = checks.positive("tol", tol), checks.positive("balance", balance)
+    target, balance = Target.checked(tol, rtol), checks.positive("balance", balance)
     theta, choice = checked_theta(theta), SchemeChoice(scheme, problem.s)
     if callback is not None and not callable(callback):
         raise TypeError(
             f"callback must be a function of the solution, not {checks.brief(callback)}."
         )
     check_refinable(problem.V.mesh())
-    check_estimator(estimator, problem)
-    refinement = _refinement(layers, Dorfler(theta, bisect), estimator)
+    check_estimator(estimator, problem, norm)
+    refinement = _refinement(
+        layers,
+        Dorfler(theta, bisect),
+        estimator,
+        Norm(norm, problem.s),
+        problem.V.ufl_element().degree(),
+    )
     options, team = Options(solver_parameters), Team(problem.V.mesh(), ensemble)
     if options.needs_hierarchy:
         raise NotImplementedError(
@@ -113,30 +126,33 @@ def adapt(
             current_state(problem.statement).operator, theta, team.world
         )
     max_dofs = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
-    _check_reachable(problem, choice, tol)
+    if not target.rtol and norm == "L2":
+        _check_reachable(problem, choice, target.tol)
 
     reporter = Reporter(team.world, verbose)
-    settings = Settings(tol, scheme, estimator, balance, max_dofs, options, team, reporter)
+    settings = Settings(target, norm, scheme, estimator, balance, max_dofs, options, team, reporter)
     run = Run(fitted_problem(problem), settings, refinement)
     if checkpoint is not None:
-        run.keep_in(Checkpoint(checkpoint, problem, team, tol, f"{estimator!r} {choice}"))
+        run.keep_in(Checkpoint(checkpoint, problem, team, target, norm, f"{estimator!r} {choice}"))
     with announcing_compilation(team.world, verbose):
         solution = _loop(run, callback)
-    warn_of_polygon(problem, solution.u, tol, team.world)
+    warn_of_polygon(problem, solution.u, run.tol, team.world)
     return solution
 
 
-def _refinement(layers: Any, plain: Dorfler, estimator: Estimator) -> Refinement:
+def _refinement(
+    layers: Any, plain: Dorfler, estimator: Estimator, norm: Norm, degree: int
+) -> Refinement:
     if not (layers is None or isinstance(layers, bool | np.bool_)):
         raise TypeError(f"layers must be None, True or False, not {checks.brief(layers)}.")
     if layers or (layers is None and estimator.guarded and plain.theta < 1 and not plain.bisect):
-        return Layering(plain, bool(layers))
+        return Layering(plain, bool(layers), norm, degree)
     return plain
 
 
 def _loop(run: Run, callback: Callable[[Solution], Any] | None) -> Solution:
     """Solve and estimate, stop if that is enough, and else mark and refine."""
-    world, tol = run.settings.team.world, run.settings.tol
+    world, target = run.settings.team.world, run.settings.target
     run.begin()
     while True:
         if not run.is_solved:
@@ -147,7 +163,7 @@ def _loop(run: Run, callback: Callable[[Solution], Any] | None) -> Solution:
         if run.step.solution.converged:
             return run.step.solution
         if run.step.reason_to_stop:
-            shortfall = f"eta={run.step.solution.eta:.3g}, short of tol={tol:.3g}"
+            shortfall = f"eta={run.step.solution.eta:.3g}, short of {target.describe(run.tol)}"
             warn(world, f"adapt stopped at {shortfall}: {run.step.reason_to_stop}.")
             return run.step.solution
         run.refine()

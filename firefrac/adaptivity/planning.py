@@ -66,8 +66,8 @@ class Planner:
         The last mesh.
     across, along
         The two parts of each piece's squared error.
-    degree, s
-        Those of the space and of the power.
+    s, order
+        The ``power`` and the ``order`` of the error's norm.
     """
 
     def __init__(
@@ -77,11 +77,11 @@ class Planner:
         cut: Cut,
         across: np.ndarray,
         along: np.ndarray,
-        degree: int,
         s: float,
+        order: float,
     ) -> None:
         self.base, self.levels, self.comm = base, levels, base.mesh.comm
-        self.order, self.bend_order = 2 * degree + 2, min(4 * s + 2, 2 * degree + 2)
+        self.order, self.bend_order = 2 * order, min(4 * s + 2, 2 * order)
         self.count, parents = base.mesh.cell_set.size, cut.pieces.parents
         self.along = np.bincount(parents, along, self.count)
         self.squared = total(self.comm, across + along)

@@ -12,6 +12,7 @@ from ..meshes.cells import nodal_values
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
+from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem
 from ..problem.state import last_state
 from ..rational import Scheme
@@ -25,6 +26,7 @@ from .checkpoint import Checkpoint
 from .control import Trend
 from .layered import recall
 from .refinement import Aim, Refinement, Step
+from .target import Target
 
 #: The rational error aimed at by default, over the finite element error.
 BALANCE = 0.02
@@ -35,7 +37,8 @@ COLLECT_CELLS = 50_000
 class Settings(NamedTuple):
     """``adapt``'s checked arguments."""
 
-    tol: float
+    target: Target
+    norm: str
     scheme: Scheme | type[Scheme]
     estimator: Estimator
     balance: float
@@ -46,7 +49,13 @@ class Settings(NamedTuple):
 
 
 class Run:
-    """A problem on its current mesh, and what the meshes before it have shown."""
+    """A problem on its current mesh, and what the meshes before it have shown.
+
+    Attributes
+    ----------
+    tol
+        The error that meets the target, as of the last mesh.
+    """
 
     def __init__(
         self, problem: FractionalProblem, settings: Settings, refinement: Refinement
@@ -54,7 +63,8 @@ class Run:
         self.problem, self.settings, self._start = problem, settings, time.perf_counter()
         self._refinement = refinement
         operator = last_state(problem.statement).operator
-        self._degree, self._best_slope = operator.degree, -(operator.degree + 1) / operator.dim
+        self._order = Norm(settings.norm, problem.s).order(operator.degree)
+        self._best_slope, self.tol = -self._order / operator.dim, settings.target.tol
         self._history: list[Record] = []
         self._trend = Trend(self._best_slope)
         self._step: Step | None = None
@@ -80,9 +90,13 @@ class Run:
         assert solution.problem is not None and last.eta_fe is not None
         self.problem, self._history = solution.problem, solution.history[:-1]
         settings.reporter.line(f"resuming from mesh {len(self._history)} of the checkpoint")
+        if solution.norm != settings.norm:
+            self._history = []
+            return
+        self.tol = saved.tol
         # A mesh that may be the last is solved again, unless its saved estimate settles that. So is
         # one with flat cells, since the file does not say which of their edges to halve.
-        near_end = last.dofs >= settings.max_dofs or last.eta_fe < settings.tol
+        near_end = last.dofs >= settings.max_dofs or last.eta_fe < self.tol
         flat = recall(self.problem.V.mesh()) is not None or (
             settings.estimator.guarded
             and last_state(self.problem.statement).operator.geometry.any_flat
@@ -95,16 +109,17 @@ class Run:
         """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
         if not self.is_solved:
             with interrupts.deferred(self.settings.team.world):
-                self.problem = self._refinement.first_problem(self.problem, self.settings.tol)
+                self.problem = self._refinement.first_problem(self.problem, self.tol)
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
-        tol, _, estimator, _, max_dofs, options, team, reporter = self.settings
+        _, norm, _, estimator, _, max_dofs, options, team, reporter = self.settings
         with (
             interrupts.deferred(team.world),
-            Discretisation(self.problem, options, team, reporter, "sharp") as discrete,
+            Discretisation(self.problem, options, team, reporter, "sharp", norm) as discrete,
         ):
             estimate = self._balanced_solve(Assessment(discrete, estimator))
+            tol = self.tol
             converged = team.agree(estimate.value + discrete.eta_rational <= tol)
             causes = self._causes(discrete, estimate) if self._checkpoint or not converged else None
             solution = make_solution(discrete, estimate, self._start, self._history, tol)
@@ -122,7 +137,7 @@ class Run:
             self._trend.observe(self._history[-1].dofs, estimate.value, self._best_slope)
             reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
             if self._checkpoint and causes:
-                self._checkpoint.save(solution, causes.squares, self._trend)
+                self._checkpoint.save(solution, causes.squares, self._trend, discrete.size)
 
     def _causes(self, discrete: Discretisation, estimate: Estimate) -> Causes:
         guide = self._refinement.guide
@@ -132,16 +147,17 @@ class Run:
 
     def _balanced_solve(self, assessment: Assessment) -> Estimate:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""
-        discrete, tol, balance = assessment.discrete, self.settings.tol, self.settings.balance
+        discrete, target, balance = assessment.discrete, self.settings.target, self.settings.balance
         choice = SchemeChoice(self.settings.scheme, discrete.s)
         expected = self._trend.predict(self.problem.V.dim()) or discrete.least_error()
         while True:
             estimate = solve_and_estimate(assessment, choice, expected, balance)
-            if estimate.value <= max(tol, discrete.resolution):
-                # Halving all edges divides the error by 2^(p + 1) at best.
-                surprising = estimate.value < self._trend.estimate / 2 ** (self._degree + 2)
+            if estimate.value <= max(target.allowed(discrete.size, 0), discrete.resolution):
+                # Halving all edges divides the error by 2^order at best.
+                surprising = estimate.value < self._trend.estimate / 2 ** (self._order + 1)
                 estimate = assessment.confirmed(estimate, surprising)
             value = estimate.value
+            self.tol = tol = target.allowed(discrete.size, value)
             if discrete.finest_scheme or not value < tol < value + discrete.team.agree(
                 discrete.eta_rational
             ):
@@ -153,9 +169,9 @@ class Run:
         """Move the problem to the next mesh."""
         settings, last, self._start = self.settings, self._history[-1], time.perf_counter()
         if SchemeChoice(settings.scheme, self.problem.s).fixed:
-            goal = settings.tol - last.eta_rational
+            goal = self.tol - last.eta_rational
         else:
-            goal = settings.tol / (1 + min(settings.balance, BALANCE))
+            goal = self.tol / (1 + min(settings.balance, BALANCE))
         with interrupts.deferred(settings.team.world):
             aim = Aim(goal, settings.max_dofs, self._trend)
             problem = self._refinement.next_problem(self.step, aim)

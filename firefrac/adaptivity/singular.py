@@ -121,8 +121,11 @@ class _Sides:
         return self._across(np.where(smooth, 0, heights))
 
 
-def find_singular(state: MeshState, s: float, goal: float) -> Singular:
-    """Return the facets whose layers matter beside an error of ``goal``."""
+def find_singular(state: MeshState, s: float, order: float, goal: float) -> Singular:
+    """Return the facets whose layers matter beside an error of ``goal``.
+
+    ``s`` and ``order`` are the ``power`` and the ``order`` of the error's norm.
+    """
     operator, sides = state.operator, _Sides(state, s)
     comm, mesh = operator.comm, operator.mesh
     heights = sides.heights(sides.thickness)
@@ -132,7 +135,7 @@ def find_singular(state: MeshState, s: float, goal: float) -> Singular:
     if wanted > 0:
         least = highest_threshold(comm, heights.ravel(), errors.ravel(), wanted)
         # This is how the best number of layers follows their height.
-        shares = (heights / largest(comm, heights)) ** (1 / (operator.degree + 1.5))
+        shares = (heights / largest(comm, heights)) ** (1 / (order + 0.5))
         needs[sides.facets] = np.where(heights >= 0.99 * least, shares, 0)
     needs = internals.share(mesh.topology_dm, needs, MPI.MAX)
 
@@ -144,14 +147,16 @@ def find_singular(state: MeshState, s: float, goal: float) -> Singular:
     return Singular(needs, touching, total(comm, chosen))
 
 
-def layers_pay(state: MeshState, s: float, singular: Singular, causes: Causes, left: float) -> bool:
+def layers_pay(
+    state: MeshState, s: float, order: float, singular: Singular, causes: Causes, left: float
+) -> bool:
     """Return whether flat cells would save much, on the way to the share ``left`` of the error.
 
     The error of the cells at the layers falls slowly as they are halved, and the rest at the best
     rate. Levels take the place of the halvings that the former would need beyond the latter.
     """
     operator, squares, ring = state.operator, causes.squares, singular.touching.any(axis=1)
-    comm, dim, order = operator.comm, operator.dim, 2 * operator.degree + 2
+    comm, dim, order = operator.comm, operator.dim, 2 * order
     # A cell with just one vertex off the set tells which way is across.
     lying = np.count_nonzero(~singular.touching, axis=1) == 1
     heights = operator.geometry.heights.T

@@ -12,6 +12,7 @@ from ..support.parallel import total
 from .elliptic import EllipticOperator
 from .fields import Field, polynomial_degree, require_finite
 from .formula import Formula, Simplices
+from .points import Points
 from .survey import Survey
 
 #: A mean below this share of the data's size is put down to the mesh, and removed.
@@ -40,21 +41,30 @@ class Source:
     degree
         The degree of its quadrature rule.
     norm
-        Its L2 norm.
+        The L2 norm of ``expression``.
+    points
+        The Dirac sources beside that, or ``None``.
     """
 
     def __init__(
-        self, operator: EllipticOperator, expression: Any, misfit: Any = None, drift: Any = None
+        self,
+        operator: EllipticOperator,
+        expression: Any,
+        misfit: Any = None,
+        drift: Any = None,
+        points: Points | None = None,
     ) -> None:
         self.operator, self.misfit, self.expression = operator, misfit, expression
-        self.drift = drift
+        self.drift, self.points = drift, points
+        strengths = np.zeros(0) if points is None else points.strengths
+        self._bulk = abs(strengths).sum()
         own = polynomial_degree(expression)
         self.degree = max(2 * operator.degree + 4, own + max(own, operator.degree + 1))
         self.dx = self._measure(self.degree)
         self.mean = 0.0
         if operator.singular:
             self.volume = assemble(Constant(1.0) * self.dx)
-            self.mean = assemble(expression * self.dx) / self.volume
+            self.mean = (assemble(expression * self.dx) + strengths.sum()) / self.volume
             self.expression = expression - Constant(self.mean)
         # Subtracting even a zero keeps the compiler from simplifying a NaN away, as in sqrt(x)^2.
         self.norm = sqrt(abs(assemble((expression - Constant(self.mean)) ** 2 * self.dx)))
@@ -71,9 +81,11 @@ class Source:
         return Survey(Formula(self.expression, mesh), cells, degree, also=also)
 
     @classmethod
-    def checked(cls, operator: EllipticOperator, field: Field) -> "Source":
+    def checked(
+        cls, operator: EllipticOperator, field: Field, points: Points | None = None
+    ) -> "Source":
         """Make the source of a field, which must be finite."""
-        source = cls(operator, field.expression, field.misfit, field.drift)
+        source = cls(operator, field.expression, field.misfit, field.drift, points)
         require_finite(field.name, operator.comm, source.norm)
         return source
 
@@ -95,12 +107,14 @@ class Source:
         mean = self.mean + total(operator.comm, faults) + beyond[0] / self.volume
         # What the closer look found tells how much it may have missed.
         allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume) + beyond[1] / self.volume
+        allowed += 1e-12 * self._bulk / self.volume
         if not abs(mean) <= allowed + total(operator.comm, abs(faults)) / 4:
             raise mean_error(name, mean)
 
     def load(self, space: Any) -> np.ndarray:
         """Return its integrals against the owned basis functions of a space."""
-        return assemble(self.expression * TestFunction(space) * self.dx).dat.data_ro.copy()
+        load = assemble(self.expression * TestFunction(space) * self.dx).dat.data_ro.copy()
+        return load if self.points is None else load + self.points.load(space)
 
     def moments(self, degree: int) -> np.ndarray:
         """Return ``integrals[cell, node]`` against the broken polynomials of a degree."""

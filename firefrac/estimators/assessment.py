@@ -17,7 +17,9 @@ from . import saturation
 from .brackets import coefficient_bracket
 from .causes import Causes, find_causes
 from .corners import Corners, find_corners
+from .diracs import dirac_tails
 from .dirichlet import dirichlet_fit
+from .energy import local_squares
 from .estimator import ErrorField, Estimator, GapError
 from .oscillation import LOCKING_SKEW, data_fit
 from .thin_layers import thin_layers
@@ -117,18 +119,29 @@ class Assessment:
         blamed = gap.shares * (1 + gap.doubt) ** 2 * total(self.comm, effect)
         return whole, margin * gap.local, gap.doubt**2 * effect, blamed + margin * gap.local
 
+    def _squares(self, error: ErrorField, saturated: ErrorField) -> np.ndarray:
+        """Return the cells' squares of an error field with its safety factors."""
+        discrete, squares = self.discrete, local_squares(self.discrete, saturated)
+        if error.energy is None:
+            return squares
+        # The cells' stand-ins only share out the norm of the whole.
+        whole = error.energy / (total(self.comm, local_squares(discrete, error)) or 1)
+        degrees, exponent = (discrete.operator.degree, error.degree), self._corners.exponent
+        return squares * whole * saturation.energy_factor(*degrees, exponent, discrete.s) ** 2
+
     def _guarded(self, degree: int) -> Estimate:
         discrete, comm = self.discrete, self.comm
-        operator, s, lambda0 = discrete.operator, discrete.s, discrete.lambda0
+        operator, s, lambda0 = discrete.operator, discrete.norm.power, discrete.lambda0
         geometry, fit = operator.geometry, data_fit(discrete, degree)
         (error,) = self.estimator.error_fields(discrete, degree)
         field = saturation.saturated(discrete, error, fit, self._corners.exponent)
-        seen = meshed = field.squares(geometry)
+        seen = meshed = self._squares(error, field)
 
         margin = saturation.margin(operator.degree, degree) ** 2
         oscillation, locking = margin * fit.effect, margin * fit.locking
         layers = margin * thin_layers(discrete, error)
         boundary = margin * dirichlet_fit(discrete, degree).effect
+        tails = margin * dirac_tails(discrete, degree)
         narrow = unsure = blamed = np.zeros_like(seen)
         if error.gap is not None:
             seen, narrow, unsure, blamed = self._with_gap(field, error.gap, margin)
@@ -146,17 +159,17 @@ class Assessment:
         }
         # What the richer space misses of f may be parallel to what it shows. Only that of a jump
         # is orthogonal, and only once the mesh has the shape of u.
-        size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
-        settled = discrete.team.agree(total(comm, seen + oscillation) < (UNSETTLED * size) ** 2)
+        unsettled = (UNSETTLED * discrete.size) ** 2
+        settled = discrete.team.agree(total(comm, seen + oscillation) < unsettled)
         jumps, waves = oscillation * (fit.sharp & ~fit.narrow) * settled, oscillation * ~fit.sharp
         parts = [
-            seen + jumps + locking + layers + boundary + empty + narrow,
+            seen + jumps + locking + layers + boundary + empty + narrow + tails,
             evenly * discrete.rounding**2,
             oscillation - jumps,
             unsure,
         ]
         allowances["rounding is all that is left"] = parts[1]
-        others = boundary + empty
+        others = boundary + empty + tails
         if bracket := coefficient_bracket(discrete, self._corners.contacts):
             parts.append(margin * bracket.squares)
             others = others + margin * bracket.causes

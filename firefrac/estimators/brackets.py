@@ -20,6 +20,8 @@ from ..meshes.cells import cell_function, cell_integrals
 from ..powers.discretisation import Discretisation
 from ..support.parallel import anywhere, total
 from .comparison import Comparison
+from .energy import local_squares
+from .estimator import ErrorField
 
 #: A softened reaction or Robin coefficient keeps this share, since it may be all that fixes u.
 LEAST_SHARE = 1e-2
@@ -68,7 +70,7 @@ def _bracket(discrete: Discretisation, other: EllipticOperator) -> Bracket:
     with Comparison(discrete, other, degree) as comparison:
         change = comparison.difference()
     nodal = reference.broken_values(change, degree)
-    squares = reference.squared_norms(nodal, operator.dim, degree, operator.geometry.volumes)
+    squares = local_squares(discrete, ErrorField(nodal, degree))
     # Each cell takes the blame by the energy that its change adds to, or takes from, the solutions.
     names = ["diffusion", *["reaction"] * (operator.factors.reaction is not None)]
     names += ["robin"] * len(operator.robin)

@@ -13,6 +13,7 @@ from ..powers.discretisation import Discretisation
 from ..support.parallel import total
 from .comparison import SOLVE_ACCURACY, rough_terms
 from .directions import edge_surplus, leading_terms, level_edges, share_across, significant
+from .energy import local_squares
 from .estimator import ErrorField
 from .oscillation import DataFit
 
@@ -52,7 +53,9 @@ def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> fl
     faults = broken_function(operator.mesh, fit.faults, fit.degree)
     load = assemble(operator.mass(faults, TestFunction(operator.V), fit.degree)).dat.data_ro.copy()
     for stage in discrete.stages:
-        w, c, b = rough_terms(discrete, stage.terms.scheme.s, pencil.upper)
+        w, c, b = rough_terms(
+            discrete, stage.terms.scheme.s - discrete.norm.sigma / 2, pencil.upper
+        )
         tolerances = SOLVE_ACCURACY * estimate / (stage.gain * w)
         coordinates = solver.solve_terms(c, b, pencil.admit(load), tolerances, 0.1)
         effect = coordinates @ w @ solver.basis.vectors
@@ -65,7 +68,7 @@ def _fault_squares(discrete: Discretisation, fit: DataFit, estimate: float) -> n
     geometry, comm = discrete.operator.geometry, discrete.operator.comm
     if fit.faults is not None:
         faults = ErrorField(fit.faults, fit.degree).squares(geometry)
-        most = sqrt(total(comm, faults)) * discrete.lambda0**-discrete.s
+        most = sqrt(total(comm, faults)) * discrete.lambda0**-discrete.norm.power
         if discrete.team.agree(most > 0.1 * estimate):
             blame = np.sqrt(faults * geometry.volumes)
             return blame * _fault_effect(discrete, fit, estimate) ** 2 / total(comm, blame)
@@ -92,7 +95,7 @@ def find_causes(
     faults = _fault_squares(discrete, fit, sqrt(whole))
     # The part of the error that has travelled comes from where the richer space adds the most.
     surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
-    own = ErrorField(surplus, error.degree).squares(geometry)
+    own = local_squares(discrete, ErrorField(surplus, error.degree))
     local, rest = total(comm, own), whole - total(comm, faults + others)
     if rest < 0.99 * whole:  # and then rough data is the likelier source of all that has travelled
         rest = min(rest, 10 * local)

@@ -91,6 +91,8 @@ class Comparison(Owner):
         self._accuracy = SOLVE_ACCURACY
         if degree == operator.degree + 1:  # which the cells are marked by
             self._accuracy *= discrete.marking_thrift
+        if discrete.norm.sigma or discrete.source.points is not None:
+            self._accuracy /= 10  # since the solves' L2 errors then say little of what matters
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
         direct = (
             lower.direct and capacity(space) > 0 and not (richer and needs_lines(operator, degree))
@@ -167,8 +169,9 @@ class Comparison(Owner):
         loads = discrete.load, discrete.load
         if data is not None:
             form = self.operator.mass(data, TestFunction(pencil.space), self.degree)
-            loads = discrete.load, assemble(form).dat.data_ro
-        scale = max(discrete.expected, discrete.resolution)
+            load, points = assemble(form).dat.data_ro, discrete.source.points
+            loads = discrete.load, load if points is None else load + points.load(pencil.space)
+        scale = max(discrete.expected, discrete.resolution) / discrete.reach
         for stage in discrete.stages:
             solution, error = self._power(stage.terms.scheme.s, loads, scale / stage.gain, observe)
             if stage is not discrete.stages[-1]:

@@ -10,6 +10,7 @@ from ..powers.discretisation import Discretisation
 from ..problem.state import last_state
 from .comparison import Comparison
 from .dirichlet import dirichlet_fit
+from .energy import squared_energy
 from .estimator import ErrorField, Estimator
 from .gap import GapEffect
 from .oscillation import data_fit
@@ -34,4 +35,7 @@ class Enriched(Estimator):
             effect = GapEffect(comparison, gap) if gap else None
             error = comparison.difference(data.projection, boundary.values, effect)
             beyond = effect.result() if effect else None
-        return [ErrorField(reference.broken_values(error, degree), degree, beyond)]
+            energy = None
+            if sigma := discrete.norm.sigma:
+                energy = squared_energy(comparison.solver, error.dat.data_ro, sigma)
+        return [ErrorField(reference.broken_values(error, degree), degree, beyond, energy)]

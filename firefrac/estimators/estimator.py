@@ -36,11 +36,13 @@ class ErrorField(NamedTuple):
     """An approximation of the error: the broken polynomials ``nodal[owned cell, node]``.
 
     They are of the error on the meshed domain. ``gap`` has what the true domain adds.
+    ``energy`` is their squared energy norm, if that is the norm asked for.
     """
 
     nodal: np.ndarray
     degree: int
     gap: GapError | None = None
+    energy: float | None = None
 
     def squares(self, geometry: CellGeometry) -> np.ndarray:
         """Return its squared L2 norm on each cell."""

@@ -213,6 +213,6 @@ def data_fit(discrete: Discretisation, degree: int) -> DataFit:
     """Return the fit of a problem's f, made once."""
     if (DataFit, degree) not in discrete.cache:
         discrete.cache[DataFit, degree] = DataFit(
-            discrete.source, degree, discrete.s, discrete.lambda0
+            discrete.source, degree, discrete.norm.power, discrete.lambda0
         )
     return discrete.cache[DataFit, degree]

@@ -44,6 +44,11 @@ def corner_factor(degree: int, richer: int, exponent: float) -> float:
     return 1 / (1 - (degree / richer) ** (4 * exponent))
 
 
+def energy_factor(degree: int, richer: int, exponent: float, sigma: float) -> float:
+    """Return the factor of the energy norm at a corner, where k = alpha + 1 - s."""
+    return (1 - (degree / richer) ** (4 * (exponent + 1 - sigma))) ** -0.5
+
+
 def _layer_vertices(discrete: Discretisation, fit: DataFit) -> np.ndarray:
     """Flag the cells' vertices that lie on a Dirichlet or Robin boundary, or on a jump in data."""
     operator, dim = discrete.operator, discrete.operator.dim
@@ -96,7 +101,7 @@ def _layer_powers(discrete: Discretisation, fit: DataFit) -> tuple[np.ndarray, n
         across = np.maximum(geometry.heights[:, cells].min(axis=0) ** -2.0 - 4 * depths**-2.0, 0)
         others = others + geometry.flat[cells] * pi**2 * across
     own = (pi * (operator.degree + 1) / (2 * depths)) ** 2
-    return cells, discrete.s * own / (own + others)
+    return cells, discrete.norm.power * own / (own + others)
 
 
 def saturated(

@@ -99,5 +99,8 @@ def thin_layers(discrete: Discretisation, error: ErrorField) -> np.ndarray:
         squares += _on_boundary(operator, field, frequencies, free)
     if any_thin:
         squares += (thin & free) * _inside(operator, field, frequencies)
+    if sigma := discrete.norm.sigma:
+        resolved = (degree**2 / geometry.heights.max(axis=0)) ** 2
+        squares *= (2 * np.maximum(frequencies, resolved)) ** sigma
     # A power below 1 lowers the layer, except in the lifting.
     return max(discrete.s, discrete.s**2, discrete.lifting is not None) * squares

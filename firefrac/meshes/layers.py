@@ -133,15 +133,18 @@ class Base:
         vertices, dim = self._closure[:, : self.dim + 1], self.dim
         if dim == 1:
             return np.zeros(vertices.shape, dtype=bool)
+        count = self.mesh.geometric_dimension
         flags = entities(dim)[-2 - dim : -1][self._sides]
         points = vertices[self._cells][flags].reshape(-1, dim)
-        corners = self._corners[self._cells][flags].reshape(len(points), dim, -1)
+        corners = self._corners[self._cells][flags].reshape(len(points), dim, count)
         edges = corners[:, 1:] - corners[:, :1]
         grams = edges @ edges.swapaxes(1, 2)
         duals, areas = np.linalg.solve(grams, edges), np.sqrt(np.linalg.det(grams))
         # Within a plane set, the facets pull a vertex equally in all directions.
         pulls = areas[:, None, None] * np.append(-duals.sum(axis=1, keepdims=True), duals, axis=1)
-        planes = (edges.swapaxes(1, 2) @ duals).reshape(len(points), 1, -1).repeat(dim, axis=1)
+        planes = (
+            (edges.swapaxes(1, 2) @ duals).reshape(len(points), 1, count**2).repeat(dim, axis=1)
+        )
 
         def summed(values: np.ndarray) -> np.ndarray:
             sums = (np.bincount(points.ravel(), x.ravel(), len(self.depths)) for x in values)

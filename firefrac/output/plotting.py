@@ -171,6 +171,7 @@ def draw_convergence(
     world: MPI.Comm,
     path: File = None,
     axes: Any = None,
+    norm: str = "L2",
 ) -> Any:
     """Draw estimates against dofs, and the slope ``rate`` beside the last, unless it is NaN."""
 
@@ -182,7 +183,7 @@ def draw_convergence(
             last = np.array(dofs[-4:])
             fit = 1.5 * estimates[-1] * (last / last[-1]) ** rate
             axes.loglog(last, fit, "k--", linewidth=1, label=f"fitted rate {rate:.2f}")
-        axes.set(xlabel="dofs", ylabel="L2 error", title="Convergence")
+        axes.set(xlabel="dofs", ylabel=f"{norm} error", title="Convergence")
         axes.grid(alpha=0.3)
         axes.legend()
 

@@ -48,10 +48,13 @@ class FractionalProblem:
         ``shape`` is a UFL expression in the coordinates that is zero on it, or a function from an
         (n, d) array of points to the nearest points on it. The default is a Netgen mesh's own
         shapes. ``{}`` says that the mesh itself is the domain.
+    point_sources
+        ``[(point, strength), ...]``: Dirac sources to add to ``f``. All ranks give the whole list.
+        A strength is a number or a ``Constant``.
 
     Attributes
     ----------
-    V, f, s, bcs, diffusion, reaction, robin
+    V, f, s, bcs, diffusion, reaction, robin, point_sources
         The arguments, on the problem's own mesh. They are read-only.
     """
 
@@ -67,8 +70,11 @@ class FractionalProblem:
         robin: Any = None,
         lambda0: float | None = None,
         geometry: Any = None,
+        point_sources: Any = None,
     ) -> None:
-        statement = Statement.checked(V, f, s, bcs, diffusion, reaction, robin, lambda0)
+        statement = Statement.checked(
+            V, f, s, bcs, diffusion, reaction, robin, lambda0, point_sources
+        )
         self.statement = statement.with_geometry(geometry)
         current_state(self.statement)  # which checks the values
 
@@ -110,6 +116,10 @@ class FractionalProblem:
     def robin(self) -> dict[Any, Any]:
         robin = last_state(self.statement).operator.robin
         return {name: c.expression for c in robin for name in c.condition.ids}
+
+    @property
+    def point_sources(self) -> list[tuple[tuple[float, ...], Any]]:
+        return list(self.statement.point_sources)
 
     def __repr__(self) -> str:
         return f"<FractionalProblem: s={self.s:g}, {last_state(self.statement).operator.summary}>"

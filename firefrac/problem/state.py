@@ -9,6 +9,7 @@ from pyadjoint import stop_annotating
 
 from ..data.elliptic import EllipticOperator
 from ..data.fields import Field
+from ..data.points import Points
 from ..data.source import Source
 from ..geometry.bound import ShapedBound
 from ..geometry.contact import Contact
@@ -53,7 +54,10 @@ def _keep(
     statement: Statement, bound: SpectralBound, stamps: tuple[Stamp, ...], check_mean: bool
 ) -> MeshState:
     field = Field("f", statement.f, statement.V, nested=statement.nested())
-    source = Source.checked(bound.operator, field)
+    exact = check_mean and not statement.geometry
+    source = Source.checked(
+        bound.operator, field, Points.on(bound.operator, statement.point_sources, exact)
+    )
     state = MeshState(bound.operator, bound, field, source, stamps)
     if check_mean and state.operator.singular:
         beyond = state.gap.integral(source.expression, source.degree) if state.gap else (0.0, 0.0)

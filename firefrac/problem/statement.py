@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry
 from pyadjoint import no_annotations
 
 from ..data.boundary import Stated, checked_bcs, checked_robin, read_bc
 from ..data.fields import as_expression, as_number, functions_on, rehomed, terminals
+from ..data.points import PointSource, checked_point_sources
 from ..geometry.netgen import netgen_pieces
 from ..geometry.shapes import Piece, checked_geometry
 from ..meshes.checks import check_space
@@ -58,6 +60,7 @@ class Statement:
     robin: tuple[Stated, ...]
     lambda0: Any
     geometry: tuple[Piece, ...] | None = None
+    point_sources: tuple[PointSource, ...] = ()
     ancestral: tuple[Function, ...] = ()
     placement: Stamp = ()
 
@@ -73,6 +76,7 @@ class Statement:
         reaction: Any,
         robin: Any,
         lambda0: Any,
+        point_sources: Any = None,
     ) -> "Statement":
         """Make a statement of a user's arguments, and check all that is not a value."""
         _checked_power(s)
@@ -86,6 +90,7 @@ class Statement:
             as_expression("reaction", reaction),
             checked_robin(V.mesh(), robin),
             lambda0,
+            point_sources=checked_point_sources(V.mesh(), point_sources),
         )
 
     @no_annotations
@@ -124,7 +129,8 @@ class Statement:
         values = (value for _, value in (*dirichlet, *self.robin))
         shapes = (c for piece in self.geometry or () for c in piece.shape.constants())
         operator = identities, stamp(self.diffusion, self.reaction, *values, *shapes)
-        return _placement(self.V, ()), operator, stamp(self.f)
+        varying = (q for _, q in self.point_sources if isinstance(q, ufl.core.expr.Expr))
+        return _placement(self.V, ()), operator, stamp(self.f, *varying)
 
     def on(self, mesh: MeshGeometry) -> "Statement":
         """Return the statement on a refinement of its mesh. Only Functions keep the old one."""

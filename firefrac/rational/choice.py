@@ -1,7 +1,7 @@
 """The argument ``scheme``."""
 
 import zlib
-from math import ceil, isclose, isinf
+from math import ceil, floor, isclose, isinf, log
 
 from .bp import BP
 from .bura import BURA
@@ -13,6 +13,8 @@ from .scheme import Scheme
 INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
 #: No scheme is chosen with an error above this share of lambda0^-s.
 COARSEST = 0.1
+#: The least relative error, and the widest spectrum, that a scheme is made for.
+FINEST, WIDEST = 2.0**-33, 4.0**33
 #: No scheme can follow a smaller power than this to infinity. After a whole power, none needs to.
 LEAST_REST = 0.05
 
@@ -32,6 +34,17 @@ def rational_error(scheme: Scheme, lambda0: float, whole: int) -> float:
     # Past its interval, Q and lam^-s both fall and stay positive, and the whole power damps them.
     inside = scheme.relative_error * lambda0 ** -(whole + scheme.s)
     return max(inside, (1 + scheme.relative_error) * scheme.upper ** -(whole + scheme.s))
+
+
+def _span(lower: float, upper: float) -> float:
+    """Return a round ratio that covers a spectrum, so that meshes can share their schemes."""
+    return 4.0 ** ceil(log(max(upper / lower, 4), 4))
+
+
+def relative_error(scheme: Scheme, lower: float, upper: float) -> float:
+    """Return the most of |Q(lam) lam^s - 1| on a spectrum."""
+    parts = scheme.weights, scheme.reactions, scheme.diffusions, scheme.constant
+    return RelativeScheme(scheme.s, *parts, shift=0, lower=lower, upper=upper).relative_error
 
 
 class SchemeChoice:
@@ -94,3 +107,13 @@ class SchemeChoice:
             if isinf(failure.reachable):
                 raise
             return self.family.for_error(self.power, failure.reachable, lambda0)
+
+    def select_relative(self, rtol: float, lower: float, upper: float) -> Scheme:
+        """Return the coarsest scheme with a relative error on a spectrum, or else the finest.
+
+        In place of BURA, that is the best approximation in the relative sense.
+        """
+        if self.family is not BURA:
+            return self.select(rtol * upper**-self.power, 1, lower)
+        rtol = 2.0 ** floor(log(min(max(rtol, FINEST), COARSEST), 2))
+        return relative_scheme(self.power, 0, lower, lower * min(_span(lower, upper), WIDEST), rtol)

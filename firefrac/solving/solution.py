@@ -114,6 +114,8 @@ class Solution:
         Whether ``adapt`` reached ``tol``. After ``solve`` it is true.
     history
         A :class:`History`.
+    norm
+        The norm that all errors are in: ``"L2"`` or ``"energy"``.
     """
 
     u: Function
@@ -122,10 +124,11 @@ class Solution:
     scheme: Scheme
     converged: bool
     history: History
+    norm: str = "L2"
 
     @property
     def eta(self) -> float | None:
-        """The estimated L2 error, ``eta_fe + eta_rational``; ``None`` without an estimator."""
+        """The estimated error, ``eta_fe + eta_rational``; ``None`` without an estimator."""
         return self.history[-1].eta
 
     @property
@@ -146,7 +149,7 @@ class Solution:
         return (
             f"Solution on {last.cells} cells with {last.dofs} dofs and {last.terms} terms"
             f"{'' if self.converged else ' (tolerance not reached)'}\n"
-            f"  estimated L2 error {_scientific(self.eta)}"
+            f"  estimated {self.norm} error {_scientific(self.eta)}"
             f" = {_scientific(self.eta_fe)} (finite elements)"
             f" + {_scientific(self.eta_rational)} (rational)\n"
             f"  {meshes} mesh{'es' * (meshes > 1)} in {sum(r.seconds for r in self.history):.2f} s"
@@ -225,4 +228,4 @@ class Solution:
             for name in ("dofs", "eta", "eta_rational")
         )
         rate, world = self.history.rate(), self.history.comm
-        return draw_convergence(dofs, estimates, rational_parts, rate, world, path, axes)
+        return draw_convergence(dofs, estimates, rational_parts, rate, world, path, axes, self.norm)

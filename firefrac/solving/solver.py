@@ -14,6 +14,7 @@ from ..meshes.cells import cell_count, cell_function
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
+from ..powers.norms import checked_norm
 from ..problem.problem import FractionalProblem, require_problem
 from ..problem.state import current_state
 from ..rational import BURA, Scheme
@@ -35,14 +36,19 @@ NOTABLE_ROUNDING = 1e-6
 DEFAULT_ESTIMATOR = Enriched()
 
 
-def check_estimator(estimator: object, problem: FractionalProblem) -> None:
-    """Raise unless the argument ``estimator`` can serve a problem."""
+def check_estimator(estimator: object, problem: FractionalProblem, norm: Any = "L2") -> None:
+    """Raise unless the argument ``estimator`` can serve a problem, in the argument ``norm``."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
             "estimator must be an instance, such as BankWeiser() or Enriched(), "
             f"not {brief(estimator)}."
         )
-    estimator.check(current_state(problem.statement).operator)
+    state, measure = current_state(problem.statement), checked_norm(norm, problem.s)
+    if not estimator.guarded and (measure.sigma or problem.point_sources):
+        what = 'norm="energy"' if measure.sigma else "point_sources"
+        raise NotImplementedError(f"{estimator!r} knows nothing of {what}: use Enriched().")
+    measure.check(state)
+    estimator.check(state.operator)
 
 
 def solve_and_estimate(
@@ -84,20 +90,20 @@ def make_solution(
         discrete.scheme,
         converged,
         History([*earlier, record], world),
+        discrete.norm.name,
     )
 
 
 def _warn_of_doubts(
     discrete: Discretisation, choice: SchemeChoice, estimate: Estimate | None
 ) -> None:
-    world, most = discrete.team.world, discrete.source.norm * discrete.lambda0**-discrete.s
+    world, most = discrete.team.world, discrete.data_norm * discrete.lambda0**-discrete.norm.power
     if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
         warn(
             world,
             f"s={discrete.s:g} is too small for any scheme: "
             f"the rational error is up to {discrete.eta_rational:.2g}.",
         )
-    size = discrete.team.agree(discrete.pencil.norm(discrete.u.dat.data_ro))
     if estimate is not None and estimate.doubt:
         warn(
             world,
@@ -105,7 +111,7 @@ def _warn_of_doubts(
             "refine the mesh, or call adapt.",
         )
     elif discrete.rounding > max(
-        NOTABLE_ROUNDING * size, estimate.value if estimate else discrete.expected
+        NOTABLE_ROUNDING * discrete.size, estimate.value if estimate else discrete.expected
     ):
         warn(
             world,
@@ -119,6 +125,7 @@ def solve(
     *,
     scheme: Scheme | type[Scheme] = BURA,
     estimator: Estimator | None = DEFAULT_ESTIMATOR,
+    norm: str = "L2",
     solver_parameters: Mapping[str, Any] | None = None,
     ensemble: Ensemble | None = None,
     verbose: bool = True,
@@ -137,6 +144,8 @@ def solve(
         matter beside the finite element error.
     estimator
         :class:`Enriched`, :class:`BankWeiser`, or ``None`` for no estimate.
+    norm
+        ``"L2"``, or ``"energy"`` to measure the error e as the L2 norm of L^(s/2) e.
     solver_parameters
         PETSc options for the parametric problems, as a Firedrake dictionary.
     ensemble
@@ -161,7 +170,9 @@ def solve(
         check_taped(problem.statement)
     choice, team = SchemeChoice(scheme, problem.s), Team(problem.V.mesh(), ensemble)
     if estimator is not None:
-        check_estimator(estimator, problem)
+        check_estimator(estimator, problem, norm)
+    elif (measure := checked_norm(norm, problem.s)).sigma:
+        measure.check(current_state(problem.statement))
     options, reporter = Options(solver_parameters), Reporter(team.world, verbose)
     # A scheme made for a lambda0 is of no use below it, so a quick bound would not do.
     sharp = isinstance(scheme, BURA)
@@ -169,7 +180,9 @@ def solve(
         stop_annotating(),
         interrupts.deferred(team.world),
         announcing_compilation(team.world, verbose),
-        Discretisation(problem, options, team, reporter, "sharp" if sharp else "quick") as discrete,
+        Discretisation(
+            problem, options, team, reporter, "sharp" if sharp else "quick", norm
+        ) as discrete,
     ):
         expected, estimate = discrete.least_error(), None
         if estimator is None:

@@ -13,12 +13,12 @@ from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..powers.engine import Factor
 from ..problem.problem import FractionalProblem, require_problem
-from ..problem.state import current_state
 from ..rational import Scheme
 from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from ..support.reporting import Reporter
 from ..support.taping import refuse_tape
+from .solver import check_estimator
 
 #: The accuracy of each term's solution, relative to the most that it can be.
 ACCURACY = 1e-12
@@ -72,7 +72,7 @@ def terms(
     if not isinstance(scheme, Scheme) or not isinstance(estimator, BankWeiser):
         raise TypeError("terms takes a scheme such as solution.scheme, and a BankWeiser estimator.")
     refuse_tape("firefrac.terms")
-    estimator.check(current_state(problem.statement).operator)
+    check_estimator(estimator, problem)
     return _terms(problem, SchemeChoice(scheme, problem.s), estimator, Options(solver_parameters))
 
 

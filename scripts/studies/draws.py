@@ -20,7 +20,8 @@ from firedrake import (
 
 import firefrac
 
-from .separable import Jump, Peak, Product, Separable, Wave, lowest_eigenvalue
+from .separable import Jump, Peak, Product, Separable, Wave, dirac, lowest_eigenvalue
+from .series import Series
 
 #: The dofs limit of a run, by dimension.
 MAX_DOFS = {1: 3000, 2: 20_000, 3: 6000}
@@ -42,6 +43,10 @@ class Draw:
         What the data is: smooth, wavy, peaked or jumping.
     tightness
         Where the tolerance lies, from 0 for the loosest to 1 for the tightest.
+    points, norm, layers
+        The arguments ``point_sources``, ``norm`` and ``layers``.
+    relative
+        Whether the tolerance is given as ``rtol``.
     """
 
     seed: int
@@ -57,6 +62,10 @@ class Draw:
     kind: str
     data: tuple[Product, ...]
     tightness: float
+    points: tuple[tuple[tuple[float, ...], float], ...] = ()
+    norm: str = "L2"
+    layers: bool | None = None
+    relative: bool = False
 
     def __str__(self) -> str:
         return f"seed {self.seed} problem {self.index}"
@@ -102,12 +111,16 @@ class Draw:
             f"{self.diagonal and ' ' + self.diagonal}, P{self.degree}, s {self.s:.3g}, "
             f"Dirichlet ({show(self.dirichlet)}), diffusion ({show(self.diffusion)}), "
             f"reaction {self.reaction:.3g}, {self.kind} f = {data}"
+            + "".join(f" + {q:.3g} at ({show(x)})" for x, q in self.points)
+            + f", {self.norm}, layers {self.layers}, {'rtol' if self.relative else 'tol'}"
         )
 
-    def truth(self) -> Separable:
+    def truth(self) -> Separable | Series:
         """Return the reference solution."""
         data = [product for product in self.data if product[0]]
-        return Separable(self.sides, data, self.s, self.dirichlet, self.diffusion, self.reaction)
+        data += [dirac(self.sides, *source) for source in self.points]
+        kind = Series if self.norm == "energy" else Separable
+        return kind(self.sides, data, self.s, self.dirichlet, self.diffusion, self.reaction)
 
     def problem(self, comm: Any = COMM_WORLD) -> firefrac.FractionalProblem:
         """Return the problem on its first mesh."""
@@ -128,6 +141,7 @@ class Draw:
             bcs=DirichletBC(V, 0, self.dirichlet) if self.dirichlet else None,
             diffusion=Constant(np.diag(self.diffusion) if self.dim > 1 else self.diffusion[0]),
             reaction=Constant(self.reaction),
+            point_sources=self.points,
         )
 
 
@@ -155,7 +169,7 @@ def draw(seed: int, index: int) -> Draw:
 
     kind = str(rng.choice(["smooth", "wavy", "peaked", "jumping"], p=[0.2, 0.25, 0.3, 0.25]))
     size = 10 ** rng.uniform(-6, 6) if rng.random() < 0.5 else 1.0
-    return Draw(
+    plain = Draw(
         seed,
         index,
         sides=tuple((scale * rng.permutation(sides)).tolist()),
@@ -170,6 +184,27 @@ def draw(seed: int, index: int) -> Draw:
         data=tuple((size * a, tuple(factors)) for a, factors in _data(rng, kind, cells)),
         tightness=_share(rng),
     )
+    return _with_options(plain, rng, size)
+
+
+def _with_options(plain: Draw, rng: np.random.Generator, size: float) -> Draw:
+    """Return a problem that may have point sources, or be measured or refined in another way."""
+    dim, chance = plain.dim, rng.random(4)
+    drawn = replace(plain, relative=bool(chance[0] < 0.3), layers=True if chance[1] < 0.3 else None)
+    # Nearer to d / 4 no mesh would make much of the error go away.
+    if chance[2] < 0.35 and plain.s > dim / 4 + 0.08:
+        places = rng.random((rng.integers(1, 5), dim))
+        on_lines = np.rint(places * plain.cells) / plain.cells
+        places = np.where(rng.random(places.shape) < 0.3, on_lines, places)
+        if rng.random() < 0.3:  # a tight cluster
+            places = (places[0] + (places - places[0]) * 1e-4 ** rng.random()).clip(0, 1)
+        strengths = size * math.prod(plain.sides) * rng.choice([1, 1, -1, 0.1], len(places))
+        points = zip(map(tuple, (places * plain.sides).tolist()), strengths.tolist())
+        return replace(drawn, points=tuple(points))
+    # The series has too few modes for peaks, and in 3D for waves.
+    if chance[3] < 0.35 and plain.kind != "peaked" and (dim < 3 or plain.kind != "wavy"):
+        return replace(drawn, norm="energy")
+    return drawn
 
 
 def kept(seed: int) -> Iterator[Draw]:

@@ -14,6 +14,7 @@ from firefrac.meshes import reference
 from firefrac.meshes.cells import cell_values, cell_volume, nodal_values
 
 from .sampling import integrate
+from .series import Series
 
 #: A function of ``points[n, dim]``.
 Truth = Callable[[np.ndarray], np.ndarray]
@@ -94,8 +95,11 @@ def true_error(u: Any, truth: Truth, budget: float = 3e5) -> float:
 
     Boundary layers lie within cells, so the cells with most error are integrated again, in pieces.
     That cannot find a narrow peak. A truth that has ``nests``, as ``Separable`` does, says where
-    to look, and then the result is right to about 1% however thin its features are.
+    to look, and then the result is right to about 1% however thin its features are. For a
+    ``Series``, the distance is in the energy norm.
     """
+    if isinstance(truth, Series):
+        return truth.error(u)
     if hasattr(truth, "nests"):
         return _sampled_error(u, truth, budget / 3)  # well-placed points go further
     mesh, element = u.function_space().mesh(), u.ufl_element()

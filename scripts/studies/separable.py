@@ -13,7 +13,7 @@ from scipy.special import gamma
 from .rods import FINEST, Factor, Jump, Peak, Wave, panels, temperature
 from .sampling import Nest
 
-__all__ = ["Jump", "Peak", "Product", "Separable", "Wave"]
+__all__ = ["Jump", "Peak", "Product", "Separable", "Wave", "dirac"]
 
 #: An amplitude, and for each axis a factor, as a function of the coordinate over the side.
 Product = tuple[float, Sequence[Factor]]
@@ -22,6 +22,17 @@ Product = tuple[float, Sequence[Factor]]
 STEP = 0.42
 #: The degree of the tables on each panel.
 DEGREE = 15
+#: The width, over the side, of the peaks that stand for point sources.
+DIRAC_WIDTH = 1e-12
+
+
+def dirac(sides: Sequence[float], point: Sequence[float], strength: float) -> Product:
+    """Return a point source, as the heat kernel at a time that no mesh can tell from zero."""
+    volume = np.prod(np.multiply(sides, np.sqrt(2 * np.pi) * DIRAC_WIDTH))
+    ends = sum(x in (0, side) for x, side in zip(point, sides))  # where half of a peak lies outside
+    return 2**ends * strength / volume, [
+        Peak(x / side, DIRAC_WIDTH) for x, side in zip(point, sides)
+    ]
 
 
 class Separable:

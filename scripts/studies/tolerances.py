@@ -12,12 +12,13 @@ from firefrac.meshes.cells import nodal_values
 from .draws import MARGIN, Draw
 from .exact import true_error
 from .separable import Separable
+from .series import Series
 
 #: A tolerance is this many times a true error, which leaves room for an estimate's caution.
 SLACK = 2
 
 
-def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable) -> float:
+def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable | Series) -> float:
     """Return the tolerance of a draw.
 
     The tightest is ``SLACK`` times the least true error on a few meshes, made without an estimate,
@@ -28,7 +29,7 @@ def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable) -> float
 
     def error(on: FractionalProblem) -> float:
         with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
-            solution = firefrac.solve(on, estimator=None, verbose=False)
+            solution = firefrac.solve(on, estimator=None, norm=draw.norm, verbose=False)
         return min(true_error(solution.u, truth, 6e4), truth.norm)
 
     first = least = error(problem)
@@ -41,7 +42,7 @@ def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable) -> float
         finer = [_uniform(start, most) for start in starts]
         least = min([first] + [error(on) for on in finer if on is not problem])
     floor = truth.norm * max(1e-6, 10 * np.finfo(float).eps * draw.condition)
-    tightest = max(SLACK * least, floor)
+    tightest = max(SLACK * least, floor, 4 * getattr(truth, "tail", 0))
     loosest = max(loosest, tightest)
     return float(loosest * (tightest / loosest) ** draw.tightness)
 

@@ -102,7 +102,7 @@ def test_random_turned_boxes_with_jumps_reactions_and_natural_sides(seed):
 def singular_lines(problem):
     """Return the x of the vertical facets with layers, and the y of the horizontal ones."""
     mesh = problem.V.mesh()
-    needs = find_singular(state(problem), problem.s, 1e-5).needs
+    needs = find_singular(state(problem), problem.s, 2, 1e-5).needs
     cells, sides = np.nonzero(needs[cell_facets(mesh)])
     ends = nodal_values(mesh.coordinates)[cells[:, None], (sides[:, None] + [1, 2]) % 3]
     level = ends[:, 0] == ends[:, 1]
@@ -233,3 +233,12 @@ def test_a_window_shows_a_layer(folder):
     ):
         with pytest.raises(error, match="window"):
             solution.plot(window=window)
+
+
+@pytest.mark.parallel([3, 4])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_ranks_without_cells_or_without_layers(dim):
+    V = FunctionSpace(box(dim, 1), "CG", 2)
+    problem = firefrac.FractionalProblem(V, 1, 0.1, DirichletBC(V, 0, 1))
+    truth = Separable([1] * dim, [(1, [Wave()] * dim)], 0.1, [1])
+    check(adapt(problem, 1e-3, layers=True), truth, 1e-3, 2_000)

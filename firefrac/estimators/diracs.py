@@ -1,0 +1,88 @@
+"""What even the richer space misses of the solution at a point source.
+
+A Dirac source holds all waves alike, and a space of degree q those up to a wave number of about
+q / h. By Weyl's law the rest has the squared norm
+
+    integral over |k| > q / h of (k^2 + r)^(-2 s) dk / (2 pi)^d,
+
+in the metric of the diffusion. It is finite only for s > d / 4, and near that it is nearly all of
+the error.
+"""
+
+from math import gamma, pi
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import betainc
+
+from ..data.elliptic import EllipticOperator
+from ..data.points import Points
+from ..meshes.cells import at_vertices
+from ..meshes.edges import ENDS
+from ..powers.discretisation import Discretisation
+from ..support import internals
+
+#: A space of degree q on cells of size h is taken to hold the wave numbers up to this times q / h.
+CUT_OFF = 2.5
+
+
+def _beyond(waves: np.ndarray, reactions: np.ndarray, s: float, dim: int) -> np.ndarray:
+    """Return Weyl's integral above some wave numbers."""
+    a, b, reactions = 2 * s - dim / 2, dim / 2, np.maximum(reactions, 1e-8 * waves**2)
+    whole = gamma(a) / gamma(2 * s) / (4 * pi) ** b
+    return whole * reactions**-a * betainc(a, b, reactions / (reactions + waves**2))
+
+
+def _reflections(operator: EllipticOperator) -> np.ndarray:
+    """Return how many times a natural boundary at each cell concentrates a source's waves."""
+    geometry, dim, mesh = operator.geometry, operator.dim, operator.mesh
+    count = mesh.cell_set.size
+    shares = np.full((count, dim + 1), 0.5)
+    if dim > 1:
+        gram, (i, j) = geometry.gradient_products(np.arange(count)), ENDS[dim].T
+        angles = np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
+        # The facets opposite to the other vertices meet at a vertex.
+        meeting = (ENDS[dim][:, :, None] != np.arange(dim + 1)).all(axis=1)
+        shares = (angles @ meeting - (dim - 2) * pi) / (2 * (dim - 1) * pi)
+    held = operator.dirichlet_points[internals.cell_closure(mesh)[:count, : dim + 1]]
+    return 1 / np.where(held, 1, at_vertices(mesh, shares, np.add)).clip(1e-4, 1).min(axis=1)
+
+
+def _in_company(
+    points: Points, waves: np.ndarray, roots: np.ndarray, reactions: np.ndarray, s: float, dim: int
+) -> np.ndarray:
+    """Return the integral for each source, counting those within a wavelength as if at one place.
+
+    ``roots`` takes lengths in the metric to ordinary ones.
+    """
+    # Once kernels flush subnormal numbers to zero, a tree with coordinates of 0 may crash.
+    places = points.places - points.places.min(axis=0) + (np.ptp(points.places) or 1)
+    tree, sums = KDTree(places), _beyond(waves, reactions, s, dim)
+    rows = np.arange(len(waves))
+    for _ in range(60):
+        reaches = 2 * roots[rows] / waves[rows]
+        others = tree.query_ball_point(places[points.rows[rows]], reaches, return_length=True) - 1
+        rows, others = rows[others > 0], others[others > 0]
+        if not len(rows):
+            break
+        near, far = (_beyond(k * waves[rows], reactions[rows], s, dim) for k in (1, 2))
+        sums[rows] += others * (near - far)
+        waves = 2 * waves
+    return sums
+
+
+def dirac_tails(discrete: Discretisation, degree: int) -> np.ndarray:
+    """Return the squared error, on each cell, that a space of some degree leaves at the sources."""
+    operator, points = discrete.operator, discrete.source.points
+    geometry, dim = operator.geometry, operator.dim
+    if points is None:
+        return np.zeros(len(geometry.volumes))
+    # On an interface a source sees both materials, and the softer holds more waves.
+    densities = np.repeat((geometry.measures / geometry.volumes)[:, None], dim + 1, axis=1)
+    densities = at_vertices(operator.mesh, densities, np.maximum).max(axis=1)
+    factors, cells = densities * _reflections(operator), points.cells
+    reactions, waves = operator.reaction.floors()[cells], CUT_OFF * degree / geometry.sizes[cells]
+    roots = (geometry.volumes / geometry.measures)[cells] ** (1 / dim)
+    tails = _in_company(points, waves, roots, reactions, discrete.norm.power, dim)
+    squares = points.strengths[points.rows] ** 2 * factors[cells] * tails
+    return np.bincount(cells, squares, len(factors)).astype(float)

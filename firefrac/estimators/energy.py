@@ -1,0 +1,76 @@
+"""The energy norm ||L^(s/2) e||: of a whole error field, and a stand-in for it on each cell."""
+
+from functools import cache
+from math import log, pi, sin
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..meshes import reference
+from ..parametric.solver import ParametricSolver
+from ..powers.discretisation import Discretisation
+from .estimator import ErrorField
+
+#: The ratio of the shifts at which the norm's integral is sampled. Its error is then below 1%.
+SHIFT_RATIO = 16.0
+#: The relative accuracy of the solves there. The norm's excess is about its square.
+SOLVE_ACCURACY = 0.02
+
+
+@cache
+def _slope_products(dim: int, degree: int) -> np.ndarray:
+    """Return the stiffness matrices of a cell of unit volume, for each entry of a metric."""
+    points, weights = reference.quadrature(dim, 2 * degree)
+    slopes = reference.tabulate_gradients(reference.broken_element(dim, degree), points)
+    return np.einsum("q,kqi,lqj->klij", weights, slopes, slopes)
+
+
+def frequencies(discrete: Discretisation, field: ErrorField) -> np.ndarray:
+    """Return a field's Rayleigh quotient on each cell, or ``lambda0`` if that is more."""
+    operator, nodal = discrete.operator, field.nodal
+    geometry, energies = operator.geometry, np.zeros(len(nodal))
+    products = _slope_products(operator.dim, field.degree)
+    for index in np.ndindex(products.shape[:2]):
+        parts = np.einsum("cn,cn->c", nodal @ products[index], nodal)
+        energies += geometry.metrics[(..., *index)] * parts
+    squares = field.squares(geometry) / geometry.volumes
+    quotients = np.divide(energies, squares, out=np.zeros_like(squares), where=squares > 0)
+    return np.maximum(quotients + operator.reaction.floors(), discrete.lambda0)
+
+
+def local_squares(discrete: Discretisation, field: ErrorField) -> np.ndarray:
+    """Return a field's squared norm on each cell. Its energy there is taken as of one frequency."""
+    squares, sigma = field.squares(discrete.operator.geometry), discrete.norm.sigma
+    return squares * frequencies(discrete, field) ** sigma if sigma else squares
+
+
+@PETSc.Log.EventDecorator("firefrac.energy")
+def squared_energy(solver: ParametricSolver, error: np.ndarray, s: float) -> float:
+    """Return a close upper bound of (e, L^s e) for a vector of a solver's pencil.
+
+    That is sin(pi s) / pi times the integral of t^(s - 1) K(t), where K(t) is the least of
+    ||e - v||^2 + a(v, v) / t. So any v errs on the safe side, be it discrete or roughly solved for.
+    """
+    pencil, one = solver.pencil, np.ones(1)
+    error = pencil.centre(error.copy())
+    loads = [pencil.admit(pencil.apply(c, b, error)) for c, b in ((1, 0), (0, 1))]
+    mass, energy = (pencil.dot(error, load) for load in loads)
+    if s == 1 or not energy > 0:
+        return max(energy, 0)
+    solver.basis.truncate(0)
+    shift, step = pencil.bottom / SHIFT_RATIO, log(SHIFT_RATIO)
+    integral, smooth = mass * shift**s / np.expm1(s * step), True
+    while True:
+        # Whichever part is the smaller is solved for, since the other is its difference from e.
+        load = shift * loads[0] if smooth else loads[1]
+        found = solver.solve_terms(shift * one, one, load, 0 * one, SOLVE_ACCURACY)
+        part = found[:, 0] @ solver.basis.vectors
+        kept, rest = (part, error - part) if smooth else (error - part, part)
+        missed = pencil.dot(rest, pencil.apply(1, 0, rest))
+        value = missed + pencil.dot(kept, pencil.apply(0, 1, kept)) / shift
+        integral += shift**s * min(value, mass, energy / shift)
+        beyond = energy * shift ** (s - 1) / np.expm1((1 - s) * step)
+        ended = shift > pencil.upper or value > 0.97 * energy / shift or beyond < 0.01 * integral
+        if solver.team.agree(ended):
+            return sin(pi * s) / pi * step * (integral + beyond)
+        shift, smooth = shift * SHIFT_RATIO, solver.team.agree(missed > mass / 4)
