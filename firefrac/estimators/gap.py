@@ -28,9 +28,9 @@ from .estimator import GapError
 
 #: The doubt about a first-order change, as a share of it: at least, for each unit of a gap over its
 #: facet's width, and at most.
-LEAST_DOUBT, BEND_DOUBT, MOST_DOUBT = 0.1, 4.0, 3.0
-#: What varies within a facet has at least this wave number, over the facet's width.
-WAVE = 1.5 * pi
+LEAST_DOUBT, BEND_DOUBT, MOST_DOUBT = 0.1, 3.0, 3.0
+#: What varies within a facet has this wave number for each node of an edge, over the facet's width.
+WAVE = 0.75 * pi
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -111,7 +111,12 @@ class _Strips:
         dim = operator.dim
         edges = (ENDS[dim][None] != np.arange(dim + 1)[:, None, None]).all(axis=2)[rule.facets]
         lengths = operator.geometry.lengths.T[rule.cells]
-        self.waves = WAVE / (lengths * (edges | (dim == 1))).max(axis=1, keepdims=True)
+        widths = (lengths * (edges | (dim == 1))).max(axis=1, keepdims=True)
+        waves = WAVE * (mesh.ufl_coordinate_element().degree() + 1) / widths
+        # Nothing reaches further than the domain is thick.
+        self.waves = np.sqrt(
+            waves**2 + max(comparison.discrete.lambda0 - operator.reaction.least, 0) / 4
+        )
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the facets' means."""

@@ -15,10 +15,12 @@ from petsc4py import PETSc
 from scipy.special import factorial as factorials
 
 from ..meshes import lagrange, reference
+from ..meshes.building import mesh_of
 from ..meshes.cells import at_vertices, is_periodic, is_surface, nodal_values
 from ..meshes.edges import ENDS
 from ..meshes.placing import origins, reshaped, tell_plex
 from ..meshes.refinement import refine_mesh
+from ..meshes.slicing import Pieces, split_at_centres
 from ..support import internals
 from ..support.parallel import anywhere, total
 from .contact import Contact, blending
@@ -31,8 +33,8 @@ LEAST_SHARE = 0.3
 CRUSHED = 1e-3
 #: A corner is flat if its unit edges span less than this volume.
 FLAT_CORNER = 0.2
-#: The most moves of the inner vertices, halvings of one move, and refinements to free cells.
-MAX_MOVES, MAX_HALVINGS, MAX_SPLITS = 40, 6, 6
+#: The most moves of the inner vertices, and halvings of one move.
+MAX_MOVES, MAX_HALVINGS = 40, 6
 #: The inner vertices are given up after this many moves that brought the shapes little nearer.
 PATIENCE = 5
 
@@ -175,18 +177,39 @@ def _flattened(contact: Contact) -> np.ndarray:
 
 
 def _freed(mesh: MeshGeometry, pieces: Sequence[Piece]) -> MeshGeometry:
-    """Return a mesh with those corners split. Plain refinement would hand them down for ever."""
+    """Return a mesh with those corners split. Plain refinement would hand them down for ever.
+
+    Each is joined to the centre of the lowest part opposite to it that lies inside the domain.
+    DMPlex cannot do that: it splits longer edges first, and so makes new corners of the kind.
+    """
     pieces, dim = [piece for piece in pieces if not piece.cells], mesh.topological_dimension
-    for _ in range(MAX_SPLITS if pieces and dim > 1 else 0):
-        contact, ends = Contact(mesh, pieces), ENDS[dim]
-        facing = _flattened(contact) @ (ends[None] != np.arange(dim + 1)[:, None, None]).all(axis=2)
-        inner = facing & ~contact.held[contact.cells, dim + 1 : dim + 1 + len(ends)]
-        marked = np.zeros((mesh.cell_set.size, len(ends)), dtype=bool)
-        marked[contact.cells] = np.where(inner.any(axis=1, keepdims=True), inner, facing)
-        if not anywhere(mesh.comm, marked):
-            break
-        mesh = refine_mesh(mesh, marked)
-    return mesh
+    if not pieces or dim == 1:
+        return mesh
+    contact, spans, plex = Contact(mesh, pieces), lagrange.entities(dim), mesh.topology_dm
+    cells, vertices = np.nonzero(_flattened(contact))
+    if not anywhere(mesh.comm, len(cells) > 0):
+        return mesh
+    sizes = spans.sum(axis=1)
+    fit = (
+        (~spans[:, vertices].T | (sizes > dim)) & ~contact.held[contact.cells[cells]] & (sizes > 1)
+    )
+    lowest = fit & (sizes == sizes[fit.argmax(axis=1), None])
+    chosen = np.zeros(plex.getChart()[1], dtype=bool)
+    chosen[contact.closure[cells][lowest]] = True
+    closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
+    parents, parts = np.nonzero(internals.share_flags(plex, chosen)[closure])
+
+    corners, centres = lagrange.cell_nodes(mesh, 1), closure[parents, parts]
+    positions = np.zeros((len(chosen), mesh.geometric_dimension))
+    positions[closure[:, : dim + 1]] = corners
+    positions[centres] = np.einsum("cv,cvg->cg", (spans / sizes[:, None])[parts], corners[parents])
+    names = np.zeros((len(chosen), 3), dtype=np.int64)
+    names[:, 0] = internals.global_points(mesh)
+    weights = np.broadcast_to(np.eye(dim + 1), (len(closure), dim + 1, dim + 1))
+    whole = Pieces(closure[:, : dim + 1], np.arange(len(closure)), weights, names, positions)
+    order = np.lexsort((names[centres, 0], -sizes[parts], parents))
+    split = split_at_centres(whole, parents[order], spans[parts[order]], centres[order])
+    return mesh_of(mesh, split)[0]
 
 
 def fitting_degree(mesh: MeshGeometry, degree: int) -> int:

@@ -4,19 +4,23 @@ Firedrake's cross-mesh interpolation sends every point to every rank. Here a poi
 ranks whose part of the source mesh might hold it.
 """
 
+from functools import cached_property
 from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+from scipy.spatial import KDTree
 
 from ..support.parallel import anywhere, largest, smallest
 from . import lagrange, reference
 from .cells import (
+    boundary_flags,
     broken_function,
     broken_space,
     cell_count,
+    cell_facets,
     cell_function,
     cell_integrals,
     cell_values,
@@ -29,6 +33,9 @@ CHUNK = 200_000
 #: How far outside a cell a point may lie, in units of the cell's size. Two meshes of one curved
 #: domain do not quite cover each other.
 REACH = 0.5
+#: A curved mesh's boundary cells may be far thinner than the gap to another mesh of its domain. So
+#: it also reaches this share of a facet's width beyond that facet, with the values there.
+BEYOND = 0.25
 #: A cell whose polynomial misses this share of the function's range is sampled again, with its
 #: edges cut into so many parts, by dimension.
 JUMP, JUMP_PARTS = 0.01, {1: 32, 2: 6, 3: 3}
@@ -110,6 +117,27 @@ class Evaluator:
         margin = REACH * np.max(np.ptp(corners, axis=1), initial=0)
         low, high = corners.min((0, 1), initial=np.inf), corners.max((0, 1), initial=-np.inf)
         self.boxes = mesh.comm.allgather((low - margin, high + margin))
+        self._rim: tuple[np.ndarray, ...] | None = None
+        if not by_origin and has_origins(mesh) and mesh.ufl_cell().is_simplex:
+            outer = boundary_flags(mesh, ["on_boundary"])[cell_facets(mesh)[: len(corners)]]
+            self._rim = np.nonzero(outer) if outer.any() else None
+
+    @cached_property
+    def _rim_samples(self) -> tuple[KDTree, np.ndarray, np.ndarray, np.ndarray]:
+        """A tree of points on the boundary, its origin, and the values and the widths there."""
+        assert self._rim is not None
+        (cells, facets), dim = self._rim, self.mesh.topological_dimension
+        points = np.vstack([reference.lattice(side, 8) for side in reference.facet_corners(dim)])
+        placement, basis = (
+            reference.tabulate(element, points).reshape(dim + 1, len(points) // (dim + 1), -1)
+            for element in (lagrange.coordinate_element(self.mesh), self.element)
+        )
+        places, values = placement[facets] @ self._nodes[cells], basis[facets] @ self.values[cells]
+        widths = np.linalg.norm(np.ptp(places, axis=1), axis=1).repeat(places.shape[1])
+        places = places.reshape(len(widths), -1)
+        # Once kernels flush subnormal numbers to zero, a tree with coordinates of 0 may crash.
+        origin = places.min(axis=0) - np.ptp(places)
+        return KDTree(places - origin), origin, values.reshape(len(widths), -1), widths
 
     def _local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values from this rank's cells, and the distances to those cells."""
@@ -123,7 +151,14 @@ class Evaluator:
                 local = self._continued(cells[found], local, points[found, count:])
             basis = reference.tabulate(self.element, local)
             values[found] = np.einsum("pn,pnk->pk", basis, self.values[cells[found]])
-        return values, np.where(found, distances, np.inf)
+        distances = np.where(found, distances, np.inf)
+        if self._rim is not None and len(lost := np.flatnonzero(~(distances <= REACH))):
+            tree, origin, known, widths = self._rim_samples
+            lengths, nearest = tree.query(points[lost] - origin)
+            shares = lengths / np.maximum(BEYOND * widths[nearest], 1e-300)
+            # Any cell that holds the point, on another rank, is to come first.
+            values[lost], distances[lost] = known[nearest], REACH * (0.9 + 0.1 * shares)
+        return values, distances
 
     def _continued(self, cells: np.ndarray, local: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Return the reference points nearest to some places, within a cell's width of others."""

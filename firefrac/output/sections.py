@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, MeshGeometry
 from firedrake.pyplot import FunctionPlotter
 
-from ..meshes import reference
-from ..meshes.cells import is_surface, nodal_values
+from ..meshes import lagrange, reference
+from ..meshes.cells import is_affine, is_surface, nodal_values
 from ..support.parallel import largest, smallest
 
 #: Where a 3D mesh is cut, as a share of its height. Symmetric solutions often vanish half way.
@@ -39,10 +39,21 @@ def section(function: Function) -> Section:
     )
 
 
+def _outlines(mesh: MeshGeometry) -> np.ndarray:
+    """Return ``points[owned cell, point]`` around each triangle."""
+    corners, parts = reference.vertices(2), 1 if is_affine(mesh) else 4
+    steps = np.arange(parts)[:, None] / parts * (np.roll(corners, -1, axis=0) - corners)[:, None]
+    points = (corners[:, None] + steps).reshape(-1, 2)
+    return reference.tabulate(lagrange.coordinate_element(mesh), points) @ nodal_values(
+        mesh.coordinates
+    )
+
+
 def _samples(function: Function) -> Section:
     mesh = function.function_space().mesh()
     dim, owned = mesh.topological_dimension, mesh.cell_set.size
-    fine = function.ufl_element().degree() > 1
+    fine = function.ufl_element().degree() > 1 or not is_affine(mesh)
+    outlines = _outlines(mesh) if dim == 2 else np.empty((0, 3, 2))
     for field in (function, mesh.coordinates):
         nodal_values(field)  # all ranks must update their halos, those without cells too
     if not owned:
@@ -54,13 +65,13 @@ def _samples(function: Function) -> Section:
     values = sampler(function).reshape(cells, -1)[:owned]
     points = sampler(mesh.coordinates).reshape(cells, values.shape[1], -1)[:owned]
     if dim == 1:
-        return Section(np.stack([points[:, :, 0], values], axis=-1), values, np.empty((0, 3, 2)))
+        return Section(np.stack([points[:, :, 0], values], axis=-1), values, outlines)
     triangles = sampler.triangles if is_surface(mesh) else sampler.triangulation.triangles
     triangles = triangles[: len(triangles) // cells]
     return Section(
         points[:, triangles].reshape(-1, 3, points.shape[2]),
         values[:, triangles].reshape(-1, 3),
-        points[:, :3],
+        outlines,
     )
 
 
@@ -78,8 +89,7 @@ def _upper_half(function: Function, whole: Section) -> Section:
 
 def _cut(function: Function) -> Section:
     mesh, vertices = function.function_space().mesh(), reference.vertices(3)
-    placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], vertices)
-    corners = placement @ nodal_values(mesh.coordinates)
+    corners, nodes = lagrange.cell_nodes(mesh, 1), nodal_values(mesh.coordinates)
     low, high = smallest(mesh.comm, corners[..., 2]), largest(mesh.comm, corners[..., 2])
     level = low + CUT_HEIGHT * (high - low)
     below = np.sum(corners[..., 2] < level, axis=1)
@@ -100,8 +110,14 @@ def _cut(function: Function) -> Section:
     outlines, values = (barycentric @ corners[cells])[..., :2], np.empty((0, 4))
     nodal = nodal_values(function)[cells]
     if len(cells):
-        basis = reference.tabulate(function.ufl_element(), (barycentric @ vertices).reshape(-1, 3))
-        values = np.einsum("cpn,cn->cp", basis.reshape(len(cells), 4, -1), nodal)
+        basis, placement = (
+            reference.tabulate(element, (barycentric @ vertices).reshape(-1, 3)).reshape(
+                len(cells), 4, -1
+            )
+            for element in (function.ufl_element(), lagrange.coordinate_element(mesh))
+        )
+        values = np.einsum("cpn,cn->cp", basis, nodal)
+        outlines = (placement @ nodes[cells])[..., :2]
     halves = [[0, 1, 2], [0, 2, 3]]
     return Section(
         outlines[:, halves].reshape(-1, 3, 2),

@@ -56,7 +56,7 @@ def rings(radii: tuple[float, ...], sides: int, twist: float = 0.5) -> Any:
     facets, whole = FunctionSpace(mesh, "HDiv Trace", 0), FunctionSpace(mesh, "DG", 0)
     marks = {}
     for number, size in enumerate(filter(None, radii), 1):
-        on = conditional(abs(r - Constant(size)) < 1e-9, 1, 0)
+        on = conditional(abs(r / Constant(size) - 1) < 1e-9, 1, 0)
         marks[number] = Function(facets).interpolate(on)
     for number, (low, high) in enumerate(zip(radii, radii[1:]), 11):
         inside = conditional((r - Constant(low)) * (Constant(high) - r) > 0, 1, 0)
@@ -150,3 +150,25 @@ CASES: dict[str, Maker] = {
     "sphere": sphere,
     "periodic square": periodic,
 }
+
+
+def drawn(seed: int) -> tuple[Maker, float, int]:
+    """Return a random problem of concentric shells on a crude mesh, with its power and degree."""
+    random = np.random.default_rng(seed)
+    count, hole = random.integers(1, 3), random.random() < 0.5
+    widths = 10 ** random.uniform(-1.3, 0, count + hole)
+    radii = np.cumsum([0, *widths])[int(hole) :] / widths.sum() * 10 ** random.uniform(-3, 3)
+    size = radii[-1]
+    ends = (np.inf, np.inf, 0, 10 ** random.uniform(-1, 3) / size)
+    inner, outer = (float(end) for end in random.choice(ends, 2))
+    natural = not outer and not (hole and inner)
+    shells = Shells(
+        radii=tuple(radii.tolist()),
+        f=tuple(random.uniform(-1, 2, count).tolist()),
+        diffusion=tuple((10 ** random.uniform(-2, 2, count)).tolist()),
+        reaction=(natural or random.random() < 0.3) * 10 ** random.uniform(0, 3) / size**2,
+        robin=(inner, outer),
+    )
+    sides = int(random.integers(3, 13))
+    maker = on_shells(shells, lambda: rings(shells.radii, sides, 0))
+    return maker, random.uniform(0.15, 0.9), int(random.integers(1, 4))
