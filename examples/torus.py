@@ -1,7 +1,7 @@
 """A solid torus from gmsh, with f = 1 and s = 1/2.
 
-The solution has a layer along the whole boundary. Refinement keeps to the faceted surface of the
-first mesh, so the estimate is of the error on that domain.
+The solution has a layer along the whole boundary. The mesh only samples that surface, so the
+problem is told its equation: refinement then follows it, and the estimate is for the true torus.
 
     scripts/run mpiexec -n 2 python examples/torus.py [--size 0.09] [--tol 1e-2]
 """
@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 import gmsh
-from firedrake import COMM_WORLD, DirichletBC, FunctionSpace, Mesh
+from firedrake import COMM_WORLD, DirichletBC, FunctionSpace, Mesh, SpatialCoordinate, sqrt
 from firedrake.petsc import PETSc
 
 import firefrac
@@ -32,8 +32,13 @@ if COMM_WORLD.rank == 0:
     gmsh.finalize()
 COMM_WORLD.barrier()
 
-V = FunctionSpace(Mesh("output/torus.msh"), "CG", 1)
-problem = firefrac.FractionalProblem(V, 1, s=0.5, bcs=DirichletBC(V, 0, "on_boundary"))
+mesh = Mesh("output/torus.msh")
+V = FunctionSpace(mesh, "CG", 1)
+x, y, z = SpatialCoordinate(mesh)
+torus = (sqrt(x**2 + y**2) - 1) ** 2 + z**2 - 0.3**2
+problem = firefrac.FractionalProblem(
+    V, 1, s=0.5, bcs=DirichletBC(V, 0, "on_boundary"), geometry={"on_boundary": torus}
+)
 
 # The rational scheme needs a lower bound of the spectrum, which firefrac finds by itself.
 PETSc.Sys.Print(f"The first eigenvalue is at least {problem.lambda0:.1f}.")

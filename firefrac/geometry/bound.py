@@ -93,7 +93,7 @@ class ShapedBound(SpectralBound):
             room = CLOSE if self.given is None else SPARE
             if check or self._shift(self._true / SHARPNESS) > room:
                 with AssembledPencil(self.operator) as pencil:
-                    lowest = lowest_eigenvalue(pencil, 0.02)
+                    lowest = lowest_eigenvalue(pencil, 2e-3)
                 self.refute(lowest.upper)
                 self.known = min(self.known, lowest.lower)
         return self.known

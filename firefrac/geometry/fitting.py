@@ -6,13 +6,11 @@ is left undone. That gap is in the estimate, so those cells are refined, and the
 
 from collections.abc import Sequence
 from functools import cache
-from math import factorial
 
 import numpy as np
 from firedrake import MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.special import factorial as factorials
 
 from ..meshes import lagrange, reference
 from ..meshes.building import mesh_of
@@ -42,10 +40,9 @@ PATIENCE = 5
 @cache
 def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return reference points, and the matrix from values there to Bernstein coefficients."""
-    points = reference.lattice(np.eye(dim + 1), degree)
-    powers = np.rint(degree * points).astype(int)
-    counts = factorial(degree) / factorials(powers).prod(axis=1)
-    return points[:, 1:], np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
+    element = reference.broken_element(dim, max(degree, 1))
+    values = reference.embedding(element.reconstruct(family="Bernstein"), element.degree())
+    return lagrange.node_points(element), np.linalg.inv(values)
 
 
 class _Fitting:

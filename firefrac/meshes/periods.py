@@ -27,7 +27,7 @@ def periods(mesh: MeshGeometry, corners: np.ndarray) -> np.ndarray:
             "The mesh of problem cannot be refined, since a cell meets itself across a period: "
             "start from at least 3 cells in each periodic direction."
         )
-    # One rank's first copy of a vertex will do: all that counts is how other copies differ.
+    # All ranks take the same copy of each vertex, and see how the other copies differ from it.
     count, size = corners.shape[2], largest(comm, abs(corners))
     keys = corners @ np.sqrt([1.0, 2, 3])[:count]
     leading = keys >= vertex_values(mesh, keys[..., None])[vertices - first, 0]

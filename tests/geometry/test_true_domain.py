@@ -8,8 +8,12 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    Mesh,
     SpatialCoordinate,
+    SquareMesh,
     UnitDiskMesh,
+    VectorFunctionSpace,
+    as_vector,
     assemble,
     bessel_J,
     dx,
@@ -19,10 +23,11 @@ from scipy.special import j0, j1, jn_zeros, y0
 from studies.exact import true_error
 from studies.round import Shells, radial
 from studies.shaped import CASES, radius, rings, sphere_of
-from support import held, l2
+from support import held, l2, state
 
 import firefrac
 from firefrac.meshes.cells import cell_function, cell_values
+from firefrac.meshes.transfer import REACH, Evaluator
 from firefrac.support.parallel import anywhere
 
 ZERO = jn_zeros(0, 1)[0]
@@ -48,6 +53,7 @@ def test_the_exact_solutions_are_the_series():
         ("disc", 0.15, 1, 2e-2),
         ("disc from a triangle", 0.9, 2, 2e-4),
         ("annulus", 0.5, 2, 2e-3),
+        ("ball", 0.9, 1, 2e-2),
         ("sphere", 0.6, 1, 3e-2),
         ("periodic square", 0.5, 1, 3e-3),
     ],
@@ -58,6 +64,20 @@ def test_tol_holds(name, s, degree, tol):
         solution = firefrac.adapt(problem, tol, max_dofs=20_000, verbose=False)
     error = true_error(solution.u, truth, 1e5)
     assert solution.converged and error < solution.eta < min(tol, 2 * error)
+
+
+def test_layers_follow_the_circle_as_cheaply_as_a_side():
+    problem, truth = CASES["disc"](0.15, 1)
+    disc = firefrac.adapt(problem, 3e-3, verbose=False)
+    square = firefrac.adapt(held(SquareMesh(4, 4, np.pi**0.5), 1, 0.15), 3e-3, verbose=False)
+    error = true_error(disc.u, truth, 1e5)
+    assert disc.converged and error < disc.eta < 1.5 * error
+    assert disc.history[-1].dofs < 2 * square.history[-1].dofs
+    # A mesh of the same disc reaches far beyond the thinnest of those cells.
+    points = np.array([[1 + 1e-3, 0], [0, 0.999], [1.5, 0]])
+    values, distances = Evaluator(disc.u).nearest(points)
+    assert (distances <= REACH).tolist() == [True, True, False]
+    np.testing.assert_allclose(values[:2, 0], truth(points[:2]), atol=0.02)
 
 
 @pytest.mark.parallel(2)
@@ -148,3 +168,16 @@ def test_functions_go_on_smoothly_and_keep_to_their_regions():
     assert not anywhere(
         mesh.comm, abs(cell_values(problem.diffusion, mesh) - 1 - 6 * outside) > 1e-12
     )
+
+
+def test_functions_on_curved_cells_move_exactly():
+    flat = UnitDiskMesh(0)
+    x, y = SpatialCoordinate(flat)
+    mesh = Mesh(
+        Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(as_vector([x + y * y / 4, y]))
+    )
+    f = Function(FunctionSpace(mesh, "CG", 2))
+    f.dat.data[:] = np.random.default_rng(0).normal(size=len(f.dat.data))
+    problem = everywhere(everywhere(held(mesh, f, 0.5)))
+    assert state(problem).field.misfit is None
+    assert l2(problem.f) == pytest.approx(l2(f), rel=1e-11)
