@@ -1,4 +1,4 @@
-"""Draw the README's pictures by running the README's code.
+"""Draw the pictures of the README and of the page on layers, by running their code.
 
 scripts/run python scripts/readme_pictures.py
 """
@@ -11,18 +11,22 @@ import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-#: The files that the code writes, and their names in ``docs/figures``.
-PICTURES = {"u.png": "readme_solution.png", "mesh.png": "readme_mesh.png"}
+#: For each page, the files that its code writes, and their names in ``docs/figures``.
+PICTURES = {
+    "README.rst": {"u.png": "readme_solution.png", "mesh.png": "readme_mesh.png"},
+    "docs/layers.rst": {"whole.png": "layers_whole.png", "layer.png": "layers_zoom.png"},
+}
 
 
 def main() -> None:
-    """Run the first block of Python in a temporary folder, and copy its pictures."""
-    readme = (ROOT / "README.rst").read_text()
-    block = re.findall(r"^\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)", readme, re.M)[0]
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(compile(textwrap.dedent(block), "README.rst", "exec"), {})
-        for made, name in PICTURES.items():
-            shutil.copyfile(made, ROOT / "docs" / "figures" / name)
+    """Run each page's first block of Python in a temporary folder, and copy its pictures."""
+    for page, pictures in PICTURES.items():
+        text = (ROOT / page).read_text()
+        block = re.findall(r"^\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)", text, re.M)[0]
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            exec(compile(textwrap.dedent(block), page, "exec"), {})
+            for made, name in pictures.items():
+                shutil.copyfile(made, ROOT / "docs" / "figures" / name)
 
 
 if __name__ == "__main__":

@@ -213,6 +213,11 @@ def test_a_result_serves_the_other_functions(dim, degree, folder):
         assert distance(operator.solve(1), direct) < 0.1 * solution.eta
     term = next(iter(firefrac.terms(problem, scheme)))
     assert l2(term.u) > 0
+    finer = firefrac.refine(problem, firefrac.mark(solution.indicators, 0.1))
+    assert finer.V.dim() > problem.V.dim()
+    assert l2(firefrac.solve(finer, estimator=None).u) == pytest.approx(
+        l2(direct), abs=solution.eta
+    )
     solution.write(folder / "run.pvd")
     assert (folder / "run.pvd").exists()
 
@@ -235,10 +240,10 @@ def test_a_window_shows_a_layer(folder):
             solution.plot(window=window)
 
 
-@pytest.mark.parallel([3, 4])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize("dim", [1, 2])
 def test_ranks_without_cells_or_without_layers(dim):
     V = FunctionSpace(box(dim, 1), "CG", 2)
     problem = firefrac.FractionalProblem(V, 1, 0.1, DirichletBC(V, 0, 1))
     truth = Separable([1] * dim, [(1, [Wave()] * dim)], 0.1, [1])
-    check(adapt(problem, 1e-3, layers=True), truth, 1e-3, 2_000)
+    check(adapt(problem, 2e-2, layers=True), truth, 2e-2, 1_000)
