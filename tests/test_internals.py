@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from firedrake import (
+    CheckpointFile,
     Constant,
     DirichletBC,
     Function,
@@ -16,6 +17,7 @@ from firedrake import (
     assemble,
     dx,
 )
+from mpi4py import MPI
 from pyop2 import op2
 from studies.domains import box
 
@@ -132,3 +134,23 @@ def test_private_names_may_go(monkeypatch):
     monkeypatch.delattr(sys.modules["firedrake.assemble"], "_make_global_kernel")
     del other
     gc.collect()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_plex_from_cells_has_its_points_and_cones_in_order(dim):
+    cells, positions = np.array([[2, 0, 1, 3][3 - dim :]]).argsort(), np.eye(dim + 1, dim)
+    plex = internals.plex_from_cells(MPI.COMM_SELF, cells, positions)
+    np.testing.assert_array_equal(plex.getCoordinatesLocal().array, positions.ravel())
+    for vertex, facet in zip(1 + cells[0], plex.getCone(0)[internals.CONE_SLOTS[dim]]):
+        assert vertex not in plex.getTransitiveClosure(facet)[0]
+
+
+def test_a_renamed_mesh_is_saved_beside_its_namesake(folder):
+    meshes = box(2, 1), box(2, 2)
+    internals.rename(meshes[1], "other", "other_topology")
+    with CheckpointFile(str(folder / "two.h5"), "w") as file:
+        for mesh in meshes:
+            file.save_mesh(mesh)
+    with CheckpointFile(str(folder / "two.h5"), "r") as file:
+        assert internals.names(loaded := file.load_mesh("other")) == ("other", "other_topology")
+    assert loaded.num_cells() == 8 and internals.migration(loaded) is None

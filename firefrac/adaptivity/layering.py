@@ -16,7 +16,7 @@ from ..meshes.layers import Base, Cut, Levels
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import last_state
-from ..support.parallel import total
+from ..support.parallel import anywhere, total
 from . import limits
 from .bisecting import bisected
 from .control import AIM
@@ -29,8 +29,8 @@ from .singular import find_singular, layers_pay
 STRIDE = 0.6
 #: No step multiplies the cells by more than this, unless they stay below a small number.
 MOST_GROWTH, FEW_CELLS = 6, 5_000
-#: No step multiplies them by less, or it would not be worth its mesh.
-LEAST_GROWTH = 1.1
+#: After each step in vain, the next must multiply them by this much more.
+ESCALATION = 1.25
 #: A base with less than this share of flat cells has only the slivers that any mesh has.
 FLAT_BASE = 0.15
 #: An edge of less than this share of a flat cell's longest runs across that cell.
@@ -52,16 +52,12 @@ class Layering(Refinement):
     guide = Enriched()  # Bank-Weiser's indicators mislead on flat cells
 
     def __init__(self, plain: Dorfler, forced: bool, norm: Norm, degree: int) -> None:
-        self.plain, self.forced, self.power, self.order = (
-            plain,
-            forced,
-            norm.power,
-            norm.order(degree),
-        )
+        self.plain, self.forced = plain, forced
+        self.power, self.order = norm.power, norm.order(degree)
         # At this power of evenly spaced numbers, all layers have the same error.
         self.grading = max((self.order + 0.5) / (2 * self.power + 0.5), 1)
         self._current: _Current | None = None
-        self._foretold, self._least = 0.0, LEAST_GROWTH
+        self._foretold, self._least, self._bisected = 0.0, 1.0, False
 
     def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
         mesh = problem.V.mesh()
@@ -129,6 +125,7 @@ class Layering(Refinement):
         planner = Planner(base, levels, cut, parts[0], parts[1], self.power, self.order)
         plan = self._plan(planner, step, aim) if self.plain.theta < 1 else planner.uniform()
         self._foretold = plan.squared / planner.squared
+        self._bisected = anywhere(solved.comm, plan.bisections)
         aim.trend.share = 1 - self._foretold
         edges = _edges_to_halve(current, solved, step.causes, depths, parts[1])
         causes = Causes(planner.along, edges)
@@ -145,8 +142,8 @@ class Layering(Refinement):
         steps, trust = max(ceil(left / full - 0.2), 1), 1.0
         if 0 < self._foretold < 1:
             trust = 2 * log(estimates[1] / estimates[0]) / log(self._foretold)
-        # Steps that fail must still lead to max_dofs.
-        self._least = self._least * 1.2 if trust < 0.3 else LEAST_GROWTH
+        # A step that moved only the levels, and in vain, must not be repeated for ever.
+        self._least = self._least * ESCALATION if trust < 0.3 and not self._bisected else 1.0
         most = max(MOST_GROWTH, FEW_CELLS / history[-1].cells)
         most = min(most, max(limits.LAST_MESH * aim.max_dofs / history[-1].dofs, self._least))
         return planner.aimed(exp(2 * left / steps / min(max(trust, 0.7), 1.4)), self._least, most)
@@ -164,10 +161,8 @@ def _edges_to_halve(
     Those keep their short edges, unless much of their error lies along one.
     """
     geometry, cut = last_state(current.problem.statement).operator.geometry, current.cut
-    comm = geometry.mesh.comm
-    if causes.edges is None or total(comm, geometry.flat) < FLAT_BASE * total(
-        comm, len(geometry.flat)
-    ):
+    flat = total(solved.comm, geometry.flat) / total(solved.comm, len(geometry.flat))
+    if causes.edges is None or flat < FLAT_BASE:
         return None
     lengths = np.where(causes.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
     shortest = cut.origins.to_pieces(lengths.min(axis=1).clip(max=1e300))

@@ -1,7 +1,7 @@
 """Every use of a name that Firedrake, PyOP2 or PETSc does not promise to keep.
 
 Each function here has a test in ``tests/test_internals.py`` that notices when it changes. Private
-names are looked up when they are used, and each has a slower or plainer way to do without it.
+names are looked up when they are used, and where there is a slower or plainer way, that stands in.
 """
 
 import ctypes
