@@ -27,7 +27,7 @@ from ..support.reporting import warn
 from ..support.short_path import checkpoint_file
 from .control import Trend
 from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
-from .layered import Layered, recall, remember
+from .layered import Layered, base_for, remember
 from .target import Target
 
 FORMAT_VERSION = 3
@@ -263,7 +263,7 @@ class Checkpoint:
     ) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
-        layered, levels = recall(mesh), None
+        layered, levels = base_for(solution.problem), None
         if layered is not None:
             levels = layered.levels._asdict() | {"distances": layered.levels.distances.tolist()}
         notes = {

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 from firedrake import MeshGeometry
 
 from ..meshes.layers import Levels
+from ..problem.problem import FractionalProblem
 from ..problem.statement import Stamp, checksums
 from ..support.parallel import anywhere
 
@@ -35,3 +36,12 @@ def recall(mesh: MeshGeometry) -> Layered | None:
         return None
     layered, placement = _known[mesh]
     return None if anywhere(mesh.comm, placement != _placement(mesh, layered)) else layered
+
+
+def base_for(problem: FractionalProblem) -> Layered | None:
+    """Return how a problem's mesh was cut, unless its data has a Function that needs those cuts."""
+    mesh = problem.V.mesh()
+    if (layered := recall(mesh)) is None:
+        return None
+    functions = problem.statement.on(layered.base).ancestral
+    return None if any(f.function_space().mesh() is mesh for f in functions) else layered

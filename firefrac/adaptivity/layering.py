@@ -20,7 +20,7 @@ from ..support.parallel import anywhere, total
 from . import limits
 from .bisecting import bisected
 from .control import AIM
-from .layered import Layered, recall, remember
+from .layered import Layered, base_for, remember
 from .planning import Plan, Planner
 from .refinement import Aim, Dorfler, Refinement, Step
 from .singular import find_singular, layers_pay
@@ -60,15 +60,10 @@ class Layering(Refinement):
         self._foretold, self._least, self._bisected = 0.0, 1.0, False
 
     def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
-        mesh = problem.V.mesh()
-        if (layered := recall(mesh)) is None:
-            return problem
-        coarse = on_refined_mesh(problem, layered.base)
-        # A Function on the cut mesh has to keep all its cells.
-        if any(f.function_space().mesh() is mesh for f in coarse.statement.ancestral):
+        if (layered := base_for(problem)) is None:
             return problem
         levels = layered.levels._replace(grading=self.grading)
-        return self._cut(coarse, levels, goal)
+        return self._cut(on_refined_mesh(problem, layered.base), levels, goal)
 
     def _cut(self, problem: FractionalProblem, levels: Levels, goal: float) -> FractionalProblem:
         """Return a problem on what some levels cut of its mesh."""
@@ -89,7 +84,7 @@ class Layering(Refinement):
         state, rates = last_state(step.problem.statement), (self.power, self.order)
         singular, operator = find_singular(state, *rates, goal), state.operator
         left = goal / (step.solution.history[-1].eta_fe or goal)
-        if not singular.sides or step.causes.leading is None:
+        if not singular.sides:
             return None
         if not (self.forced or layers_pay(state, *rates, singular, step.causes, left)):
             return None
@@ -143,7 +138,8 @@ class Layering(Refinement):
         if 0 < self._foretold < 1:
             trust = 2 * log(estimates[1] / estimates[0]) / log(self._foretold)
         # A step that moved only the levels, and in vain, must not be repeated for ever.
-        self._least = self._least * ESCALATION if trust < 0.3 and not self._bisected else 1.0
+        in_vain = trust < 0.3 or (self._foretold and history[-1].dofs <= history[-2].dofs)
+        self._least = self._least * ESCALATION if in_vain and not self._bisected else 1.0
         most = max(MOST_GROWTH, FEW_CELLS / history[-1].cells)
         most = min(most, max(limits.LAST_MESH * aim.max_dofs / history[-1].dofs, self._least))
         return planner.aimed(exp(2 * left / steps / min(max(trust, 0.7), 1.4)), self._least, most)

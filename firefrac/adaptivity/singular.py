@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..data.formula import Formula, Simplices
 from ..estimators.causes import Causes
 from ..meshes import reference
-from ..meshes.cells import boundary_flags, cell_facets, cell_integrals, cell_values
+from ..meshes.cells import cell_facets, cell_integrals, cell_values
 from ..meshes.geometry import CellGeometry
 from ..problem.state import MeshState
 from ..support import internals
@@ -76,7 +76,6 @@ class _Sides:
         self.operator = operator = state.operator
         mesh, dim, self.s = operator.mesh, operator.dim, s
         self.facets = cell_facets(mesh)[: mesh.cell_set.size]
-        self.outer = boundary_flags(mesh, ["on_boundary"])[self.facets]
         points = np.array([reference.facet_points(dim, facet, 4) for facet in range(dim + 1)])
         points += INSET * (1 / (dim + 1) - points)
 

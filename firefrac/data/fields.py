@@ -96,7 +96,7 @@ def _check_home(name: str, home: MeshGeometry, mesh: MeshGeometry) -> None:
     if isinstance(home.topology, VertexOnlyMeshTopology):
         raise NotImplementedError(
             f"{name} is on a VertexOnlyMesh, but must have values everywhere: fit a Function on a "
-            "mesh of cells to those values, or write point sources as narrow Gaussians."
+            "mesh of cells to those values, or pass point_sources."
         )
     if home.geometric_dimension != mesh.geometric_dimension or home.extruded:
         raise ValueError(

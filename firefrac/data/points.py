@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import MeshGeometry
+from firedrake import Constant, MeshGeometry
 
 from ..meshes import lagrange, reference
 from ..meshes.cells import broken_function, is_affine, is_surface, summed_to_owners
+from ..meshes.geometry import CellGeometry, bounding_box
 from ..meshes.transfer import REACH, Evaluator
 from ..rational.checks import brief
 from ..support import internals
@@ -14,10 +15,8 @@ from ..support.parallel import anywhere, raising_together
 from .elliptic import EllipticOperator
 from .fields import as_number
 
-#: A point this close to a facet, in units of its cell, lies on it.
-ON_FACET = 1e-12
-#: A point that is further outside a straight first mesh, in those units, is outside the domain.
-OUTSIDE = 1e-7
+#: A point is on a facet, or outside it, if it is so near or far, over the size of the coordinates.
+ON_FACET, OUTSIDE = 1e-13, 1e-9
 
 #: A point's coordinates, and its strength as the user gave it.
 PointSource = tuple[tuple[float, ...], Any]
@@ -86,26 +85,36 @@ class Points(NamedTuple):
     def on(
         cls, operator: EllipticOperator, sources: tuple[PointSource, ...], exact: bool
     ) -> "Points | None":
-        """Find some sources. Unless the mesh is ``exact``, they may lie a little outside it."""
-        mesh, dim = operator.mesh, operator.dim
+        """Find some sources.
+
+        Unless the mesh is ``exact``, they may lie a little outside it, and none counts as on a
+        facet: the estimate then has their cells refined until they lie inside.
+        """
+        mesh, dim, comm = operator.mesh, operator.dim, operator.comm
         table = _table(sources, mesh.geometric_dimension)
         places, groups = np.unique(table[:, :-1], axis=0, return_inverse=True)
         strengths = np.bincount(groups.ravel(), table[:, -1], len(places))
         if not len(places):
             return None
         ranks, cells, weights, distances = _located(mesh, places)
-        strict = exact and is_affine(mesh) and not is_surface(mesh)
-        if (lost := ~(distances <= (OUTSIDE if strict else REACH))).any():
+        lost, idle = ~(distances <= REACH), strengths == 0
+        if exact and is_affine(mesh):
+            mine = np.flatnonzero((ranks == comm.rank) & ~lost)
+            products = CellGeometry(mesh, Constant(1.0)).gradient_products(cells[mine])
+            scale = abs(np.array(bounding_box(mesh))).max()
+            depths = weights[mine] / np.sqrt(np.einsum("cvv->cv", products)) / scale
+            lost[mine] = (depths < -OUTSIDE).any(axis=1) & (not is_surface(mesh))
+            spans = (depths > ON_FACET) | (weights[mine] > 0.1)
+            parts = (spans[:, None] == lagrange.entities(dim)).all(axis=2).argmax(axis=1)
+            idle[mine] |= operator.dirichlet_points[
+                internals.cell_closure(mesh)[cells[mine], parts]
+            ]
+        if (lost := np.any(comm.allgather(lost), axis=0)).any():
             raise ValueError(
                 f"point_sources has {lost.sum()} point(s) outside the domain, such as "
                 f"{tuple(places[lost][0].tolist())}: move them in, or leave them out."
             )
-        weights = np.where(weights > ON_FACET, weights, 0)
-        weights /= weights.sum(axis=1, keepdims=True)
-
-        mine, idle = np.flatnonzero(ranks == mesh.comm.rank), strengths == 0
-        parts = ((weights[mine, None] > 0) == lagrange.entities(dim)).all(axis=2).argmax(axis=1)
-        idle[mine] |= operator.dirichlet_points[internals.cell_closure(mesh)[cells[mine], parts]]
+        weights = weights.clip(0) / weights.clip(0).sum(axis=1, keepdims=True)
         if not (kept := ~np.any(mesh.comm.allgather(idle), axis=0)).any():
             return None
         rows = np.flatnonzero(ranks[kept] == mesh.comm.rank)

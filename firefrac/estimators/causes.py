@@ -17,6 +17,9 @@ from .energy import local_squares
 from .estimator import ErrorField
 from .oscillation import DataFit
 
+#: About this share of the error lies across the layers, on a mesh that has not been cut yet.
+USUALLY_ACROSS = 0.7
+
 
 class Causes(NamedTuple):
     """What ``adapt`` marks by.
@@ -39,7 +42,8 @@ class Causes(NamedTuple):
 
     def across(self, geometry: CellGeometry, depths: np.ndarray, degree: int) -> np.ndarray:
         """Return the part of ``squares`` across the levels of ``depths[cell, vertex]``."""
-        assert self.leading is not None and self.explained is not None
+        if self.leading is None or self.explained is None:  # as a checkpoint has neither
+            return USUALLY_ACROSS * self.squares
         shares = self.explained * share_across(geometry, self.leading, degree + 1, depths)
         if self.edges is not None:
             shares += (1 - self.explained) * ~(self.edges & level_edges(depths)).any(axis=1)

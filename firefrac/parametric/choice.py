@@ -13,9 +13,6 @@ from .pencil import AssembledPencil, Pencil
 from .reusing import THOROUGH, Reusing
 from .two_level import TwoLevel
 
-#: Aggregates then follow the lines. In 3D that makes the coarse levels too dense to pay.
-WEAK_LINKS = {"pc_gamg_threshold": 0.05}
-
 
 def default_solver(
     pencil: AssembledPencil, options: Options, memory: float | None = None
@@ -27,11 +24,10 @@ def default_solver(
     operator, degree = pencil.operator, pencil.space.ufl_element().degree()
     if pencil.space.ufl_element().family() != "Lagrange" or not needs_lines(operator, degree):
         return MeasuredCG(pencil, Multigrid(pencil, options), options, memory)
-    options.defaults |= WEAK_LINKS if operator.dim == 2 else {}
     linear = pencil
     if degree > 1:
         linear = AssembledPencil(operator, FunctionSpace(operator.mesh, "CG", 1))
-    coarse = MeasuredCG(linear, Multigrid(linear, options), options, memory)
+    coarse = MeasuredCG(linear, Multigrid(linear, options, lined=True), options, memory)
     solver = MeasuredCG(pencil, TwoLevel(pencil, coarse), options, memory)
     # They outlive a fall back on factorisations, since a richer space's solver may be using them.
     for part in (coarse,) if linear is pencil else (linear, coarse):

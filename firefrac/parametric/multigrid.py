@@ -14,6 +14,8 @@ DEFAULTS = {
     "mg_levels_pc_type": "sor",
     "pc_gamg_use_sa_esteig": False,
 }
+#: Without links this weak, aggregates follow the lines. In 3D their levels are too dense to pay.
+WEAK = 0.05
 #: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with flatness and with contrast.
 ROUND = 12.0
 
@@ -44,10 +46,11 @@ def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETS
 class Multigrid(Jacobi):
     """GAMG's hierarchy for K, with M taken down through its interpolations.
 
-    A term's hierarchy is then c M + b K, level by level.
+    A term's hierarchy is then c M + b K, level by level. One that is ``lined`` works beside a
+    smoother of lines.
     """
 
-    def __init__(self, pencil: AssembledPencil, options: Options) -> None:
+    def __init__(self, pencil: AssembledPencil, options: Options, lined: bool = False) -> None:
         super().__init__(pencil)
         self.options = options
         self.matrix = pencil.combination(0, 1)
@@ -56,6 +59,7 @@ class Multigrid(Jacobi):
         self.pc.setOperators(self.matrix)
         self.uniform = not options.given and _is_round(pencil)
         options.defaults |= DEFAULTS
+        options.defaults["pc_gamg_threshold"] = WEAK if lined and pencil.operator.dim == 2 else -1
         with options.inserted():
             self.pc.setFromOptions()
         self._levels: list[tuple[PETSc.Mat, ...]] = []

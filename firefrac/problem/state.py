@@ -54,7 +54,7 @@ def _keep(
     statement: Statement, bound: SpectralBound, stamps: tuple[Stamp, ...], check_mean: bool
 ) -> MeshState:
     field = Field("f", statement.f, statement.V, nested=statement.nested())
-    exact = check_mean and not statement.geometry
+    exact = not statement.geometry
     source = Source.checked(
         bound.operator, field, Points.on(bound.operator, statement.point_sources, exact)
     )

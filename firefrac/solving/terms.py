@@ -72,6 +72,11 @@ def terms(
     if not isinstance(scheme, Scheme) or not isinstance(estimator, BankWeiser):
         raise TypeError("terms takes a scheme such as solution.scheme, and a BankWeiser estimator.")
     refuse_tape("firefrac.terms")
+    if problem.point_sources:
+        raise NotImplementedError(
+            "terms takes no point_sources, since Bank-Weiser's estimate has none: put narrow "
+            "peaks into f instead."
+        )
     check_estimator(estimator, problem)
     return _terms(problem, SchemeChoice(scheme, problem.s), estimator, Options(solver_parameters))
 

@@ -165,7 +165,8 @@ def test_each_format_still_opens(folder, version):
     with CheckpointFile(path, "r") as file:
         assert l2(file.load_function(file.load_mesh(), "u")) == pytest.approx(l2(saved.u))
     resumed = adapt(problem(), 3e-3, checkpoint=path)
-    assert resumed.converged and resumed.history[: len(saved.history)] == saved.history
+    kept = len(saved.history) - (version >= 3)  # a layered mesh is solved again
+    assert resumed.converged and resumed.history[:kept] == saved.history[:kept]
 
 
 def test_a_full_disk_loses_nothing(folder):

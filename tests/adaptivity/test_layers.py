@@ -145,11 +145,13 @@ def test_the_gain_carries_over_to_the_checkerboard_and_the_l_shape():
     assert assemble(1 * ds(cut.problem.V.mesh())) == pytest.approx(8)
 
 
-def test_who_gets_layers():
+def test_who_gets_layers(folder):
     def is_cut(f=1, s=0.1, tol=3e-2, **options):
         mesh = box(2, 4)
         return layered(adapt(held(mesh, f or sines(mesh), s), tol, **options)) is not None
 
+    adapt(held(box(2, 4), 1, 0.1), 1, checkpoint=folder / "run.h5")
+    assert is_cut(checkpoint=folder / "run.h5", tol=0.25, layers=True)
     assert is_cut() and not is_cut(f=None, tol=3e-3) and not is_cut(s=0.9, tol=3e-4)
     assert is_cut(s=0.9, tol=3e-4, layers=True) and not is_cut(tol=0.1, layers=False)
     for options in ({"theta": 1}, {"bisect": True}, {"estimator": BankWeiser()}):
@@ -192,11 +194,11 @@ def test_goes_on_from_the_base_of_a_result_or_a_checkpoint(folder):
         assert solution.problem.V.mesh().name == "firedrake_default"
 
 
-def test_a_result_that_was_moved_or_has_data_of_its_own_is_an_ordinary_mesh():
+def test_a_result_that_was_moved_or_has_data_of_its_own_is_an_ordinary_mesh(folder):
     first = adapt(held(box(2, 4), 1, 0.1), 2e-2)
     mesh = first.problem.V.mesh()
-    again = adapt(held(mesh, first.u, 0.1), 1)
-    assert again.problem.V.mesh() is mesh
+    again = adapt(held(mesh, first.u, 0.1), 1, checkpoint=folder / "run.h5")
+    assert again.problem.V.mesh() is mesh and not layered(load(folder / "run.h5", again.problem))
     mesh.coordinates.dat.data[:] *= 2
     assert recall(mesh) is None
 

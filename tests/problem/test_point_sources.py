@@ -143,6 +143,29 @@ def test_on_a_true_disc():
     assert 1 < solution.eta / l2(solution.u + ln(dot(x, x)) / (4 * pi)) < 2
 
 
+def test_a_source_between_the_mesh_and_its_shape():
+    def run(radius):
+        mesh, point = UnitDiskMesh(0), radius * np.array([np.cos(np.pi / 8), np.sin(np.pi / 8)])
+        circle = {"on_boundary": SpatialCoordinate(mesh) ** 2 - 1}
+        return adapt(held(mesh, 0, 1, point_sources=[(point, 1)], geometry=circle), rtol=0.1), point
+
+    solution, point = run(0.95)
+    x = SpatialCoordinate(solution.u.function_space().mesh())
+    image = 0.95**2 * (x - Constant(point / 0.95**2)) ** 2
+    truth = ln(image / (x - Constant(point)) ** 2) / (4 * pi)
+    assert solution.converged and l2(solution.u - truth) < solution.eta < 0.1 * l2(truth)
+    with pytest.raises(ValueError, match="outside the domain"):
+        run(1.02)
+
+
+def test_a_source_on_a_slanted_dirichlet_side_stays_idle_in_layers():
+    mesh, turn = box(2, 4), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ turn
+    sources = [(point, 1) for point in np.array([[0.61, 0], [1, 0.61]]) @ turn]
+    solution = adapt(held(mesh, 1, 0.1, point_sources=sources), 3e-3)
+    assert solution.converged and state(solution.problem).source.points is None
+
+
 def test_natural_conditions_need_balanced_sources_and_dirichlet_ones_absorb_them():
     V = FunctionSpace(box(1, 8), "CG", 1)
     u = solve(FractionalProblem(V, 0, 1, point_sources=[(0, 1), (1, -1)])).u
