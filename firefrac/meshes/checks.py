@@ -53,7 +53,7 @@ def component_space(V: Any) -> Any:
             "V is on a mesh of points, or of columns with unlike layers: use another mesh."
         )
     factors = getattr(element, "factor_elements", [element])
-    if not all(
+    if element.reference_value_shape or not all(
         factor.family() in ("Lagrange", "Q")
         and factor.variant() in (None, "spectral", "equispaced")
         for factor in factors

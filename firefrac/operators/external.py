@@ -237,7 +237,9 @@ class PowerNode(AbstractExternalOperator):
             zeros = [Zero(operand.ufl_shape) for operand in self.ufl_operands]
             node = node.gateaux(zeros[: places[0]] + directions + zeros[places[0] + 1 :])
             if len(self.arguments()) > 1:
-                raise dense_error()
+                raise dense_error(
+                    " Under a tape, write assemble(operator(u)) for an interpolation."
+                )
             if isinstance(node, Zero):
                 return Function(self.arguments()[0].function_space().dual())
         if node.held_arguments():
@@ -249,12 +251,13 @@ def _value(node: Any) -> Any:
     return node.written(node.value()) if isinstance(node, PowerNode) else assemble(node)
 
 
-def dense_error() -> NotImplementedError:
+def dense_error(advice: str = "") -> NotImplementedError:
     """Return the error for a matrix with L^s in it."""
     return NotImplementedError(
         "The matrix of a form that holds operator(u) is dense, and is never assembled: set "
         '"mat_type": "matfree", with "pc_type": "python" and "pc_python_type": '
         '"firefrac.FractionalPC". For another preconditioner, give a Jp without the operator.'
+        + advice
     )
 
 

@@ -7,6 +7,7 @@ for p span. So it needs no solve beyond those two, and nothing is kept for each 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from firedrake import Cofunction, Function, TestFunction
 from ufl.algorithms import expand_derivatives
 
 from ..data.elliptic import EllipticOperator
+from ..data.fields import terminals
 from ..parametric.skeleton import all_terms
+from ..parametric.solver import ROUNDING
 from ..rational import Scheme
 from ..support import internals
 from ..support.parallel import anywhere, total
@@ -40,13 +43,20 @@ class StiffnessDerivatives:
         self._gradients: dict[Function, Callable[..., Any]] = {}
         self._changes: dict[Function, tuple[Function, Callable[..., Any]]] = {}
 
-    def _assembly(self, test: Any, function: Function, direction: Any) -> Callable[..., Any]:
-        form = ufl.derivative(self.operator.differentiable(self._u, test), function, direction)
+    def _assembly(self, test: Any, function: Function, direction: Any) -> Callable[[], Any]:
+        operator = self.operator
+        absorbing = (operator.reaction.field.expression, *operator.factors.robin)
+        if operator.singular and any(function in terminals(e, Function) for e in absorbing):
+            raise ValueError(
+                "reaction or robin is a control, and is zero where nothing else fixes the "
+                "constants, so there is no derivative: start from a positive value."
+            )
+        form = ufl.derivative(operator.differentiable(self._u, test), function, direction)
         form = expand_derivatives(form)
+        result = Cofunction((direction if test is self._z else test).function_space().dual())
         if form.empty():  # as for a Function that only a condition holds
-            space = (direction if test is self._z else test).function_space()
-            return lambda: Cofunction(space.dual())
-        return internals.repeated_assembly(form)
+            return lambda: result
+        return partial(internals.repeated_assembly(form), tensor=result)
 
     def gradient(self, function: Function, u: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return the derivative of z.K u by the values of a Function."""
@@ -119,7 +129,9 @@ def gradient(
         roots, modes = np.sqrt(lam), modes / np.sqrt(lam)
         pairs = np.outer(roots * a, roots * b) * _divided_differences(g, lam)
         lefts, sizes, rights = np.linalg.svd(pairs)
-        for k in range(pencil.comm.bcast(np.sum(sizes > PAIR_SHARE * rtol * sizes[0]))):
+        # The trace is the derivative as all of L is scaled, which may be what little is left.
+        least = max(PAIR_SHARE * rtol * min(sizes[0], abs(np.trace(pairs))), ROUNDING * sizes[0])
+        for k in range(pencil.comm.bcast(np.sum(sizes > least))):
             left, right = (modes @ side @ basis.vectors for side in (lefts[:, k], rights[k]))
             for function, found in zip(functions, sums):
                 found += sizes[k] * stiffness.gradient(function, left, right)

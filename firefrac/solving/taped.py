@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, assemble, interpolate
+from pyadjoint import stop_annotating
 
 from ..data.boundary import Stated
 from ..data.elliptic import EllipticOperator
-from ..data.fields import rehomed, terminals
-from ..meshes.cells import broken_space
+from ..data.fields import Field, rehomed, terminals
 from ..meshes.transfer import is_split
 from ..powers.discretisation import CHEAP_SIZE
 from ..powers.family import Family
@@ -21,12 +21,15 @@ from ..powers.links import taped_number
 from ..powers.taped import FunctionBlock, taped_expression, taped_load
 from ..problem.statement import Statement
 from ..rational import Scheme
+from ..support.parallel import largest
 from ..support.taping import refuse_tape
 
 #: The relative accuracy of a taped solution. An optimiser must not see the schemes change.
 VALUE_ACCURACY = 1e-9
 #: That of its derivatives: on meshes where digits are cheap, and on large ones.
 DERIVATIVE_ACCURACIES = 1e-8, 1e-4
+#: Two copies of a Function that differ by less than this share of it are the same.
+SAME = 1e-9
 #: The parts of a statement that the tape follows, or that leave the solution on a mesh as it is.
 FOLLOWED = {"V", "f", "power", "bcs", "diffusion", "reaction", "robin"}
 IRRELEVANT = {"lambda0", "ancestral", "placement", "geometry"}
@@ -39,11 +42,25 @@ def check_taped(statement: Statement) -> None:
             refuse_tape(f"firefrac.solve of a problem with {field.name}")
 
 
-def _on_own_mesh(statement: Statement) -> Statement:
-    """Return a statement with taped copies of the Functions that its mesh can hold exactly.
+def _refined(name: str, function: Function, V: Any, fixed: dict[Any, str]) -> Function:
+    """Return a Function of a mesh that that of ``V`` was refined from, as a problem has it.
 
-    Those are the ones in R, and those of the meshes that it was refined from.
+    That is a taped interpolation, unless the cells have moved towards a shape. Then the Function is
+    added to ``fixed``.
     """
+    with stop_annotating():
+        shapes, coefficient = (function.ufl_shape,), name not in ("f", "bcs")
+        stated = Field(name, function, V, shapes, coefficient, {function}).expression
+    copy = assemble(interpolate(function, stated.function_space(), allow_missing_dofs=True))
+    size = largest(V.comm, abs(stated.dat.data_ro))
+    if largest(V.comm, abs(copy.dat.data_ro - stated.dat.data_ro)) <= SAME * size:
+        return copy
+    fixed[function] = name
+    return stated
+
+
+def _on_own_mesh(statement: Statement, fixed: dict[Any, str]) -> Statement:
+    """Return a statement with taped copies of the Functions in R, and of coarser meshes' ones."""
     mesh, nested, copies = statement.V.mesh(), statement.nested(), {}
 
     def moved(name: str, value: Any) -> Any:
@@ -55,8 +72,7 @@ def _on_own_mesh(statement: Statement) -> Statement:
             if element.family() == "Real" and not function.ufl_shape:
                 copies[function] = taped_number(name, function, mesh)
             elif function in nested and not is_split(function):
-                space = broken_space(mesh, element.embedded_superdegree, function.ufl_shape)
-                copies[function] = assemble(interpolate(function, space))
+                copies[function] = _refined(name, function, statement.V, fixed)
         return ufl.replace(expression, copies) if copies else expression
 
     return replace(
@@ -73,7 +89,8 @@ def taped_solution(
     statement: Statement, scheme: object, parameters: Mapping[str, Any] | None
 ) -> Function:
     """Return a problem's discrete solution, as the result of steps on the tape."""
-    statement, V = _on_own_mesh(statement), statement.V
+    fixed: dict[Any, str] = {}
+    statement, V = _on_own_mesh(statement, fixed), statement.V
     dirichlet = statement.dirichlet()
     held = replace(statement, bcs=tuple((ids, Constant(0.0)) for ids, _ in dirichlet))
     family = Family(held, V, VALUE_ACCURACY, None, parameters)
@@ -82,7 +99,6 @@ def taped_solution(
     make: Any = partial(GivenScheme, scheme=scheme) if isinstance(scheme, Scheme) else InversePower
 
     power = family.member(family.functions).power
-    fixed: dict[Any, str] = {}
     f = taped_expression("f", statement.f, V, fixed)
     u = FunctionBlock(family, taped_load(power, "f", f, False)[0], fixed, make, (), rtol).run()
     if any(not isinstance(g, Constant) or g.values().any() for _, g in dirichlet):

@@ -34,10 +34,13 @@ from firedrake.adjoint import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from irksome import BackwardEuler, Dt, TimeStepper
 from support import floats
 
 import firefrac
 from firefrac import FractionalOperator, FractionalProblem, MaternField
+from firefrac.powers import family
+from firefrac.solving import taped
 
 NEWTON = {
     "mat_type": "matfree",
@@ -214,6 +217,31 @@ def test_a_nonlinear_equation():
 
 
 @pytest.mark.parallel([1, 2])
+def test_irksome_s_steps():
+    V = space(4)[0]
+    v, mesh = TestFunction(V), V.mesh()
+
+    def model(s):
+        operator, u = FractionalOperator(V, s, rtol=1e-7), wave(V)
+        TimeStepper(
+            Dt(u) * v * dx + operator(u) * v * dx,
+            BackwardEuler(),
+            real(mesh, 0),
+            real(mesh, 0.1),
+            u,
+            stage_type="dirk",
+            solver_parameters=NEWTON,
+            appctx={"fractional_operator": operator, "fractional_shift": 10},
+        ).advance()
+        return misfit(u)
+
+    def truth(s):
+        return misfit(from_whole(V, Eigen(V)(lambda lam: 1 / (1 + lam ** float(s) / 10), wave(V))))
+
+    check(model, [real(mesh, 0.5)], [real(mesh, 1)], truth, places=[0.1])
+
+
+@pytest.mark.parallel([1, 2])
 def test_time_steps_with_vectors_tensors_and_a_changing_constant():
     mesh = space()[0].mesh()
     V, tensors = VectorFunctionSpace(mesh, "CG", 1), TensorFunctionSpace(mesh, "DG", 0)
@@ -251,7 +279,8 @@ def test_dirichlet_values_and_a_given_scheme():
         )
 
     values = [wave(V), random(V, 0)]
-    check(model, values, [random(V, 1), random(V, 2)])
+    check(model, values, [random(V, 1), random(V, 2)], places=[0.1])
+    check_hessian(lambda g: model(g, values[1]), values[0], random(V, 1))
     with pytest.raises(NotImplementedError, match="s cannot be a control"):
         reduced(lambda s: model(*values, s), [real(V.mesh(), 1.3)]).derivative()
 
@@ -339,6 +368,12 @@ def test_what_is_not_taped_is_refused():
             functional(other)
         functional(before)
 
+    def singular(reaction):
+        return misfit(FractionalOperator(V, 0.5, reaction=reaction).solve(wave(V), 1))
+
+    with pytest.raises(ValueError, match="start from a positive value"):
+        reduced(singular, [real(V.mesh(), 0)]).derivative()
+
     a = real(V.mesh(), 0.5)
     operators = FractionalOperator(V, a, bc), FractionalOperator(V, 0.5, bc, diffusion=a)
     a.assign(0.7)
@@ -361,3 +396,22 @@ def test_what_is_not_taped_is_refused():
         functional = ReducedFunctional(misfit(u), Control(shift))
     with pytest.raises(NotImplementedError, match="shape derivatives"):
         functional.derivative()
+
+
+def test_a_problem_s_argument_that_the_tape_does_not_know_is_refused(monkeypatch):
+    V, bc = space()
+    monkeypatch.setattr(taped, "IRRELEVANT", taped.IRRELEVANT - {"lambda0"})
+    with taping(), pytest.raises(NotImplementedError, match="with lambda0 is not taped"):
+        firefrac.solve(FractionalProblem(V, 1, 0.5, bc, lambda0=1))
+
+
+def test_a_long_tape_keeps_few_engines_and_no_terms():
+    V, bc = space()
+    with taping() as tape:
+        u, scheme = wave(V), firefrac.BP(0.5, 0.3)
+        for _ in range(2 * family.SPARES):
+            u = firefrac.solve(FractionalProblem(V, u, 0.5, bc), scheme=scheme, estimator=None).u
+    families = [block.family for block in tape.get_blocks() if hasattr(block, "family")]
+    engines = [member.power.engine for member in families[0]._spares.values()]
+    assert len(families) == 2 * family.SPARES and len(engines) == family.SPARES
+    assert all(len(engine.solver.basis) < len(scheme) / 4 for engine in engines)
