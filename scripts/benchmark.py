@@ -2,8 +2,8 @@
 
     scripts/run python scripts/benchmark.py [SECTION ...] [--shrink 4]
 
-It prints the tables of docs/performance.rst. Run it on an idle machine. The section ``peer`` needs
-the package yonderdrake.
+It prints the tables of docs/performance.rst. Run it on an idle machine. The sections ``peer`` and
+``equations`` need the package yonderdrake.
 """
 
 import argparse
@@ -31,7 +31,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
-from studies import domains, exact, races, timing
+from studies import domains, exact, inside, races, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -355,6 +355,10 @@ def peer(shrink: int) -> str:
                 ]
             )
     return table(["Package", "Relative error", "First", "Further"], rows)
+
+
+for study in (inside.equations, inside.functions, inside.gradients):
+    section(study)
 
 
 def main() -> None:

@@ -13,11 +13,13 @@ from inspect import signature
 from pathlib import Path
 
 import firedrake
+import irksome  # noqa: F401 (now, since its import fails once a form has been compiled)
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy.io import netcdf_file
 from scipy.linalg import eigh_tridiagonal
+from scipy.special import gamma, kv
 from studies import exact
 from support import DIRECT, ROOT, Dense, distance, l2, run
 
@@ -29,6 +31,8 @@ SMALL = {
     "checkerboard": ["--tol=1e-2"],
     "checkerboard_3d": ["--tol=2e-2"],
     "heat": ["--cells=12"],
+    "inversion": ["--cells=10", "--gtol=1e-2"],
+    "kriging": ["--cells=16", "--points=12", "--samples=20"],
     "l_shape": ["--tol=2e-3"],
     "matern": ["--cells=32"],
     "sines": ["--tol=5e-3"],
@@ -107,6 +111,20 @@ def test_matern(example, folder):
     assert is_drawn(folder / "output" / "matern.png")
 
 
+def test_inversion(example, folder):
+    variables, _ = example("inversion")
+    assert variables["s"] == pytest.approx(variables["true_s"], abs=0.05)
+    assert variables["error"] < 0.3 and is_drawn(folder / "output" / "inversion.png")
+
+
+def test_kriging(example, folder):
+    found, _ = example("kriging")
+    for u in (found["mean"], *found["samples"]):
+        assert abs(found["read"](u) - found["data"]).max() < 5 * found["noise"]
+    assert 0.5 < distance(found["mean"], found["truth"]) / l2(found["spread"]) < 2
+    assert is_drawn(folder / "output" / "kriging.png")
+
+
 @dataclass
 class Page:
     """A page's text, and what its code made: variables, printed lines and returned solutions."""
@@ -178,12 +196,42 @@ def check_operator(page):
     assert distance(page["rough"], Dense(V, [bc])(lambda lam: lam**-0.3, 1)) < 1e-4
     with pytest.raises(ValueError, match="closed"):
         page["brief"].solve(1)
+    for found, g in (
+        (page["heat"][-1], lambda lam: np.exp(-(lam**0.6))),
+        (page["two_powers"], lambda lam: 1 / (lam**0.3 + 0.1 * lam**0.9)),
+    ):
+        assert distance(found, Dense(V, [bc])(g, x * y)) < 1e-6 * l2(x * y)
+
+
+def check_forms(page):
+    V, u, x, y = (page[name] for name in "Vuxy")
+    assert distance(u, Dense(V, [page["bc"]])(lambda lam: lam**-0.6, 10 - u**3)) < 1e-4 * l2(u)
+    oracle, dt = Dense(V, diffusion=0.01), 0.75 / 50
+    waves = firedrake.cos(np.pi * x) * firedrake.cos(np.pi * y)
+    phase = firedrake.Function(V).interpolate(0.3 * waves)
+    for _ in range(50):
+        phase.assign(oracle(lambda lam: 1 / (1 + dt * lam**0.7), phase + dt * (phase - phase**3)))
+    assert distance(page["phase"], phase) < 0.01 * l2(phase)
+
+
+def check_gradients(page):
+    s, height, V = float(page["s"]), float(page["height"]), page["adapted"].problem.V
+    assert (s, height) == pytest.approx((0.65, 2), rel=0.02)
+    oracle = Dense(V, page["adapted"].problem.bcs, height)
+    by_s = firedrake.assemble(oracle(lambda lam: -np.log(lam) * lam**-s, 1) * firedrake.dx)
+    slopes = [slope.dat.data_ro[0] for slope in page["slopes"]]
+    assert slopes == pytest.approx([by_s, -s * page["mean"] / height], rel=1e-5)
 
 
 def check_matern(page):
     samples = page["samples"]
     assert np.mean([l2(sample) ** 2 for sample in samples]) == pytest.approx(2**2, rel=0.4)
     assert distance(*samples[:2]) > l2(samples[0]) / 2
+    gaps = 0.3**-1 * np.sqrt(8 * 1.3) * np.linalg.norm(page["points"][1] - page["points"][3])
+    matern = 2**2 * 2**-0.3 / gamma(1.3) * gaps**1.3 * kv(1.3, gaps)
+    assert page["system"][1, 3] == pytest.approx(matern, rel=0.05)
+    assert page["read"](page["mean"]) == pytest.approx(page["data"], abs=0.05)
+    assert page["read"](page["sample"]) == pytest.approx(page["data"], abs=0.3)
 
 
 def prepare_recipes():
