@@ -215,6 +215,11 @@ class EllipticOperator:
             )
         return dx(domain=self.mesh, degree=degree + (0 if is_affine(self.mesh) else EXTRA_DEGREE))
 
+    @property
+    def data_measure(self) -> ufl.Measure:
+        """The measure for data times a test function, where no ``Source`` chooses one."""
+        return dx(domain=self.mesh, degree=2 * self.degree + EXTRA_DEGREE)
+
     def mass(self, u: Any, v: Any, degree: int, scale: Any = 1) -> ufl.Form:
         """Return ``scale`` times the L2 inner product, for polynomials of a degree."""
         return scale * u * v * self._dx(2 * degree)

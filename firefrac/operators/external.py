@@ -168,13 +168,8 @@ class PowerNode(AbstractExternalOperator):
             u = substituted(u, {node: _value(node) for node in inner})
         data = in_space(u, V, power.operator.V.ufl_element())
         if data is None:
-            data = assemble(ufl.inner(u, TestFunction(V)) * self.measure)
+            data = assemble(ufl.inner(u, TestFunction(V)) * power.operator.data_measure)
         return power.vector("u", data)
-
-    @property
-    def measure(self) -> ufl.Measure:
-        """The measure with which u is projected onto V."""
-        return self.context.family.data_measure
 
     def value(self) -> Function:
         """Return its value, before any gradient. It must hold no argument."""
@@ -220,7 +215,7 @@ class PowerNode(AbstractExternalOperator):
                 result = Cofunction(space.dual())
                 result.dat.data_wo[:] = found.functions[0]
                 return result
-            return assemble(ufl.inner(power.function(z), u) * self.measure)
+            return assemble(ufl.inner(power.function(z), u) * power.operator.data_measure)
 
     def assemble(self, assembly_opts: Any = None) -> Any:
         """Return its value. One that holds an argument is left to the form that it is in.

@@ -12,9 +12,7 @@ import ufl
 from firedrake import Function, MeshGeometry
 from pyadjoint import no_annotations, stop_annotating
 
-from ..data.coefficients import EXTRA_DEGREE
 from ..data.fields import rehomed, terminals
-from ..meshes.cells import degree_of
 from ..meshes.transfer import is_split
 from ..problem.statement import Statement, checksums
 from ..support import internals
@@ -140,11 +138,6 @@ class Family:
         s = self.statement.s
         link = partial(_power_block, self._power, self.mesh, self._placement, self.fixed, s)
         return internals.floating_copy(real_function(self.mesh, s), link)
-
-    @cached_property
-    def data_measure(self) -> ufl.Measure:
-        """The measure for data times a test function, where no ``Source`` chooses one."""
-        return ufl.dx(domain=self.mesh, degree=2 * degree_of(self.scalars) + EXTRA_DEGREE)
 
     @property
     def parameters(self) -> tuple[Function, ...]:

@@ -12,9 +12,8 @@ from firedrake import Cofunction, Function, TestFunction, assemble
 from petsc4py import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
-from ..data.coefficients import EXTRA_DEGREE
 from ..data.elliptic import EPSILON
-from ..data.fields import Field, as_expression, polynomial_degree, require_finite
+from ..data.fields import Field, as_expression, require_finite
 from ..data.source import NEGLIGIBLE_MEAN, Source, mean_error
 from ..meshes.cells import is_simplicial
 from ..parametric.options import Options
@@ -185,12 +184,6 @@ class FrozenPower(Owner):
         result[fixed] = values[fixed]
         return result.ravel()
 
-    def measure(self, expression: Any) -> ufl.Measure:
-        """Return a measure for data times a test function, where that is no ``Source``."""
-        operator = self.operator
-        degree = max(2 * operator.degree + EXTRA_DEGREE, 2 * polynomial_degree(expression))
-        return ufl.dx(domain=operator.mesh, degree=degree)
-
     def checked(self, name: str, data: Any, in_form: bool = False) -> Any:
         """Return an argument as a ``Cofunction`` of ``V``, or an expression of its shape.
 
@@ -238,7 +231,7 @@ class FrozenPower(Owner):
             parts = [data[i] for i in np.ndindex(data.ufl_shape)] if data.ufl_shape else [data]
             return self._joined([self._source_load(name, part, zero_mean) for part in parts])
         else:
-            form = ufl.inner(data, TestFunction(self.V)) * self.measure(data)
+            form = ufl.inner(data, TestFunction(self.V)) * self.operator.data_measure
             load = self.values(assemble(form))
         require_finite(name, pencil.comm, load)
         for column in _columns(load) if zero_mean and self.operator.singular else ():

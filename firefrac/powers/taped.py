@@ -131,7 +131,7 @@ def taped_load(
             forms.append(operator.mass(part, v, operator.degree))
             continue
         part = taped_expression(name, part, operator.V, fixed)
-        measure = power.measure(part)
+        measure = operator.data_measure
         if is_simplicial(operator.mesh):
             with stop_annotating():
                 measure = Source(operator, part).dx

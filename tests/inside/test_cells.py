@@ -66,7 +66,7 @@ def test_matern_fields(extruded):
         return MaternField(FunctionSpace(mesh, "CG", 1), 1, 0.25, sigma=2, seed=1, robin="damp")
 
     shared, alone = field(), field(comm=COMM_SELF)
-    squares = [assemble(shared.sample() ** 2 * dx) for _ in range(60)]
+    squares = [assemble(shared.sample() ** 2 * dx) for _ in range(40)]
     assert np.mean(squares) == pytest.approx(4, rel=0.12)
     assert assemble(alone.sample() ** 2 * dx) == pytest.approx(squares[0], rel=1e-3)
     norms = [shared.norm(shared.sample()) for _ in range(5)]

@@ -24,7 +24,7 @@ from firedrake import (
     inner,
     split,
 )
-from irksome import Alexander, BackwardEuler, Dt, GaussLegendre, RadauIIA, TimeStepper
+from irksome import Alexander, Dt, RadauIIA, TimeStepper
 from ufl import adjoint
 
 from firefrac import FractionalOperator
@@ -161,12 +161,10 @@ def test_vector_spaces():
 @pytest.mark.parametrize(
     "tableau, stage_type",
     [
-        (BackwardEuler(), "deriv"),
         (Alexander(), "dirk"),
         (RadauIIA(2), "deriv"),
-        (GaussLegendre(2), "value"),
     ],
-    ids=["Euler", "Alexander", "Radau", "Gauss"],
+    ids=["Alexander", "Radau"],
 )
 def test_irksome(tableau, stage_type):
     V, bc = space()

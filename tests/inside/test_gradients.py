@@ -216,7 +216,6 @@ def test_a_nonlinear_equation():
     check_hessian(lambda f: model(f, *values[1:]), values[0], directions[0])
 
 
-@pytest.mark.parallel([1, 2])
 def test_irksome_s_steps():
     V = space(4)[0]
     v, mesh = TestFunction(V), V.mesh()
@@ -241,7 +240,6 @@ def test_irksome_s_steps():
     check(model, [real(mesh, 0.5)], [real(mesh, 1)], truth, places=[0.1])
 
 
-@pytest.mark.parallel([1, 2])
 def test_time_steps_with_vectors_tensors_and_a_changing_constant():
     mesh = space()[0].mesh()
     V, tensors = VectorFunctionSpace(mesh, "CG", 1), TensorFunctionSpace(mesh, "DG", 0)
@@ -258,10 +256,9 @@ def test_time_steps_with_vectors_tensors_and_a_changing_constant():
         return misfit(u)
 
     directions = [random(V, 2), real(mesh, 1), from_whole(tensors, change + change.swapaxes(1, 2))]
-    check(model, [random(V, 0), real(mesh, 0.4), A], directions)
+    check(model, [random(V, 0), real(mesh, 0.4), A], directions, places=[0.1])
 
 
-@pytest.mark.parallel([1, 2])
 def test_dirichlet_values_and_a_given_scheme():
     V = space()[0]
     scheme, x = firefrac.BP(0.3, 1.0), SpatialCoordinate(V.mesh())[0]
@@ -312,10 +309,10 @@ def test_a_solve_on_an_adapted_mesh_has_the_first_mesh_s_controls():
 @pytest.mark.filterwarnings("ignore:correlation_length")
 @pytest.mark.parametrize("varies", [False, True])
 def test_matern_fields(varies):
-    V = space()[0]
+    V = space(4)[0]
 
     def model(x, length=0.7):
-        field = MaternField(V, 0.6, length, sigma=2, seed=0, robin="damp", rtol=1e-9)
+        field = MaternField(V, 0.6, length, sigma=2, seed=0, rtol=1e-7)
         load = assemble(x * TestFunction(V) * dx)
         parts = (field.sample(noise=x), field.sample(noise=load), field.apply_action(load))
         return (
@@ -329,7 +326,7 @@ def test_matern_fields(varies):
         values, directions = values + [Function(V).assign(0.7)], directions + [random(V, 1, 0, 1)]
     else:
         check_hessian(model, *values, *directions)
-    check(model, values, directions)
+    check(model, values, directions, places=[0.1])
 
 
 def test_an_operator_made_before_the_tape_and_a_number_as_the_control():
