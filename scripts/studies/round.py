@@ -12,8 +12,8 @@ from scipy.special import i0e, i1e, k0e, k1e
 
 from .exact import Truth
 
-#: The step and the range of log(t), and the range of the logarithmic distance to a shell's ends.
-STEP, TIMES, DEPTH = 0.4, (-16, 75), 30
+#: The step and range of log(t / lowest eigenvalue), and the range of log(distance to a shell's end).
+STEP, TIMES, DEPTH = 0.4, (-13, 75), 30
 
 
 class Shells(NamedTuple):
@@ -72,7 +72,8 @@ def _amplitudes(shells: Shells, t: np.ndarray) -> np.ndarray:
 @cache
 def radial(shells: Shells, s: float) -> Truth:
     """Return the solution for 0 < s < 1: zero beyond a Dirichlet end, and smooth beyond another."""
-    t = np.exp(np.arange(*TIMES, STEP))
+    lowest = shells.reaction + min(shells.diffusion) / shells.radii[-1] ** 2
+    t = lowest * np.exp(np.arange(*TIMES, STEP))
     weights = STEP * np.sin(np.pi * s) / np.pi * t ** (1 - s)
     weights[[0, -1]] /= -np.expm1(-STEP * np.array([1 - s, s]))  # the tails are geometric
     amplitudes, places, splines = _amplitudes(shells, t), np.arange(-DEPTH, DEPTH, 0.05), []
