@@ -52,7 +52,8 @@ def measure(job: tuple[Any, ...]) -> dict[str, Any]:
 def summary(name: str, results: list[dict[str, Any]]) -> list[Any]:
     """Return a row of the first table."""
     done = [result for result in results if result["converged"]]
-    ratios = [result["ratio"] for result in done]
+    # Where u is a constant, all that is measured is the exact solution's own quadrature.
+    ratios = [result["ratio"] for result in done if result["error"] > 0.01]
     worst = max(result["error"] for result in done)
     return [name, len(results), len(done), *(f"{x:.2f}" for x in (worst, min(ratios), max(ratios)))]
 
