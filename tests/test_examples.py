@@ -21,6 +21,7 @@ from scipy.io import netcdf_file
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import gamma, kv
 from studies import exact
+from studies.round import Shells, radial
 from support import DIRECT, ROOT, Dense, distance, l2, run
 
 import firefrac
@@ -37,6 +38,7 @@ SMALL = {
     "matern": ["--cells=32"],
     "sines": ["--tol=5e-3"],
     "sines_3d": ["--cells=6"],
+    "sphere": ["--level=4", "--tol=5e-3"],
     "torus": ["--size=0.3", "--tol=4e-2"],
 }
 
@@ -125,6 +127,14 @@ def test_kriging(example, folder):
     assert is_drawn(folder / "output" / "kriging.png")
 
 
+@pytest.mark.filterwarnings("ignore:correlation_length")
+def test_sphere(example, folder):
+    variables, _ = example("sphere")
+    assert variables["square"] == pytest.approx(variables["variance"], rel=0.25)
+    assert 1 < variables["solution"].eta / variables["error"] < 2
+    assert is_drawn(folder / "output" / "sphere.png")
+
+
 @dataclass
 class Page:
     """A page's text, and what its code made: variables, printed lines and returned solutions."""
@@ -163,6 +173,12 @@ def check_problems(page):
     diffusion = firedrake.conditional(firedrake.SpatialCoordinate(V.mesh())[1] < 0.5, 1, 1e6)
     oracle = Dense(V, [firedrake.DirichletBC(V, 0, 3)], diffusion, 2, {1: 0.5})
     assert distance(u, oracle(lambda lam: lam**-0.6, 1)) < 1e-4
+
+
+def check_geometry(page):
+    truths = radial(Shells(), 0.5), lambda x: x[:, 2] / np.linalg.norm(x, axis=1) / 3**0.5
+    for solution, truth in zip((page["disc"], page["sphere"]), truths):
+        assert 1 < solution.eta / exact.true_error(solution.u, truth) < 2
 
 
 def check_solvers(page):
