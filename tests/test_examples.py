@@ -22,13 +22,15 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import gamma, kv
 from studies import exact
 from studies.round import Shells, radial
+from studies.separable import Separable, Wave, dirac
+from studies.series import Series
 from support import DIRECT, ROOT, Dense, distance, l2, run
 
 import firefrac
 
 SMALL = {
     "allen_cahn": ["--cells=24", "--end=5"],
-    "aquifer": ["--tol=1"],
+    "aquifer": ["--rtol=0.1"],
     "checkerboard": ["--tol=1e-2"],
     "checkerboard_3d": ["--tol=2e-2"],
     "heat": ["--cells=12"],
@@ -72,7 +74,8 @@ def test_all_examples_are_tested():
 @pytest.mark.parametrize("name", ["aquifer", "checkerboard", "checkerboard_3d", "torus"])
 def test_adaptive_examples(name, example, folder):
     variables, _ = example(name)
-    assert variables["solution"].eta <= variables["arguments"].tol
+    solution, arguments = variables["solution"], variables["arguments"]
+    assert solution.eta <= (arguments.rtol * l2(solution.u) if name == "aquifer" else arguments.tol)
     assert "DataSet" in (folder / "output" / f"{name}.pvd").read_text()
     assert all(is_drawn(folder / "output" / f"{name}{end}") for end in (".png", "_mesh.png"))
 
@@ -179,6 +182,13 @@ def check_geometry(page):
     truths = radial(Shells(), 0.5), lambda x: x[:, 2] / np.linalg.norm(x, axis=1) / 3**0.5
     for solution, truth in zip((page["disc"], page["sphere"]), truths):
         assert 1 < solution.eta / exact.true_error(solution.u, truth) < 2
+
+
+def check_layers(page):
+    solution = page["solution"]
+    assert 1 < solution.eta / exact.true_error(solution.u, exact.unit_box(0.1, 2)) < 1.5
+    assert solution.problem.V.dim() < page.claim("ends with fewer than").expected
+    assert is_drawn("whole.png") and is_drawn("layer.png")
 
 
 def check_solvers(page):
@@ -313,6 +323,9 @@ def check_recipes(page):
     xs, ys = page["xs"], page["ys"]
     waves = np.outer(sine_coefficients(xs, np.exp(xs)), sine_coefficients(ys, np.cos(5 * ys)))
     for name, truth in (
+        ("relative", lambda points: 1e9 * exact.unit_box(0.5, 2)(points)),
+        ("energy", Series([1, 1], [(1, [Wave(), Wave()])], 0.5)),
+        ("pumped", Separable([1, 1], [dirac([1, 1], *well) for well in page["wells"]], 0.85)),
         ("sampled", exact.sine_series(waves, 0.5)),
         ("from_gmsh", plate(0.7)),
         ("from_exodus", plate(0.7)),
@@ -334,7 +347,9 @@ def test_the_recipes_explain_every_reason_to_stop_and_every_allowance():
         return list(ast.walk(ast.parse((ROOT / "firefrac" / path).read_text())))
 
     messages = [
-        node.value for node in nodes("adaptivity/limits.py") if isinstance(node, ast.Return)
+        node.value
+        for node in nodes("adaptivity/limits.py") + nodes("adaptivity/layering.py")
+        if isinstance(node, ast.Return)
     ]
     for node in nodes("estimators/assessment.py"):
         if isinstance(node, ast.Assign) and ast.unparse(target := node.targets[0]).startswith(

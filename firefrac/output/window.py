@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..rational.checks import brief
-
 
 def checked_window(window: Any, graph: bool) -> np.ndarray:
     """Return the argument ``window`` as ``limits[axis, end]``."""
@@ -13,7 +11,7 @@ def checked_window(window: Any, graph: bool) -> np.ndarray:
     try:
         limits = np.array(window, dtype=float).reshape(1 if graph else 2, 2)
     except (TypeError, ValueError):
-        raise TypeError(f"window must be {form}, not {brief(window)}.") from None
+        raise TypeError(f"window must be {form}, not {window!r:.60}.") from None
     if not (np.isfinite(limits).all() and (limits[:, 0] < limits[:, 1]).all()):
         raise ValueError(f"window must be {form}, with each min below its max, not {window}.")
     return limits
