@@ -7,6 +7,7 @@ from firedrake import (
     COMM_WORLD,
     Function,
     FunctionSpace,
+    Mesh,
     SpatialCoordinate,
     TestFunction,
     UnitIcosahedralSphereMesh,
@@ -207,3 +208,10 @@ def test_bad_input():
                 MaternField(V, **{"nu": 1, "correlation_length": 0.5, name: value})
     with pytest.warns(AccuracyWarning, match="correlation_length"):
         MaternField(V, 1, 0.05)
+
+
+def test_no_two_curved_cells_share_their_noise():
+    straight = box(2, 6, reorder=False)
+    space = VectorFunctionSpace(straight, "CG", 3)
+    normals = Normals(Mesh(Function(space).interpolate(straight.coordinates)), 1, 0).draw()
+    assert len(np.unique(normals)) == normals.size

@@ -9,7 +9,7 @@ from finat.ufl import FiniteElement
 from firedrake import MeshGeometry
 from scipy.special import ndtri
 
-from ..meshes import reference
+from ..meshes import lagrange, reference
 from ..meshes.cells import broken_space, is_simplicial, nodal_values
 
 
@@ -27,7 +27,7 @@ class Normals:
     def __init__(self, mesh: MeshGeometry, degree: int, seed: int | None) -> None:
         corners = nodal_values(mesh.coordinates) + 0.0
         if is_simplicial(mesh):
-            corners = corners[:, : mesh.topological_dimension + 1]
+            corners = lagrange.cell_nodes(mesh, 1) + 0.0
             weights = reference.embedding(FiniteElement("CG", mesh.ufl_cell(), 1), degree)
         else:
             element = mesh.ufl_coordinate_element().sub_elements[0]

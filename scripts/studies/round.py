@@ -12,7 +12,7 @@ from scipy.special import i0e, i1e, k0e, k1e
 
 from .exact import Truth
 
-#: The step and range of log(t / lowest eigenvalue), and the range of log(distance to a shell's end).
+#: The step and range of log(t / lowest eigenvalue), and that of log(distance to a shell's end).
 STEP, TIMES, DEPTH = 0.4, (-13, 75), 30
 
 
