@@ -252,6 +252,22 @@ class GapEffect:
                 volumes = abs(part.mass) + rule.weights * gap.bends[rule.rows, None] ** 2
             np.add.at(self.blames, rule.rows, np.sum(volumes * sizes, axis=1))
 
+    def _unseen(self, roots: np.ndarray) -> np.ndarray:
+        """Return an allowance for the detail of the shapes that the gap's polynomials miss.
+
+        It is about what moving the whole facet as far would do: to the lowest mode, and to a layer.
+        """
+        gap, discrete = self.gap, self.comparison.discrete
+        geometry, cells, wave = (
+            discrete.operator.geometry,
+            gap.contact.cells,
+            sqrt(discrete.lambda0),
+        )
+        shifts = np.minimum(gap.unseen / roots * wave, 1)
+        areas = gap.dim * geometry.volumes[cells] / geometry.heights.min(axis=0)[cells]
+        changes = shifts**2 + shifts ** (1 + 4 * min(discrete.s, 0.5))
+        return discrete.size**2 / geometry.volume * areas / wave * changes
+
     def result(self) -> GapError:
         """Return what has been found."""
         gap, pencil, discrete = self.gap, self.pencil, self.comparison.discrete
@@ -266,6 +282,7 @@ class GapEffect:
         local[cells], shares[cells] = self.local, blames / (total(comm, blames) or 1)
         # A gap is no small change if it is wide beside its facet, or beside the domain.
         roots = (geometry.volumes / geometry.measures)[cells] ** (1 / gap.dim)
+        local[cells] += self._unseen(roots)
         wave = sqrt(max(discrete.lambda0 - discrete.operator.reaction.least, 0))
         doubts = np.maximum(BEND_DOUBT * gap.bends, wave * gap.distances / roots)
         doubt = min(LEAST_DOUBT + total(comm, shares[cells] * doubts), MOST_DOUBT)

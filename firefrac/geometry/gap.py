@@ -20,6 +20,10 @@ from .shapes import Piece
 
 #: The shapes are followed by polynomials of this many degrees more than the cells have.
 EXTRA_DEGREE = 2
+#: At so many further points in all, and for each facet at least, they are compared with the shapes.
+PROBES, LEAST_PROBES = 3000, 3
+#: What they miss of a smooth shape is below this share of the gap, and within the doubt about that.
+USUAL_MISS = 0.3
 
 
 def _inverted(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,6 +75,26 @@ class Gap:
     def bends(self) -> np.ndarray:
         """Those over the widths of the facets: for a chord, an eighth of the angle it spans."""
         return self.distances / self.contact.widths.max(axis=1, initial=0)
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """How far a shape strays from the polynomials at each of the cells, as a notch would."""
+        contact, comm, spans = self.contact, self.mesh.comm, lagrange.entities(self.dim)
+        rows, parts = np.nonzero(contact.named.any(axis=0))
+        count = max(int(PROBES / total(comm, len(rows))), LEAST_PROBES)
+        # Irrational steps keep out of step with any regular pattern.
+        steps = (np.arange(count)[:, None] + 0.5) * np.sqrt([2, 3, 5]) % 1
+        points = np.empty((len(rows), count, self.nodal.shape[2]))
+        for part in np.unique(parts):
+            corners, here = reference.vertices(self.dim)[spans[part]], parts == part
+            weights = np.diff(np.sort(steps[:, : len(corners) - 1]), prepend=0, append=1)
+            basis = reference.tabulate(self.element, weights @ corners)
+            points[here] = basis @ (self.nodal + self.moves)[rows[here]]
+        rows, points = rows.repeat(count), points.reshape(-1, points.shape[2])
+        misses = np.linalg.norm(contact.placed(rows, parts.repeat(count), points) - points, axis=1)
+        most = np.zeros(len(self.nodal))
+        np.maximum.at(most, rows, misses - 1e-12 * abs(points).max(axis=1))
+        return np.maximum(most - USUAL_MISS * self.distances, 0)
 
     def integral(self, expression: Any, degree: int) -> tuple[float, float]:
         """Return what the true domain adds to an integral over the mesh, and the doubt of that."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, assemble, interpolate
-from pyadjoint import stop_annotating
+from pyadjoint import AdjFloat, stop_annotating
 
 from ..data.boundary import Stated
 from ..data.elliptic import EllipticOperator
@@ -21,6 +21,7 @@ from ..powers.links import taped_number
 from ..powers.taped import FunctionBlock, taped_expression, taped_load
 from ..problem.statement import Statement
 from ..rational import Scheme
+from ..support import internals
 from ..support.parallel import largest
 from ..support.taping import refuse_tape
 
@@ -40,6 +41,8 @@ def check_taped(statement: Statement) -> None:
     for field in fields(statement):
         if field.name not in FOLLOWED | IRRELEVANT and getattr(statement, field.name):
             refuse_tape(f"firefrac.solve of a problem with {field.name}")
+    if any(isinstance(internals.given_value(bc), AdjFloat) for bc in statement.bcs):
+        refuse_tape("An AdjFloat in bcs", 'Otherwise use a Function in "R".')
 
 
 def _refined(name: str, function: Function, V: Any, fixed: dict[Any, str]) -> Function:

@@ -53,6 +53,11 @@ def _find(module: str, name: str) -> Any:
         return None
 
 
+def given_value(bc: DirichletBC) -> Any:
+    """Return the very object that ``bc`` was given, if Firedrake has kept it."""
+    return getattr(bc, "_original_arg", None)
+
+
 def boundary_value(bc: DirichletBC) -> Any:
     """Return the value of ``bc`` as the user gave it, before Firedrake interpolated it."""
     value = bc.function_arg

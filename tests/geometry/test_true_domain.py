@@ -17,11 +17,13 @@ from firedrake import (
     assemble,
     bessel_J,
     dx,
+    sin,
 )
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros, y0
 from studies.exact import true_error
 from studies.round import Shells, radial
+from studies.separable import Separable, Wave
 from studies.shaped import CASES, radius, rings, sphere_of
 from support import held, l2, state
 
@@ -181,3 +183,13 @@ def test_functions_on_curved_cells_move_exactly():
     problem = everywhere(everywhere(held(mesh, f, 0.5)))
     assert state(problem).field.misfit is None
     assert l2(problem.f) == pytest.approx(l2(f), rel=1e-11)
+
+
+def test_waves_in_a_shape_that_are_in_step_with_the_mesh_are_in_the_estimate():
+    mesh = SquareMesh(16, 16, 1)
+    x, y = SpatialCoordinate(mesh)
+    problem = held(mesh, 1, 0.9, geometry={4: y - 1 + 0.03 * sin(48 * np.pi * x) ** 2})
+    # The waves hold u down at least as much as a straight side at their mean would.
+    lower = Separable([1, 0.985], [(1, [Wave(), Wave()])], 0.9)
+    solution = firefrac.solve(problem)
+    assert solution.eta > true_error(solution.u, lower, 6e4) > 8e-4

@@ -412,3 +412,10 @@ def test_a_long_tape_keeps_few_engines_and_no_terms():
     engines = [member.power.engine for member in families[0]._spares.values()]
     assert len(families) == 2 * family.SPARES and len(engines) == family.SPARES
     assert all(len(engine.solver.basis) < len(scheme) / 4 for engine in engines)
+
+
+def test_an_adjfloat_as_a_dirichlet_value_is_refused():
+    V = space(3)[0]
+    problem = FractionalProblem(V, 1, 0.5, DirichletBC(V, AdjFloat(0.0), "on_boundary"))
+    with taping(), pytest.raises(NotImplementedError, match="AdjFloat in bcs"):
+        firefrac.solve(problem)
