@@ -90,10 +90,10 @@ class Gap:
             weights = np.diff(np.sort(steps[:, : len(corners) - 1]), prepend=0, append=1)
             basis = reference.tabulate(self.element, weights @ corners)
             points[here] = basis @ (self.nodal + self.moves)[rows[here]]
-        rows, points = rows.repeat(count), points.reshape(-1, points.shape[2])
-        misses = np.linalg.norm(contact.placed(rows, parts.repeat(count), points) - points, axis=1)
+        rows, flat = rows.repeat(count), points.reshape(-1, points.shape[2])
+        misses = np.linalg.norm(contact.placed(rows, parts.repeat(count), flat) - flat, axis=1)
         most = np.zeros(len(self.nodal))
-        np.maximum.at(most, rows, misses - 1e-12 * abs(points).max(axis=1))
+        np.maximum.at(most, rows, misses - 1e-12 * abs(flat).max(axis=1))
         return np.maximum(most - USUAL_MISS * self.distances, 0)
 
     def integral(self, expression: Any, degree: int) -> tuple[float, float]:
