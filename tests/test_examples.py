@@ -17,6 +17,7 @@ import irksome  # noqa: F401 (now, since its import fails once a form has been c
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from pytools.persistent_dict import CollisionWarning
 from scipy.io import netcdf_file
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import gamma, kv
@@ -394,7 +395,7 @@ def recorded(function, solutions):
 
 def is_ours(warning):
     """Return whether a warning is for the reader, and not one library's to another."""
-    internal = issubclass(warning.category, (DeprecationWarning, ResourceWarning))
+    internal = issubclass(warning.category, (DeprecationWarning, ResourceWarning, CollisionWarning))
     return not (internal and "site-packages" in warning.filename)
 
 

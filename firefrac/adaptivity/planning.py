@@ -23,8 +23,8 @@ CLOSURE = {1: 1.0, 2: 1.5, 3: 2.5}
 MOST_HALVINGS, MOST_AT_BENDS = 2, 4
 #: Error across the layers counts this much for a bisection, which need not run that way.
 ACROSS_WORTH = 0.2
-#: The ratio of the spacings that are tried.
-FINENESS = 2 ** (1 / 8)
+#: The ratio of the spacings that are tried, and their number on each side of a bin's present one.
+FINENESS, TRIALS = 2 ** (1 / 8), 64
 
 
 class Plan(NamedTuple):
@@ -106,8 +106,9 @@ class Planner:
         entries = np.searchsorted(self.cells * size + self.bins, parents[rows] * size + bins)
         entries = entries.clip(max=len(self.cells) - 1)
         self.errors = np.bincount(entries, across[rows] * shares, len(self.cells))
-        self.present = total(self.comm, self._cells(spacings[self.bins]))
-        self._tabulate(np.minimum(spacings, self.edges[-1]))
+        self._pieces = self._cells(spacings[self.bins])
+        self.present = total(self.comm, self._pieces)
+        self.units = np.minimum(spacings, self.edges[-1])
 
     def _bins(self, nearest: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges of the bins that each get one spacing, and their present spacings."""
@@ -126,27 +127,25 @@ class Planner:
             old.searchsorted(middles)
         ]
 
-    def _tabulate(self, units: np.ndarray) -> None:
-        """Find each bin's error and cost for each spacing to try, which is in its own units."""
-        steps = FINENESS ** np.arange(-64, 65)
-        self.trials = units[:, None] * steps
-        sizes = np.rint(np.log(self.widths / units[self.bins]) / np.log(FINENESS)).clip(-64, 64)
-        places = self.bins * len(steps) + sizes.astype(int) + 64
+    def _best_spacings(self, price: float, widths: np.ndarray) -> np.ndarray:
+        """Return the spacing for each bin, if its entries will have some widths before the cuts."""
+        steps, units = FINENESS ** np.arange(-TRIALS, TRIALS + 1), self.units[self.bins]
+        trials = self.units[:, None] * steps
 
-        def histogram(values: np.ndarray) -> np.ndarray:
-            sums = np.bincount(places, values, self.trials.size)
-            return summed(self.comm, sums).reshape(self.trials.shape)
+        def histogram(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+            columns = np.rint(np.log(sizes / units) / np.log(FINENESS)).clip(-TRIALS, TRIALS)
+            places = self.bins * len(steps) + columns.astype(int) + TRIALS
+            return summed(self.comm, np.bincount(places, values, trials.size)).reshape(trials.shape)
 
-        present = np.minimum(self.spacings / units[self.bins], 1).clip(steps[0])
-        self._errors = histogram(self.errors / present**self.order) @ (
-            np.minimum(steps[:, None], steps) ** self.order
-        )
-        self._costs = histogram(self.costs / units[self.bins]) @ np.maximum(
-            1 / steps - 2 * SNAP[self.base.dim] / steps[:, None], 0
-        )
+        present = (self.spacings / units).clip(steps[0], 1)
+        errors = histogram(self.errors / present**self.order, widths)
+        errors = errors @ np.minimum(steps[:, None], steps) ** self.order
+        cuts = np.maximum(1 / steps - 2 * SNAP[self.base.dim] / steps[:, None], 0)
+        scores = errors + price * histogram(self.costs / units, self.widths) @ cuts
         lows = self.edges[:-1]
         least = self.levels.heights(lows**self.levels.grading + self.base.floor) - lows
-        self._errors[self.trials < np.minimum(least, self.trials[:, -1])[:, None]] = np.inf
+        scores[trials < np.minimum(least, trials[:, -1])[:, None]] = np.inf
+        return trials[:, ::-1][np.arange(len(scores)), scores[:, ::-1].argmin(axis=1)]
 
     def _cells(self, spacings: np.ndarray) -> np.ndarray:
         """Return about how many pieces each cell is cut into, given a spacing for each entry."""
@@ -186,9 +185,11 @@ class Planner:
 
     def plan(self, price: float) -> Plan:
         """Return the mesh in which each new cell removes at least a ``price`` of squared error."""
-        scores = (self._errors + price * self._costs)[:, ::-1]
-        best = self.trials[:, ::-1][np.arange(len(scores)), scores.argmin(axis=1)]
-        spacings, dim = best[self.bins], self.base.dim
+        # Where the base is bisected anyway, as at a peak, its cells get thinner with no level.
+        dim, pieces = self.base.dim, self._pieces
+        anyway = self._bisections(self.along, pieces, price, self.order, dim - (pieces > 4))[0]
+        best = self._best_spacings(price, self.widths * 0.5 ** (anyway[self.cells] / dim))
+        spacings = best[self.bins]
         errors = self.errors * (np.minimum(spacings, self.widths) / self.spacings) ** self.order
         cells = self._cells(spacings)
         # Where the levels hardly cut a cell, halving it removes the error across them as well.

@@ -1,7 +1,8 @@
 """Along which facets u has layers, as the data foretells.
 
 Where f does not vanish on a Dirichlet boundary, u rises from there like distance^(2 s). So it does
-on both sides of a jump in f or in a coefficient.
+on both sides of a jump in f or in a coefficient. And a soft material follows a far stiffer one in a
+thin layer, even if f is zero there.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from ..support.parallel import highest_threshold, largest, total
 INSET = 1e-6
 #: A step below this share of the data's change within the cell is no step.
 LEAST_STEP = 1e-3
+#: From this ratio of two diffusions on, the softer material has a thin layer.
+CONTRAST = 100.0
 #: A cell misses about this share of the square of a layer's height.
 MISSED = 0.03
 #: The weakest layers are left alone as far as their errors are this share of the goal, together.
@@ -85,6 +88,11 @@ class _Sides:
             self.noise = (
                 self.noise + 10 * abs(cell_values(state.source.misfit, mesh))[:, None, None]
             )
+        volume, points_given = operator.geometry.volume, state.source.points
+        self.typical = state.source.norm / volume**0.5
+        if points_given is not None:
+            self.typical += abs(points_given.strengths).sum() / volume
+        self.typical *= state.bound.sharp() ** -s  # which is now of u
         self.reaction = _beside_facets(operator.reaction.expression, mesh, points)[0]
         self.values = np.zeros(self.f.shape)
         for condition in operator.dirichlet:
@@ -115,7 +123,9 @@ class _Sides:
         levels, noise = self.f * gains, self._across((self.noise * gains).max(axis=2))
         held = (abs(levels) + abs(self.values) * self.reaction / frequencies).max(axis=2)
         steps = [self._across(side) + self._across(-side) for side in np.moveaxis(levels, 2, 0)]
-        heights = np.where(self.firmness > 0, self.firmness * held, np.max(steps, axis=0) / 2)
+        followed = self.typical * (self._across(self.diffusion) > CONTRAST * self.diffusion)
+        inner = np.maximum(np.max(steps, axis=0) / 2, self._across(followed))
+        heights = np.where(self.firmness > 0, self.firmness * held, inner)
         smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2)) / 10
         return self._across(np.where(smooth, 0, heights))
 
@@ -167,9 +177,10 @@ def layers_pay(
     whole, near = total(comm, squares), share * total(comm, squares[ring])
     if not near > LEAST_SHARE * whole or not 0 < left < 1:
         return False
+    lambda0 = state.bound.sharp()
     weights, halvings = share * squares[ring] / near, np.arange(0, 45, 0.1)
     size = np.exp(total(comm, weights * np.log(operator.geometry.sizes[ring])))
-    reaction = total(comm, weights * operator.reaction.floors()[ring])
+    reaction = total(comm, weights * np.maximum(operator.reaction.floors()[ring], lambda0))
     # A layer that is much thinner than its cell is as high in each half of it.
     frequencies = (reaction + (np.pi * 2**halvings / size) ** 2) / (reaction + (np.pi / size) ** 2)
     errors = near / whole * 0.5**halvings * frequencies ** -min(2 * s, order / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..support.parallel import anywhere, largest, smallest
+from ..support.parallel import anywhere, highest_threshold, largest, smallest, total
 
 try:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -33,6 +33,8 @@ DOMAIN_INCHES, LABEL_INCHES = np.array([7.0, 4.2]), np.array([1.7, 0.85])
 LEAST_INCHES = 3.5, 1.5
 #: A domain whose sides differ by more than this factor is stretched to it, or it would be a line.
 SLENDEREST = 5.0
+#: Values on this share of the area get no colours of their own if they widen the range so much.
+SPIKE_AREA, SPIKE_HEIGHT = 2e-3, 8.0
 
 
 def _domain_inches(aspect: float) -> np.ndarray:
@@ -58,6 +60,22 @@ def _combined(comm: MPI.Comm, paint: Painter, extent: tuple[float, ...], aspect:
     return lambda axes: axes.imshow(
         pixels.astype("<u4").view(np.uint8), extent=extent, aspect="auto"
     )
+
+
+def _without_spikes(
+    comm: MPI.Comm, part: Section, low: float, high: float
+) -> tuple[float, float, str]:
+    """Return the range to colour, and on which sides values lie beyond it."""
+    sides = part.points[:, 1:] - part.points[:, :1]
+    areas, means = abs(np.linalg.det(sides)), part.values.mean(axis=1)
+    spike = SPIKE_AREA * total(comm, areas)
+    top = low + highest_threshold(comm, np.maximum(means - low, 0), areas, spike)
+    bottom = high - highest_threshold(comm, np.maximum(high - means, 0), areas, spike)
+    if not 0 < SPIKE_HEIGHT * (top - bottom) < high - low:
+        return low, high, "neither"
+    under, over = bottom - low > top - bottom, high - top > top - bottom
+    names = ("neither", "min", "max", "both")
+    return bottom if under else low, top if over else high, names[under + 2 * over]
 
 
 def _zoomed(comm: MPI.Comm, part: Section, limits: np.ndarray) -> Section:
@@ -89,7 +107,9 @@ def draw_function(
     if limits is not None:
         part = _zoomed(comm, part, limits)
     low, high = smallest(comm, part.values), largest(comm, part.values)
-    logarithmic = cells and high > 0
+    logarithmic, beyond = cells and high > 0, "neither"
+    if not (cells or graph):
+        low, high, beyond = _without_spikes(comm, part, low, high)
     if logarithmic:
         low = min(max(low, 1e-4 * high), high / 2)
         values = np.maximum(part.values, low)
@@ -157,7 +177,7 @@ def draw_function(
         if not graph:
             axes.set_aspect(aspect / true_aspect)
             bar = 0.04 * aspect if aspect > 1 else 0.04 * max(aspect, 0.6)
-            axes.figure.colorbar(colours, cax=axes.inset_axes((1 + bar, 0, bar, 1)))
+            axes.figure.colorbar(colours, cax=axes.inset_axes((1 + bar, 0, bar, 1)), extend=beyond)
 
     size = np.maximum(_domain_inches(aspect) + LABEL_INCHES, LEAST_INCHES)
     return on_first_rank(world, path, axes, draw, None if graph else tuple(size))

@@ -119,6 +119,9 @@ def test_finds_where_the_data_makes_layers():
     assert singular_lines(held(mesh, step * smooth, 0.2)) == [[0.5], []]
     assert singular_lines(held(mesh, smooth, 0.2, diffusion=step)) == [[0.5], []]
     assert singular_lines(held(mesh, smooth, 0.2, reaction=1e4 * step)) == [[0.5], []]
+    far = conditional(x > 0.9, smooth, 0)
+    assert singular_lines(held(mesh, far, 0.2, diffusion=step)) == [[], []]
+    assert singular_lines(held(mesh, far, 0.2, diffusion=step**4)) == [[0.5], []]
     robin = firefrac.FractionalProblem(V, exp(x), 0.2, robin={3: 1e8})
     assert singular_lines(robin) == [[], [0]]
     lifted = firefrac.FractionalProblem(V, 0, 0.2, DirichletBC(V, 1, 4), reaction=1e6)

@@ -141,6 +141,8 @@ def test_old_meshes_are_let_go():
     middle = refined(held(mesh, Function(FunctionSpace(mesh, "CG", 1)).assign(1), 0.5))
     last, reference_to_middle = refined(middle), weakref.ref(middle.V.mesh())
     del middle
+    # A compiler's caught exceptions may hold the problem in a cycle, and its mesh is in another.
+    gc.collect()
     gc.collect()
     assert reference_to_middle() is None
     assert l2(last.f) == pytest.approx(1)
