@@ -81,7 +81,8 @@ class Planner:
         order: float,
     ) -> None:
         self.base, self.levels, self.comm = base, levels, base.mesh.comm
-        self.order, self.bend_order = 2 * order, min(4 * s + 2, 2 * order)
+        # Those of the size in a squared error: where u is smooth, and at a bend of the layers.
+        self.exponent, self.bend_exponent = 2 * order, min(4 * s + 2, 2 * order)
         self.count, parents = base.mesh.cell_set.size, cut.pieces.parents
         self.along = np.bincount(parents, along, self.count)
         self.squared = total(self.comm, across + along)
@@ -138,8 +139,8 @@ class Planner:
             return summed(self.comm, np.bincount(places, values, trials.size)).reshape(trials.shape)
 
         present = (self.spacings / units).clip(steps[0], 1)
-        errors = histogram(self.errors / present**self.order, widths)
-        errors = errors @ np.minimum(steps[:, None], steps) ** self.order
+        errors = histogram(self.errors / present**self.exponent, widths)
+        errors = errors @ np.minimum(steps[:, None], steps) ** self.exponent
         cuts = np.maximum(1 / steps - 2 * SNAP[self.base.dim] / steps[:, None], 0)
         scores = errors + price * histogram(self.costs / units, self.widths) @ cuts
         lows = self.edges[:-1]
@@ -181,16 +182,16 @@ class Planner:
         """Return the mesh in which all cells are halved, and the levels' spacing too."""
         count, once = 2 * len(self.levels.distances) + 2, np.full(self.count, self.base.dim)
         levels = self._levels(np.full(len(self.edges) - 1, self.edges[-1] / count))
-        return Plan(levels, once, once, self.squared / 2**self.order, np.nan)
+        return Plan(levels, once, once, self.squared / 2**self.exponent, np.nan)
 
     def plan(self, price: float) -> Plan:
         """Return the mesh in which each new cell removes at least a ``price`` of squared error."""
         # Where the base is bisected anyway, as at a peak, its cells get thinner with no level.
         dim, pieces = self.base.dim, self._pieces
-        anyway = self._bisections(self.along, pieces, price, self.order, dim - (pieces > 4))[0]
+        anyway = self._bisections(self.along, pieces, price, self.exponent, dim - (pieces > 4))[0]
         best = self._best_spacings(price, self.widths * 0.5 ** (anyway[self.cells] / dim))
         spacings = best[self.bins]
-        errors = self.errors * (np.minimum(spacings, self.widths) / self.spacings) ** self.order
+        errors = self.errors * (np.minimum(spacings, self.widths) / self.spacings) ** self.exponent
         cells = self._cells(spacings)
         # Where the levels hardly cut a cell, halving it removes the error across them as well.
         loose = spacings > self.widths / 1.5
@@ -199,11 +200,11 @@ class Planner:
 
         # The pieces of a cut cell multiply only along the layers, and at a bend only along that.
         counts, left, after = self._bisections(
-            removable, cells, price, self.order, dim - (cells > 4)
+            removable, cells, price, self.exponent, dim - (cells > 4)
         )
         bent, at_bends = self.base.bends.any(axis=1), np.zeros_like(counts)
         at_bends[bent], left[bent], after[bent] = self._bisections(
-            removable[bent], cells[bent], price, self.bend_order, dim - 2
+            removable[bent], cells[bent], price, self.bend_exponent, dim - 2
         )
         counts[bent] = np.minimum(at_bends[bent], dim)
         squared = total(self.comm, errors[~loose]) + total(self.comm, (self.along + missed) * left)

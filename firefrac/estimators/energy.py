@@ -1,6 +1,5 @@
 """The energy norm ||L^(s/2) e||: of a whole error field, and a stand-in for it on each cell."""
 
-from functools import cache
 from math import log, pi, sin
 
 import numpy as np
@@ -17,19 +16,11 @@ SHIFT_RATIO = 16.0
 SOLVE_ACCURACY = 0.02
 
 
-@cache
-def _slope_products(dim: int, degree: int) -> np.ndarray:
-    """Return the stiffness matrices of a cell of unit volume, for each entry of a metric."""
-    points, weights = reference.quadrature(dim, 2 * degree)
-    slopes = reference.tabulate_gradients(reference.broken_element(dim, degree), points)
-    return np.einsum("q,kqi,lqj->klij", weights, slopes, slopes)
-
-
 def frequencies(discrete: Discretisation, field: ErrorField) -> np.ndarray:
     """Return a field's Rayleigh quotient on each cell, or ``lambda0`` if that is more."""
     operator, nodal = discrete.operator, field.nodal
     geometry, energies = operator.geometry, np.zeros(len(nodal))
-    products = _slope_products(operator.dim, field.degree)
+    products = reference.slope_products(reference.broken_element(operator.dim, field.degree))
     for index in np.ndindex(products.shape[:2]):
         parts = np.einsum("cn,cn->c", nodal @ products[index], nodal)
         energies += geometry.metrics[(..., *index)] * parts

@@ -223,6 +223,14 @@ def mass_matrix(dim: int, degree: int) -> np.ndarray:
 
 
 @cache
+def slope_products(element: FiniteElement) -> np.ndarray:
+    """Return ``integrals[k, l, i, j]`` of d_k phi_i d_l phi_j, on a cell of unit volume."""
+    points, weights = quadrature(element.cell.topological_dimension, 2 * element.degree())
+    slopes = tabulate_gradients(element, points)
+    return np.einsum("q,kqi,lqj->klij", weights, slopes, slopes)
+
+
+@cache
 def embedding(element: FiniteElement, degree: int) -> np.ndarray:
     """Return the matrix that takes an element's nodal values to those of DG of a degree."""
     dim = element.cell.topological_dimension

@@ -57,13 +57,10 @@ def _steps(element: Any) -> list[np.ndarray]:
 @cache
 def _reference_matrices(element: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the mass matrix of a cell of unit volume, and a stiffness for each metric entry."""
-    points, weights = reference.quadrature(element.cell.topological_dimension, 2 * element.degree())
-    values, slopes = (
-        reference.tabulate(element, points),
-        reference.tabulate_gradients(element, points),
-    )
-    stiffness = np.einsum("q,kqi,lqj->klij", weights, slopes, slopes)
-    return (values.T * weights @ values).ravel(), stiffness.reshape(len(slopes) ** 2, -1)
+    dim, degree = element.cell.topological_dimension, element.degree()
+    change = reference.embedding(element, degree)
+    mass = change.T @ reference.mass_matrix(dim, degree) @ change
+    return mass.ravel(), reference.slope_products(element).reshape(dim**2, -1)
 
 
 def _everywhere(space: Any, values: np.ndarray, least: bool = False) -> np.ndarray:

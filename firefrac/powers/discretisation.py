@@ -91,7 +91,8 @@ class Discretisation(Owner):
         self.problem, self.team, self.s = problem, team, problem.s
         self.operator, self.source = state.operator, state.source
         self.whole, self.fraction = split_power(self.s)
-        self.norm, self._size = Norm(norm, self.s), 0.0
+        self.norm = Norm(norm, self.s)
+        self._foreseen = 0.0  # the norm of u that the next relative scheme is chosen for
         self.cache: dict[Any, Any] = {}
         self.engine = engine = self.own(Engine(state.bound, kind, options, team, reporter))
         self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
@@ -155,10 +156,12 @@ class Discretisation(Owner):
         coordinates = self.solver.solve_terms(c, b, self.load, np.zeros(2), np.array([0.1, 1e-3]))
         basis = self.solver.basis
         values, modes = basis.ritz_pairs()
-        self._size = self.team.agree(
+        self._foreseen = self.team.agree(
             float(np.linalg.norm(values**-s * (basis.project(self.load) @ modes)))
         )
-        smooth = self._size * operator.V.dim() ** (-self.norm.order(operator.degree) / operator.dim)
+        smooth = self._foreseen * operator.V.dim() ** (
+            -self.norm.order(operator.degree) / operator.dim
+        )
         gap = norm
         if self.source.points is None:
             gap = self.projection_gap(self.source, self.load, coordinates[:, 1] @ basis.vectors)
@@ -173,29 +176,29 @@ class Discretisation(Owner):
     def _select(self, choice: SchemeChoice, rational: float) -> Scheme:
         if not self._is_rough or choice.fixed:
             return choice.select(rational, self.data_norm * self.lambda0**-self.whole, self.lambda0)
-        if not self._size:
+        if not self._foreseen:
             self.least_error()
         return choice.select_relative(
-            rational / (self._size or np.inf), self.lambda0, self.engine.upper
+            rational / (self._foreseen or np.inf), self.lambda0, self.engine.upper
         )
 
     def _bound_rational(self, rational: float) -> None:
         """Bound the scheme's error, and find whether a finer one could have met ``rational``."""
-        scheme, lambda0, foreseen = self.scheme, self.lambda0, self._size
+        scheme, lambda0, foreseen = self.scheme, self.lambda0, self._foreseen
         if not self._is_rough:
             self.eta_rational = rational_error(scheme, lambda0, self.whole) * self.data_norm
             self.finest_scheme = self.eta_rational > rational
             return
         # Only the discrete spectrum matters, and there each mode is off by at most this share.
         share, u = relative_error(scheme, lambda0, self.engine.upper), self.stages[-1].terms.sum()
-        self._size = self.team.agree(self._measured(u))
-        self.eta_rational = share / (1 - share) * self._size if share < 1 else np.inf
+        self._foreseen = self.team.agree(self._measured(u))
+        self.eta_rational = share / (1 - share) * self._foreseen if share < 1 else np.inf
         if not isinstance(scheme, RelativeScheme):
             most = rational_error(scheme, lambda0, self.whole) * self.reach * self.data_norm
             self.eta_rational = min(self.eta_rational, most)
         elif share >= 1:  # past its interval, it is positive and falls
             most = scheme(scheme.upper) * scheme.upper**-self.whole * self.reach * self.data_norm
-            self.eta_rational = most + 2 * scheme.relative_error * self._size
+            self.eta_rational = most + 2 * scheme.relative_error * self._foreseen
         self.finest_scheme = share * foreseen > rational and self.eta_rational > rational
 
     def _measured(self, u: np.ndarray) -> float:
