@@ -157,7 +157,7 @@ def adapt(shrink: int) -> str:
         )
         last, seconds = run.result, unit(run.result.problem.V)
         same = firefrac.solve(last.problem, verbose=False).eta * tol * shrink / last.eta
-        default = timed(lambda s=s, same=same: timing.adapt(2, s, same))
+        default = timed(lambda s=s, same=same: timing.adapt(2, s, same, layers=False))
         dofs = last.history[-1].dofs, default.result.history[-1].dofs
         split = [f"{run.events[stage] / seconds:.1f}" for stage in STAGES]
         relative = f"{default.seconds / run.seconds:.2f} at {dofs[1]}"
