@@ -21,6 +21,7 @@ from ..meshes.cells import at_vertices
 from ..meshes.edges import ENDS
 from ..powers.discretisation import Discretisation
 from ..support import internals
+from ..support.parallel import total
 
 #: A space of degree q on cells of size h is taken to hold the wave numbers up to this times q / h.
 CUT_OFF = 2.5
@@ -80,9 +81,22 @@ def dirac_tails(discrete: Discretisation, degree: int) -> np.ndarray:
     # On an interface a source sees both materials, and the softer holds more waves.
     densities = np.repeat((geometry.measures / geometry.volumes)[:, None], dim + 1, axis=1)
     densities = at_vertices(operator.mesh, densities, np.maximum).max(axis=1)
-    factors, cells = densities * _reflections(operator), points.cells
+    cells, reflections = points.cells, _reflections(operator)[points.cells]
     reactions, waves = operator.reaction.floors()[cells], CUT_OFF * degree / geometry.sizes[cells]
     roots = (geometry.volumes / geometry.measures)[cells] ** (1 / dim)
-    tails = _in_company(points, waves, roots, reactions, discrete.norm.power, dim)
-    squares = points.strengths[points.rows] ** 2 * factors[cells] * tails
-    return np.bincount(cells, squares, len(factors)).astype(float)
+    if (frame := geometry.frame) is not None:
+        points = points._replace(places=points.places @ frame)
+        roots = roots * np.linalg.det(frame) ** (1 / len(frame))
+
+    def integral(count: int, shifts: np.ndarray) -> np.ndarray:
+        return _in_company(points, waves, roots, shifts, discrete.norm.power, count)
+
+    tails = reflections * integral(dim, reactions)
+    # To waves that are longer than it is thick, a domain is a sheet or a rod, and holds more.
+    length = (geometry.axis_lengths * geometry.sides[:dim]).max(axis=1)[cells]
+    sections = {dim - 1: geometry.thickness, 1: total(operator.comm, geometry.measures) / length}
+    for count in range(1, dim):
+        fewer = integral(count, np.maximum(reactions, discrete.lambda0)) / sections[count]
+        tails = np.maximum(tails, np.minimum(reflections, 2**count) * fewer)
+    squares = points.strengths[points.rows] ** 2 * densities[cells] * tails
+    return np.bincount(cells, squares, len(densities)).astype(float)

@@ -96,6 +96,20 @@ def test_sources_that_add_up(sources):
     assert 1 < solution.eta / error < 2
 
 
+@pytest.mark.parametrize("sides", [(1, 1e-4), (1, 1, 1e-3), (1, 1e-3, 1e-3)], ids=str)
+def test_a_source_in_a_sheet_or_a_rod_with_a_strong_reaction(sides):
+    dim, sources = len(sides), [(tuple(0.38 * side for side in sides), 1)]
+    mesh = box(dim, 2)
+    mesh.coordinates.dat.data[:] *= sides
+    V = FunctionSpace(mesh, "CG", 1)
+    problem = FractionalProblem(
+        V, 0, 0.95, DirichletBC(V, 0, 1), reaction=1e4, point_sources=sources
+    )
+    solution = solve(problem)
+    truth = Separable(sides, [dirac(sides, *sources[0])], 0.95, [1], 1, 1e4)
+    assert 1 < solution.eta / exact.true_error(solution.u, truth, 1e5) < 2.5
+
+
 def test_adapting_beats_uniform_refinement():
     sources, rates = [((0.3, 0.6), 1)], []
     problem, truth = held(box(2, 4), 0, 0.85, point_sources=sources), green(2, 0.85, sources)
