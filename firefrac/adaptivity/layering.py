@@ -31,6 +31,9 @@ STRIDE = 0.6
 MOST_GROWTH, FEW_CELLS = 6, 5_000
 #: After each step in vain, the next must multiply them by this much more.
 ESCALATION = 1.25
+#: If the levels are blamed for nearly all of the error, yet a step gains less than a share of what
+#: was foretold, their cells are too long as well. The base is then given a share of that error.
+ALONE, POOR, MISPLACED = 0.98, 0.6, 0.3
 #: A base with less than this share of flat cells has only the slivers that any mesh has.
 FLAT_BASE = 0.15
 #: An edge of less than this share of a flat cell's longest runs across that cell.
@@ -83,10 +86,11 @@ class Layering(Refinement):
         assert step.causes is not None
         state, rates = last_state(step.problem.statement), (self.power, self.order)
         singular, operator = find_singular(state, *rates, goal), state.operator
-        left = goal / (step.solution.history[-1].eta_fe or goal)
         if not singular.sides:
             return None
-        if not (self.forced or layers_pay(state, *rates, singular, step.causes, left)):
+        if not (
+            self.forced or layers_pay(state, *rates, singular, step.causes, step.solution, goal)
+        ):
             return None
         base = Base(operator.mesh, singular.needs, operator.geometry.frame)
         levels = Levels(np.empty(0), self.grading)
@@ -116,6 +120,9 @@ class Layering(Refinement):
         (coarse, base, levels, cut), solved = current, last_state(step.problem.statement).operator
         depths = cut.origins.to_corners(cut.depths)
         across = step.causes.across(solved.geometry, depths, solved.degree)
+        alone = total(solved.comm, across) > ALONE * total(solved.comm, step.causes.squares)
+        if alone and self._trust(step) < POOR:
+            across *= 1 - MISPLACED
         parts = [cut.origins.spread(part) for part in (across, step.causes.squares - across)]
         planner = Planner(base, levels, cut, parts[0], parts[1], self.power, self.order)
         plan = self._plan(planner, step, aim) if self.plain.theta < 1 else planner.uniform()
@@ -128,15 +135,20 @@ class Layering(Refinement):
             bisected(coarse, plan, base.bends, self.plain, causes), plan.levels, aim.goal
         )
 
+    def _trust(self, step: Step) -> float:
+        """Return how far the last step lowered the estimate, over how far it was foretold to."""
+        if not 0 < self._foretold < 1:
+            return 1.0
+        before, after = (record.eta_fe or 1e-300 for record in step.solution.history[-2:])
+        return 2 * log(after / before) / log(self._foretold)
+
     def _plan(self, planner: Planner, step: Step, aim: Aim) -> Plan:
         """Return the first of some even steps that end at the goal."""
         operator, history = last_state(step.problem.statement).operator, step.solution.history
-        estimates = [record.eta_fe or aim.goal for record in history[-2:]]
-        left = log(AIM * max(aim.goal, 1e-6 * estimates[-1]) / estimates[-1])
+        estimate = history[-1].eta_fe or aim.goal
+        left = log(AIM * max(aim.goal, 1e-6 * estimate) / estimate)
         full = STRIDE * log(1 - self.plain.theta) * self.order / operator.dim
-        steps, trust = max(ceil(left / full - 0.2), 1), 1.0
-        if 0 < self._foretold < 1:
-            trust = 2 * log(estimates[1] / estimates[0]) / log(self._foretold)
+        steps, trust = max(ceil(left / full - 0.2), 1), self._trust(step)
         # A step that moved only the levels, and in vain, must not be repeated for ever.
         in_vain = trust < 0.3 or (self._foretold and history[-1].dofs <= history[-2].dofs)
         self._least = self._least * ESCALATION if in_vain and not self._bisected else 1.0

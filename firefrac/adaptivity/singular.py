@@ -11,12 +11,14 @@ import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
 
+from ..data.elliptic import EPSILON
 from ..data.formula import Formula, Simplices
 from ..estimators.causes import Causes
 from ..meshes import reference
-from ..meshes.cells import cell_facets, cell_integrals, cell_values
+from ..meshes.cells import cell_facets, cell_integrals, cell_values, nodal_values
 from ..meshes.geometry import CellGeometry
 from ..problem.state import MeshState
+from ..solving.solution import Solution
 from ..support import internals
 from ..support.parallel import highest_threshold, largest, total
 
@@ -157,15 +159,22 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
 
 
 def layers_pay(
-    state: MeshState, s: float, order: float, singular: Singular, causes: Causes, left: float
+    state: MeshState,
+    s: float,
+    order: float,
+    singular: Singular,
+    causes: Causes,
+    solution: Solution,
+    goal: float,
 ) -> bool:
-    """Return whether flat cells would save much, on the way to the share ``left`` of the error.
+    """Return whether flat cells would save much, on the way from a solution to a ``goal``.
 
     The error of the cells at the layers falls slowly as they are halved, and the rest at the best
     rate. Levels take the place of the halvings that the former would need beyond the latter.
     """
     operator, squares, ring = state.operator, causes.squares, singular.touching.any(axis=1)
     comm, dim, order = operator.comm, operator.dim, 2 * order
+    left = goal / (solution.eta_fe or goal)
     # A cell with just one vertex off the set tells which way is across.
     lying = np.count_nonzero(~singular.touching, axis=1) == 1
     heights = operator.geometry.heights.T
@@ -189,4 +198,9 @@ def layers_pay(
     # A 1D mesh grades for next to no cells, but takes a step for each halving.
     graded = CELLS_PER_FACET * singular.sides * 2 ** ((dim - 1) * across)
     counts = dim == 1 or graded > total(comm, len(squares)) * 2 ** (dim * along)
-    return counts and across - along > LEAST_FLATNESS[dim]
+    # Levels cut both sides of an interface, and thin cells of a very stiff material round badly.
+    values, geometry = abs(nodal_values(solution.u)), operator.geometry
+    energies = geometry.volumes * (values.min(axis=1) / geometry.heights.min(axis=0)) ** 2
+    scale = lambda0 * total(comm, geometry.volumes * values.max(axis=1) ** 2) ** 0.5
+    sound = 4 * EPSILON * total(comm, energies[ring]) * 2**across <= scale * goal
+    return counts and sound and across - along > LEAST_FLATNESS[dim]

@@ -16,7 +16,7 @@ from firedrake import (
     ds,
     exp,
 )
-from studies import exact
+from studies import cases, exact
 from studies.domains import box, irregular, l_shape
 from studies.races import RACES
 from studies.separable import Jump, Separable, Wave
@@ -252,3 +252,9 @@ def test_ranks_without_cells_or_without_layers(dim):
     problem = firefrac.FractionalProblem(V, 1, 0.1, DirichletBC(V, 0, 1))
     truth = Separable([1] * dim, [(1, [Wave()] * dim)], 0.1, [1])
     check(adapt(problem, 2e-2, layers=True), truth, 2e-2, 1_000)
+
+
+def test_the_base_is_refined_even_if_all_error_seems_to_lie_across_the_levels():
+    physics = cases.Case("square", "layers", 0.2, 1, "adaptive").physics(2)
+    solution = adapt(physics.problem(box(2, 4), 1, 0.2), 1e-5, max_dofs=5_000)
+    check(solution, physics.truth(0.2), 1e-5, 5_000)
