@@ -34,7 +34,7 @@ LEAST_INCHES = 3.5, 1.5
 #: A domain whose sides differ by more than this factor is stretched to it, or it would be a line.
 SLENDEREST = 5.0
 #: Values on this share of the area get no colours of their own if they widen the range so much.
-SPIKE_AREA, SPIKE_HEIGHT = 2e-3, 8.0
+SPIKE_AREA, SPIKE_HEIGHT = 2e-3, 3.0
 
 
 def _domain_inches(aspect: float) -> np.ndarray:
