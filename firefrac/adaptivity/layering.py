@@ -121,7 +121,7 @@ class Layering(Refinement):
         depths = cut.origins.to_corners(cut.depths)
         across = step.causes.across(solved.geometry, depths, solved.degree)
         alone = total(solved.comm, across) > ALONE * total(solved.comm, step.causes.squares)
-        if alone and self._trust(step) < POOR:
+        if solved.dim > 1 and alone and self._trust(step) < POOR:
             across *= 1 - MISPLACED
         parts = [cut.origins.spread(part) for part in (across, step.causes.squares - across)]
         planner = Planner(base, levels, cut, parts[0], parts[1], self.power, self.order)
