@@ -1,6 +1,6 @@
 """Dirichlet and Robin conditions, as pairs of boundary ids and a field."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import reduce
 from numbers import Integral
 from operator import add
@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import DirichletBC, Function, MeshGeometry, ds, ds_b, ds_t, ds_v
+from pyadjoint import AdjFloat
 
 from ..meshes.cells import LIDS, BoundaryId, boundary_flags, cell_facets, lids
 from ..support import internals
 from ..support.parallel import anywhere
+from ..support.taping import followed_in, refuse_tape
 from .fields import Field, as_expression
 from .formula import Simplices
 
@@ -48,10 +50,11 @@ class Condition(NamedTuple):
 
     def nodes(self, V: Any) -> np.ndarray:
         """Return the owned nodes of a space that lie where it holds."""
-        return _owned_nodes(V, self.ids)
+        return owned_nodes(V, self.ids)
 
 
-def _owned_nodes(V: Any, ids: tuple[BoundaryId, ...]) -> np.ndarray:
+def owned_nodes(V: Any, ids: tuple[BoundaryId, ...]) -> np.ndarray:
+    """Return the owned nodes of a space that lie on some boundaries."""
     # One id at a time: given several, Firedrake finds nothing on a rank that lacks one.
     nodes = np.concatenate([V.boundary_nodes(name) for name in ids])
     return nodes[nodes < V.node_set.size]
@@ -99,9 +102,21 @@ def read_bc(bc: DirichletBC) -> Stated:
             raise own_nodes from None
         raise
     nodes = np.asarray(bc.nodes)
-    if anywhere(V.comm, np.setxor1d(nodes[nodes < V.node_set.size], _owned_nodes(V, ids)).size > 0):
+    if anywhere(V.comm, np.setxor1d(nodes[nodes < V.node_set.size], owned_nodes(V, ids)).size > 0):
         raise own_nodes
     return ids, internals.boundary_value(bc)
+
+
+def taped_numbers(bc: Any) -> list[AdjFloat]:
+    """Return each ``AdjFloat`` in the value of a ``DirichletBC``, which makes literals of them."""
+    given = internals.given_value(bc) if isinstance(bc, DirichletBC) else None
+    return [item for item in followed_in(given) if isinstance(item, AdjFloat)]
+
+
+def refuse_taped_numbers(bcs: Iterable[Any]) -> None:
+    """Raise if a tape is annotating, and would miss the numbers in some conditions."""
+    if any(map(taped_numbers, bcs)):
+        refuse_tape("An AdjFloat in bcs", 'Otherwise use a Function in "R".')
 
 
 def checked_robin(mesh: MeshGeometry, robin: Any) -> tuple[Stated, ...]:

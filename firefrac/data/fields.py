@@ -15,7 +15,7 @@ from ..meshes import transfer
 from ..meshes.cells import is_affine
 from ..rational import checks
 from ..support.parallel import anywhere
-from ..support.taping import made_from
+from ..support.taping import followed_in, made_from
 from .intervals import RULES
 from .program import Component, Step, flatten
 
@@ -56,6 +56,8 @@ def as_expression(name: str, value: Any) -> Any:
             # A Constant, unlike a literal, does not compile a kernel for each value.
             if array.dtype.kind in "fiu":
                 value = made_from(Constant(array.astype(float)), value)
+            elif followed_in(value):  # UFL would take a taped number for a literal
+                value = ufl.as_tensor([as_expression(name, entry) for entry in value])
             else:
                 value = ufl.as_tensor(value)
         except (ValueError, TypeError, ufl.algorithms.check_arities.ArityMismatch):

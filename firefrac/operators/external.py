@@ -8,6 +8,7 @@ assembles such forms.
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,11 +21,12 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.classes import Zero
 
 from ..data.fields import require_finite
-from ..powers.family import Family
+from ..powers.family import Family, Member
 from ..powers.frozen import FrozenPower
 from ..powers.functions import Power
 from ..powers.links import real_cofunction, real_value, second_derivative_error
 from ..support.parallel import anywhere
+from ..support.reporting import warn
 from .nodal import in_space
 
 #: How many values of one operator are kept. Firedrake asks for each again with the Jacobian.
@@ -37,15 +39,34 @@ class Context:
 
     Attributes
     ----------
-    shift
-        The one that a preconditioner of their forms was last given.
+    preconditioner
+        The family and the shift that a preconditioner of their forms was last given.
+    warnings
+        Those that they have given.
     """
 
     family: Family
-    shift: float = 0.0
+    preconditioner: tuple[Family, float] | None = None
+    warnings: set[str] = field(default_factory=set)
     recent: deque[tuple[Any, np.ndarray, np.ndarray]] = field(
         default_factory=lambda: deque(maxlen=REMEMBERED)
     )
+
+    def warn_once(self, message: str, kind: str | None = None) -> None:
+        """Give a warning, unless it or another of its kind has been given."""
+        if (kind or message) not in self.warnings:
+            self.warnings.add(kind or message)
+            warn(self.family.mesh.comm, message)
+
+    def check_data(self) -> None:
+        """Warn if the user's data is no longer what the operator was made of."""
+        if "changed" not in self.warnings and (name := self.family.data.changed()):
+            self.warn_once(
+                f"{name} has changed since the operator was made, but operator(...) stays as it "
+                "was: make a new operator and form for new values. If the old ones are meant, "
+                "give the operator a copy.",
+                "changed",
+            )
 
     def power(self, power: FrozenPower, s: float, x: np.ndarray) -> np.ndarray:
         """Return L^s x for a residual, in which Newton's method must find no noise."""
@@ -65,6 +86,8 @@ class Kind:
     ----------
     linearised
         Whether it is part of a derivative, and so needs no more than ``rtol``.
+    split
+        Whether ``lhs`` or ``rhs`` has taken terms out of its argument.
     varied
         If it is the derivative by a parameter, that one's place. The last operand is the direction.
     gradients
@@ -73,12 +96,17 @@ class Kind:
 
     context: Context
     linearised: bool = False
+    split: bool = False
     varied: int | None = None
     gradients: int = 0
 
 
 class PowerNode(AbstractExternalOperator):
-    """L^s u. Its operands are u and the family's parameters, and perhaps a direction."""
+    """L^s u. Its operands are u, the coordinates, the family's parameters, and perhaps a direction.
+
+    UFL takes an expression for constant, in a cell or everywhere, if all its terminals are. L^s of
+    a constant is not, which the coordinates tell it.
+    """
 
     operator_data: Kind
 
@@ -90,7 +118,7 @@ class PowerNode(AbstractExternalOperator):
     @property
     def parameters(self) -> tuple[Any, ...]:
         """The operands that stand for s and the Functions in L."""
-        return self.ufl_operands[1 : None if self.operator_data.varied is None else -1]
+        return self.ufl_operands[2 : None if self.operator_data.varied is None else -1]
 
     @property
     def ufl_shape(self) -> tuple[int, ...]:
@@ -124,11 +152,22 @@ class PowerNode(AbstractExternalOperator):
         kind = replace(self.operator_data, **changes)
         return PowerNode(*operands, function_space=self.context.family.V, operator_data=kind)
 
+    def of(self, u: Any, **changes: Any) -> Any:
+        """Return the same operator of another argument."""
+        return self.variant(u, *self.ufl_operands[1:], **changes)
+
+    def part(self, extract: Callable[[Any], tuple[Any, set[Any]]]) -> tuple[Any, set[Any]]:
+        """Return its terms of some arity, and their arguments, given a way to find those of u."""
+        if self.operator_data.varied is not None:
+            raise NotImplementedError("Take lhs and rhs of a form before its derivative.")
+        u, arguments = extract(self.ufl_operands[0])
+        return self if u is self.ufl_operands[0] else self.of(u, split=True), arguments
+
     def gateaux(self, changes: list[Any]) -> Any:
         """Return its derivative, given those of its operands."""
         u, *rest = self.ufl_operands
-        result = self.variant(changes[0], *rest, linearised=True)
-        for place, change in enumerate(changes[1:]):
+        result = self.of(changes[0], linearised=True)
+        for place, change in enumerate(changes[2:]):
             if not isinstance(change, Zero):
                 if self.operator_data.varied is not None:
                     raise second_derivative_error()
@@ -161,11 +200,21 @@ class PowerNode(AbstractExternalOperator):
         """Return the test and trial functions in its operands."""
         return extract_arguments(ufl.classes.ExprList(*self.ufl_operands))
 
+    def argument(self) -> Any:
+        """Return u, with the values of any operators in it."""
+        u = self.ufl_operands[0]
+        inner = extract_base_form_operators(ufl.classes.ExprList(u))
+        return substituted(u, {node: _value(node) for node in inner}) if inner else u
+
+    def working(self) -> AbstractContextManager[tuple[float, Member]]:
+        """Return :meth:`Family.working` for its parameters."""
+        if self.parameters[0] is self.context.family.s:  # which is no replay
+            self.context.check_data()
+        return self.context.family.working(self.parameters)
+
     def _vector(self, power: FrozenPower) -> np.ndarray:
         """Return the projection of u onto V."""
-        u, V = self.ufl_operands[0], power.V
-        if inner := extract_base_form_operators(ufl.classes.ExprList(u)):
-            u = substituted(u, {node: _value(node) for node in inner})
+        u, V = self.argument(), power.V
         data = in_space(u, V, power.operator.V.ufl_element())
         if data is None:
             data = assemble(ufl.inner(u, TestFunction(V)) * power.operator.data_measure)
@@ -174,7 +223,7 @@ class PowerNode(AbstractExternalOperator):
     def value(self) -> Function:
         """Return its value, before any gradient. It must hold no argument."""
         kind = self.operator_data
-        with self.context.family.working(self.parameters) as (s, (power, functions)):
+        with self.working() as (s, (power, functions)):
             x = self._vector(power)
             if kind.varied is not None:
                 change = self._tangent(power, s, power.mass(x), functions, self.ufl_operands[-1])
@@ -197,7 +246,7 @@ class PowerNode(AbstractExternalOperator):
     def transposed(self, dual: Cofunction) -> Cofunction:
         """Return its product with a cofunction of V, for each value of the argument it holds."""
         place, u = self.operator_data.varied, self.ufl_operands[0]
-        with self.context.family.working(self.parameters) as (s, (power, functions)):
+        with self.working() as (s, (power, functions)):
             g, load = Power(s), power.values(dual)
             require_finite("The adjoint's data", power.V.comm, load)
             if place is None:
@@ -278,4 +327,5 @@ def nodes_in(form: Any) -> list[PowerNode]:
 def power_of(context: Context, u: Any) -> Any:
     """Return the node for L^s u."""
     family = context.family
-    return PowerNode(u, *family.parameters, function_space=family.V, operator_data=Kind(context))
+    operands = u, ufl.SpatialCoordinate(family.mesh), *family.parameters
+    return PowerNode(*operands, function_space=family.V, operator_data=Kind(context))

@@ -7,7 +7,6 @@ assembled, and L^s applied to that. Firedrake has no way to ask an external oper
 """
 
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,15 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators, has_type
 from ufl.classes import CoordinateDerivative, Zero
 
-from ..support import internals
+from ..support import internals, patches
 from .external import PowerNode, dense_error, substituted
+from .walls import warn_of_cut_unknowns
 
 Assemble = Callable[[ufl.Form, Any], Any]
 
 
-def _outermost(form: ufl.Form) -> list[PowerNode]:
-    """Return the nodes that lie in no other, in an order that is the same on all ranks."""
+def _nodes(form: ufl.Form, nested: bool = False) -> list[PowerNode]:
+    """Return the nodes that lie in no other, or all, in an order that is the same on all ranks."""
     found: dict[Any, None] = {}
     seen: set[Any] = set()
     pending = [integral.integrand() for integral in form.integrals()]
@@ -34,7 +34,7 @@ def _outermost(form: ufl.Form) -> list[PowerNode]:
         seen.add(node)
         if isinstance(node, PowerNode):
             found[node] = None
-        else:
+        if nested or not isinstance(node, PowerNode):
             pending += node.ufl_operands
     return list(found)
 
@@ -48,7 +48,7 @@ class Plan:
                 "A form that holds operator(u) has no shape derivative: keep the mesh fixed."
             )
         self.arguments, form = form.arguments(), expand_derivatives(form)
-        nodes = _outermost(form) if isinstance(form, ufl.Form) else []
+        nodes = _nodes(form) if isinstance(form, ufl.Form) else []
         open_nodes = [node for node in nodes if node.held_arguments()]
         self.values = {n: Function(n.context.family.V) for n in nodes if n not in open_nodes}
         known = {node: node.written(value) for node, value in self.values.items()}
@@ -66,13 +66,16 @@ class Plan:
                 others = {argument: Zero(argument.ufl_shape) for argument in self.arguments}
                 self.loads[node] = substituted(form, others | known | {node: test})
         self.rest = substituted(form, known)
+        self.closed_nodes = [n for n in nodes and _nodes(form, True) if not n.held_arguments()]
 
     def run(self, known: Mapping[Any, Any], tensor: Any, assemble: Assemble) -> Any:
         """Return the form's value for its data as it is now, given the values of some nodes."""
+        if len(self.arguments) == 1:
+            warn_of_cut_unknowns(self.closed_nodes, self.arguments[0].function_space())
         for node, value in self.values.items():
             value.dat.data_wo[:] = (known[node] if node in known else node.value()).dat.data_ro
         for node, scale in self.scales.items():
-            with node.context.family.working(node.parameters) as (s, (power, _)):
+            with node.working() as (s, (power, _)):
                 pencil = power.engine.pencil
                 scale.dat.data_wo[:] = (pencil.stiffness_diagonal / pencil.mass_diagonal) ** s
         if not self.rest.empty():
@@ -113,15 +116,13 @@ def _assemble(
 
 
 def _require_sparse(form: ufl.Form) -> None:
-    if any(node.held_arguments() for node in _outermost(form)):
+    if any(node.held_arguments() for node in _nodes(form)):
         raise dense_error()
 
 
-@cache
 def teach_firedrake() -> None:
     """Have UFL differentiate the nodes in place, and Firedrake assemble their forms by a ``Plan``.
 
     Nothing changes for any other form, or before the first node is made.
     """
-    internals.teach_derivatives(PowerNode)
-    internals.teach_assembly(PowerNode, _assemble, _require_sparse)
+    patches.teach(PowerNode, _assemble, _require_sparse)

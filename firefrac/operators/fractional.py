@@ -1,6 +1,7 @@
 """L^s on one mesh, for many right-hand sides."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, overload
 
 import numpy as np
@@ -11,14 +12,16 @@ from pyadjoint import annotate_tape
 from ..powers.frozen import MEMORY, FrozenPower, checked_rtol
 from ..powers.functions import InversePower, Power, non_negative_shift
 from ..powers.krylov import ScalarFunction
+from ..powers.lifting import lifting
 from ..powers.links import taped_number
-from ..powers.taped import FunctionBlock, taped_load
+from ..powers.loads import taped_load
+from ..powers.taped import FunctionBlock
 from ..rational.checks import brief
 from ..support.ownership import Owner
 from ..support.taping import refuse_tape
 from .external import Context, power_of
 from .forms import teach_firedrake
-from .stated import stated_family
+from .stated import lifted_conditions, stated_family
 
 
 class FractionalOperator(Owner):
@@ -34,7 +37,8 @@ class FractionalOperator(Owner):
         A continuous Lagrange space, on simplices, quadrilaterals, hexahedra or an extruded mesh.
         On a vector or tensor space, L acts on each component.
     s, bcs, diffusion, reaction, robin, lambda0
-        As for :class:`FractionalProblem`, but the Dirichlet values must be zero.
+        As for :class:`FractionalProblem`, but the Dirichlet values must be zero: see
+        :meth:`lifting`.
     rtol
         The relative accuracy, for every eigenvalue alike, from 1e-10 to 0.1.
     memory
@@ -71,6 +75,7 @@ class FractionalOperator(Owner):
         self.power = self.own(self.family.start())
         self.power.check_rounding()
         self._context = Context(self.family)
+        self.family.tie()
 
     @property
     def V(self) -> Any:
@@ -95,10 +100,35 @@ class FractionalOperator(Owner):
         It stands for what :meth:`apply` gives whenever it is evaluated, and can be differentiated.
         ``u`` is an expression of the shape of ``V``, and may hold a trial or a test function.
         Solvers need ``"mat_type": "matfree"``: see :doc:`forms`.
+
+        Warns
+        -----
+        AccuracyWarning
+            Once for each operator, when a form is assembled: if ``u`` holds a solver's unknown and
+            is not zero on the Dirichlet boundary, or if the operator's data has changed.
         """
         self.power.require_open()
         teach_firedrake()
         return power_of(self._context, self.power.checked("u", u, in_form=True))
+
+    @PETSc.Log.EventDecorator("firefrac.operator")
+    def lifting(self, bcs: Any) -> Function:
+        """Return the w that has some Dirichlet values and solves :math:`Lw = 0`, as a ``Function``.
+
+        For a u with those values, ``operator(u - w)`` is :math:`L^s u` in the sense of
+        :class:`FractionalProblem`. It is linear in the values, and does not follow their later
+        changes: for values ``sin(t) * g``, lift g and write ``operator(u - sin(t) * w)``.
+
+        Parameters
+        ----------
+        bcs
+            A ``DirichletBC`` on ``V``, or a list of them, with any values. Together they hold just
+            the boundaries that the operator holds.
+        """
+        self.power.require_open()
+        dirichlet = lifted_conditions(self.family, bcs)
+        with nullcontext() if annotate_tape() else self.power.working():
+            return lifting(self.family, dirichlet)
 
     @PETSc.Log.EventDecorator("firefrac.operator")
     def solve(self, f: Any, shift: Any = 0) -> Function:
@@ -116,9 +146,9 @@ class FractionalOperator(Owner):
         power = self.power
         g = InversePower(self.s, non_negative_shift(shift))
         if annotate_tape():
-            load, fixed = taped_load(power, "f", f, zero_mean=not g.shift)
+            load = taped_load(power, "f", f, zero_mean=not g.shift)
             number = taped_number("shift", shift, self.family.mesh)
-            return FunctionBlock(self.family, load, fixed, InversePower, [number]).run()
+            return FunctionBlock(self.family, load, InversePower, [number]).run()
         with power.working():
             return power.function(power.evaluate(g, power.load("f", f, zero_mean=not g.shift)))
 
@@ -132,8 +162,7 @@ class FractionalOperator(Owner):
         """
         power = self.power
         if annotate_tape():
-            load, fixed = taped_load(power, "u", u, zero_mean=False)
-            return FunctionBlock(self.family, load, fixed, Power).run()
+            return FunctionBlock(self.family, taped_load(power, "u", u, False), Power).run()
         with power.working():
             return power.function(power.apply(power.vector("u", u)))
 

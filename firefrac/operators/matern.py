@@ -19,7 +19,7 @@ from firedrake import (
     interpolate,
     solve,
 )
-from pyadjoint import AdjFloat, annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -39,12 +39,13 @@ from ..meshes.cells import (
 from ..meshes.checks import component_space
 from ..powers.frozen import MEMORY
 from ..powers.functions import InversePower, Power
-from ..powers.taped import FunctionBlock, taped_load
+from ..powers.loads import Load, taped_load
+from ..powers.taped import FunctionBlock
 from ..rational import checks
 from ..support.ownership import Owner
 from ..support.parallel import largest, smallest
 from ..support.reporting import warn
-from ..support.taping import from_firedrake_adjoint
+from ..support.taping import followed_in, from_firedrake_adjoint
 from .noise import Normals
 from .stated import stated_family
 
@@ -162,7 +163,6 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         If the mesh is too coarse for the correlation length, or the domain too small.
     """
 
-    @no_annotations
     def __init__(
         self,
         V: Any,
@@ -180,7 +180,16 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         memory: float = MEMORY,
     ) -> None:
         super().__init__()
-        followed = {"nu": nu, "sigma": sigma}
+        of_operator = bcs, diffusion, reaction, robin, lambda0, rtol, memory
+        self._set_up(V, nu, correlation_length, sigma, seed, *of_operator)
+        self._family.tie()
+
+    @no_annotations
+    def _set_up(
+        self, V: Any, nu: float, correlation_length: Any, sigma: float, seed: Any, *of_operator: Any
+    ) -> None:
+        bcs, diffusion, reaction, robin, lambda0, rtol, memory = of_operator
+        fixed = [(v, name) for name, x in (("nu", nu), ("sigma", sigma)) for v in followed_in(x)]
         nu, self._sigma = checks.positive("nu", nu), checks.positive("sigma", sigma)
         if seed is not None and (
             isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0
@@ -210,9 +219,8 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             beta = Constant(damping(nu)) * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
             robin = {("on_boundary", *lids(mesh)): beta}
         self._family = family = stated_family(
-            V, power, bcs, diffusion, kappa_squared, robin, lambda0, rtol, memory
+            V, power, bcs, diffusion, kappa_squared, robin, lambda0, rtol, memory, fixed
         )
-        family.fixed |= {v: name for name, v in followed.items() if isinstance(v, AdjFloat)}
         self._power = self.own(family.start())
         self._power.check_rounding()
         operator = self._power.operator
@@ -230,7 +238,9 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._whitening = modes / np.sqrt(values) @ modes.T
         self._seed = None if seed is None else int(seed)
         self._normals = Normals(mesh, degree, self._seed)
-        self._formula = _amplitude(operator, nu, self._sigma)
+        self._formula = family.in_parameters(
+            _amplitude(operator, nu, self._sigma), family.member(family.functions)
+        )
         self._amplitude = assemble(interpolate(self._formula, broken_space(mesh)))
         amplitudes = self._amplitude.dat.data_ro
         least, most = smallest(V.comm, amplitudes), largest(V.comm, amplitudes)
@@ -264,10 +274,12 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         return self._amplitude if self._uniform is None else self._uniform
 
     def _of_power(self, make: Any, name: str, data: Any) -> Function:
-        """Return the power of L that a sample is divided by, or its inverse, of some data."""
-        power = self._power
+        """Return the power of L that a sample is divided by, or its inverse, of data or a load."""
+        power, is_form = self._power, isinstance(data, ufl.Form)
         if annotate_tape():
-            return FunctionBlock(self._family, *taped_load(power, name, data, False), make).run()
+            load = Load(name, data, []) if is_form else taped_load(power, name, data, False)
+            return FunctionBlock(self._family, load, make).run()
+        data = assemble(data) if is_form else data
         if make is Power:
             return power.function(power.apply(power.vector(name, data)))
         return power.function(power.solve(power.load(name, data, False), 0))
@@ -275,9 +287,6 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
     def _form(self, expression: Any) -> ufl.Form:
         operator = self._power.operator
         return operator.mass(expression, TestFunction(operator.V), operator.degree)
-
-    def _load(self, expression: Any) -> Cofunction:
-        return assemble(self._form(expression))
 
     def _divided(self, load: ufl.Form | Cofunction, weight: Any = 1) -> Function:
         """Return the Function whose product with a weight has a load.
@@ -308,7 +317,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         noise, mesh = Function(self._broken), self._family.mesh
         noise.dat.data_wo[cell_nodes(self._broken)] = normals @ self._whitening
         with self._steps():
-            load = self._load(self._weight() * noise / ufl.sqrt(cell_volume(mesh)))
+            load = self._form(self._weight() * noise / ufl.sqrt(cell_volume(mesh)))
             return self._of_power(InversePower, "noise", load)
 
     def sample(
@@ -336,7 +345,9 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             if noise is not None or not isinstance(rng, covariance.WhiteNoiseGenerator):
                 raise TypeError("rng must be a WhiteNoiseGenerator, and cannot go with noise.")
             with stop_annotating():
-                self._check("The noise of rng", noise := rng.sample(), Cofunction)
+                self._check("The noise of rng", load := rng.sample(), Cofunction)
+            # Firedrake cannot put a Cofunction of a tape on a disk.
+            noise = no_annotations(self._divided)(load) if annotate_tape() else load
         if noise is None:
             return _into(tensor, self._colour(self._normals.draw()))
         self._check("noise", noise, Cofunction if isinstance(noise, Cofunction) else Function)
@@ -347,7 +358,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
                 field = Function(self.function_space()).assign(weight * field)
             else:
                 load = noise if isinstance(noise, Cofunction) else self._form(noise)
-                load = self._load(weight * self._divided(load))
+                load = self._form(weight * self._divided(load))
                 field = self._of_power(InversePower, "noise", load)
         return _into(tensor, field)
 
@@ -358,7 +369,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         with self._steps():
             weight = self._weight()
             noise = self._times(self._of_power(InversePower, "x", x), weight)
-            result = self._of_power(InversePower, "x", self._load(weight * noise))
+            result = self._of_power(InversePower, "x", self._form(weight * noise))
         return _into(tensor, result)
 
     def _whitened(self, x: Function, weight: Any) -> Any:
@@ -374,7 +385,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             scaled = Function(x.function_space()).assign(
                 self._over(self._whitened(x, weight), weight)
             )
-            result = self._load(self._of_power(Power, "x", scaled))
+            result = assemble(self._form(self._of_power(Power, "x", scaled)))
         return _into(tensor, result)
 
     def norm(self, x: Function) -> float:

@@ -27,33 +27,37 @@ class FractionalPC(PCBase):
         super().__init__()
         self._given = None if operator is None else (operator, shift)
 
-    def _find(self, pc: PETSc.PC) -> tuple[Any, Any, Any]:
+    def _find(self, pc: PETSc.PC) -> tuple[Any, Any, float]:
         """Return a family, values of its parameters, and a shift."""
         dm, matrix = pc.getDM(), pc.getOperators()[1]
         solver = get_appctx(dm) if dm.handle else None
-        context = {} if solver is None else solver.appctx
+        options = {} if solver is None else solver.appctx
         operator, shift = self._given or (
-            context.get("fractional_operator"),
-            context.get("fractional_shift"),
+            options.get("fractional_operator"),
+            options.get("fractional_shift"),
         )
         source = matrix.getPythonContext() if matrix.getType() == "python" else None
         if operator is None and isinstance(source, BilinearForm):
             operator, shift = source.operator, source.shift
         nodes = {node.context.family: node for node in nodes_in(getattr(source, "a", None))}
-        if isinstance(operator, FractionalOperator) or (operator is None and len(nodes) == 1):
-            family = operator.family if operator else next(iter(nodes))
-            # Firedrake gives the solver of an adjoint no appctx, so the forward one leaves a note.
-            for node in nodes.values():
-                if shift is not None:
-                    node.context.shift = non_negative_shift(shift)
-            if family not in nodes:
-                return family, family.parameters, 0 if shift is None else shift
-            node = nodes[family]
-            return family, node.parameters, shift if operator else node.context.shift
-        raise TypeError(
-            'FractionalPC needs appctx={"fractional_operator": a FractionalOperator}, or outside '
-            "Firedrake's solvers pc.setPythonContext(FractionalPC(operator, shift))."
-        )
+        # Firedrake gives the solver of an adjoint no appctx, so the forward one leaves a note.
+        contexts = [node.context for node in nodes.values()]
+        notes = [context.preconditioner for context in contexts if context.preconditioner]
+        if isinstance(operator, FractionalOperator):
+            family, noted = operator.family, 0.0
+        elif operator is None and len(nodes) == 1:
+            family, noted = next(iter(nodes)), notes[0][1] if notes else 0.0
+        elif operator is None and notes:
+            family, noted = max(notes, key=lambda note: note[0] in nodes)
+        else:
+            raise TypeError(
+                'FractionalPC needs appctx={"fractional_operator": a FractionalOperator}, or '
+                "outside Firedrake's solvers pc.setPythonContext(FractionalPC(operator, shift))."
+            )
+        shift = noted if shift is None else non_negative_shift(shift)
+        for context in contexts:
+            context.preconditioner = family, shift
+        return family, nodes[family].parameters if family in nodes else family.parameters, shift
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Find the operator, and check that it fits the block."""
@@ -63,7 +67,7 @@ class FractionalPC(PCBase):
                 raise ValueError(
                     "FractionalPC is set on a block whose space is not the operator's V."
                 )
-            self._shift = InversePower(s, non_negative_shift(0 if shift is None else shift)).shift
+            self._shift = InversePower(s, shift).shift
 
     def update(self, pc: PETSc.PC) -> None:
         """Follow the shift, which may be a ``Constant``."""

@@ -1,15 +1,26 @@
 """What ``FractionalOperator`` and ``MaternField`` make of their arguments."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from firedrake import Constant, Function
-from pyadjoint import no_annotations
+import numpy as np
+from firedrake import Constant, DirichletBC, Function
+from pyadjoint import no_annotations, stop_annotating
 
-from ..data.boundary import checked_bcs, checked_robin, read_bc
-from ..data.fields import as_expression
+from ..data.boundary import (
+    Stated,
+    checked_bcs,
+    checked_robin,
+    owned_nodes,
+    read_bc,
+    refuse_taped_numbers,
+    taped_numbers,
+)
+from ..data.fields import as_expression, terminals
 from ..meshes.checks import component_space
 from ..powers.family import Family
 from ..powers.frozen import checked_rtol
+from ..powers.links import HELD
 from ..problem.statement import Statement
 from ..rational import checks
 from ..support.parallel import anywhere
@@ -26,40 +37,72 @@ def stated_family(
     lambda0: Any,
     rtol: Any,
     memory: Any,
+    fixed: Sequence[tuple[Any, str]] = (),
 ) -> Family:
-    """Return the family of a user's arguments, which are checked as far as they are no values."""
+    """Return the family of a user's arguments, which are checked as far as they are no values.
+
+    ``fixed`` is what else of the user's it depends on.
+    """
     scalars = component_space(V)
     if checks.real("memory", memory) < 0:
         raise ValueError(
             f"memory must be a number of bytes, or 0 for no factorisations, not {memory}."
         )
+    held = _zero_conditions(V, bcs)
     statement = Statement(
         V=scalars,
         f=Constant(0.0),
         power=s,
-        bcs=tuple((ids, Constant(0.0)) for ids in _held_ids(V, bcs)),
+        bcs=tuple((ids, Constant(0.0)) for ids, _ in map(read_bc, held)),
         diffusion=as_expression("diffusion", diffusion),
         reaction=as_expression("reaction", reaction),
         robin=checked_robin(V.mesh(), robin),
         lambda0=lambda0,
     )
-    return Family(statement, V, checked_rtol(rtol), memory)
+    zeros = [(item, HELD) for bc in held for item in _sources(bc)]
+    return Family(statement, V, checked_rtol(rtol), memory, fixed=[*fixed, *zeros])
 
 
-def _held_ids(V: Any, bcs: Any) -> list[Any]:
-    """Return where each of some Dirichlet conditions holds. Raise unless their values are zero."""
+def _sources(bc: DirichletBC) -> list[Any]:
+    """Return all in the value of a condition that may depend on a control."""
+    return [*taped_numbers(bc), *terminals(read_bc(bc)[1], Function | Constant)]
+
+
+def _whole_conditions(V: Any, bcs: Any) -> tuple[DirichletBC, ...]:
+    """Return the argument ``bcs`` as a tuple. Raise unless they hold all components."""
     for bc in bcs if isinstance(bcs, list | tuple) else [bcs]:
         if hasattr(bc, "function_space") and bc.function_space().component is not None:
             raise NotImplementedError(
                 "bcs holds one component alone, but L acts on all alike: hold them all, or make "
                 "an operator for each component."
             )
-    found = []
-    for bc in checked_bcs(V, bcs):
-        found.append(read_bc(bc)[0])
+    return checked_bcs(V, bcs)
+
+
+def _zero_conditions(V: Any, bcs: Any) -> tuple[DirichletBC, ...]:
+    """Return the argument ``bcs`` as a tuple. Raise unless their values are zero."""
+    for bc in (conditions := _whole_conditions(V, bcs)):
         bc.apply(values := Function(V))
         if anywhere(V.comm, values.dat.data_ro):
-            raise ValueError(
-                "bcs must have the value 0, since L^s is linear: lift other values first."
-            )
-    return found
+            raise ValueError(f"{HELD}: lift other values first, with operator.lifting.")
+    return conditions
+
+
+def lifted_conditions(family: Family, bcs: Any) -> list[Stated]:
+    """Return the argument of ``lifting``. Raise unless it holds just where a family is held."""
+    V, own = family.V, family.statement.bcs
+    refuse_taped_numbers(conditions := _whole_conditions(V, bcs))
+    with stop_annotating():
+        stated = [read_bc(bc) for bc in conditions]
+    nodes = [{n for ids, _ in side for n in owned_nodes(V, ids).tolist()} for side in (own, stated)]
+    if anywhere(V.comm, nodes[0] != nodes[1]):
+        given, held = ([name for ids, _ in side for name in ids] for side in (stated, own))
+        raise ValueError(
+            f"bcs holds the boundaries {given}, but the operator holds {held}: give values on "
+            "all of those and no others, with 0 where it is zero."
+        )
+    # Firedrake gives one number to all components.
+    return [
+        (ids, g if g.ufl_shape == V.value_shape else Constant(np.full(V.value_shape, float(g))))
+        for ids, g in stated
+    ]

@@ -9,23 +9,16 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import ufl
-from firedrake import Function, MeshGeometry
-from pyadjoint import no_annotations, stop_annotating
+from firedrake import Constant, Function, MeshGeometry
+from pyadjoint import no_annotations
 
 from ..data.fields import rehomed, terminals
 from ..meshes.transfer import is_split
-from ..problem.statement import Statement, checksums
-from ..support import internals
+from ..problem.statement import Statement
 from ..support.parallel import anywhere
 from .frozen import FrozenPower
-from .links import (
-    CopyBlock,
-    NumberBlock,
-    changed_error,
-    frozen_constants,
-    real_function,
-    real_value,
-)
+from .links import CopyBlock, Named, NumberBlock, frozen_constants, real_function, real_value
+from .parameters import Parameter, Snapshot
 
 #: How many engines the replays on one mesh keep, so that a long tape does not hold one a step.
 SPARES = 4
@@ -47,7 +40,7 @@ def _rewritten(statement: Statement, write: Callable[[str, Any], Any]) -> Statem
 
 
 class Member(NamedTuple):
-    """An engine of a family, and the Functions in its coefficients."""
+    """An engine of a family, and the Functions in its coefficients, which no user's form holds."""
 
     power: FrozenPower
     functions: Sequence[Function]
@@ -55,7 +48,7 @@ class Member(NamedTuple):
     def holds(self, values: Sequence[Function]) -> bool:
         """Return whether it is open, and its Functions have some values."""
         unlike = [
-            own is not value and not np.array_equal(own.dat.data_ro, value.dat.data_ro)
+            not np.array_equal(own.dat.data_ro, value.dat.data_ro)
             for own, value in zip(self.functions, values)
         ]
         return not (self.power.closed or anywhere(self.power.V.comm, any(unlike)))
@@ -78,16 +71,18 @@ class _Spares(dict[object, Member]):
 class Family:
     """A statement's L^s, as a function of s and of the Functions in its coefficients.
 
-    The arguments are those of a ``FrozenPower``.
+    The arguments are those of a ``FrozenPower``, and what else of the user's L depends on.
 
     Attributes
     ----------
-    statement
-        The statement, with copies in place of the user's Functions and Constants.
+    s
+        The power, in R. Through it the tape also sees all that no derivative reaches.
     functions
-        Those of the copies that derivatives reach.
-    fixed
-        What else of the user's L depends on.
+        The copies of those of the user's Functions that derivatives reach.
+    statement
+        The statement, with copies in place of all the user's Functions and Constants.
+    data
+        What all of those were, and where the mesh was.
     """
 
     @no_annotations
@@ -98,51 +93,65 @@ class Family:
         rtol: float,
         memory: float | None,
         parameters: Mapping[str, Any] | None = None,
+        fixed: Sequence[tuple[Any, str]] = (),
     ) -> None:
         self.V, self.mesh, self.rtol, self._settings = V, V.mesh(), rtol, (memory, parameters)
-        self.scalars = statement.V
-        self.fixed: dict[Any, str] = {self.mesh: "V"}
-        self.functions: list[Function] = []
-        self._copies: dict[Function, Function] = {}
-        self._power, self._key = statement.power, object()
-        if isinstance(self._power, ufl.core.expr.Expr):
-            self._power = frozen_constants("s", self._power, self.fixed)
-        self.statement = _rewritten(replace(statement, power=statement.s), self._frozen)
-        self._placement = checksums([self.mesh.coordinates])
+        self.scalars, self._key = statement.V, object()
+        self.functions: list[Parameter] = []
         self._first: Member | None = None
+        mesh, fixed, copies = self.mesh, [(self.mesh, "V"), *fixed], {}
+        placement = [(mesh.coordinates, "The mesh")]
+        data = list(placement)
 
-    def _frozen(self, name: str, value: Any) -> Any:
-        """Return an argument in terms of the family's copies."""
-        expression, name = rehomed(name, value, self.mesh), "A coefficient"
-        expression = frozen_constants(name, expression, self.fixed)
-        for function in terminals(expression, Function):
-            if function in self._copies:
-                continue
-            if is_followed(function, self.mesh):
-                link = partial(CopyBlock, name, function, checksums([function]))
-                self.functions.append(internals.floating_copy(function, link))
-                self._copies[function] = self.functions[-1]
-            else:
-                self._copies[function], self.fixed[function] = function.copy(deepcopy=True), name
-        return ufl.replace(expression, self._copies) if self._copies else expression
+        def frozen(name: str, value: Any) -> Any:
+            expression, name = rehomed(name, value, mesh), "A coefficient"
+            data.extend((item, name) for item in terminals(expression, Function | Constant))
+            expression = frozen_constants(name, expression, fixed)
+            for function in (f for f in terminals(expression, Function) if f not in copies):
+                if is_followed(function, mesh):
+                    made_of = Snapshot(mesh.comm, [(function, name)])
+                    copies[function] = Parameter.of(function, partial(CopyBlock, function), made_of)
+                    self.functions.append(copies[function])
+                else:
+                    copies[function] = function.copy(deepcopy=True)
+                    fixed.append((function, name))
+            return ufl.replace(expression, copies) if copies else expression
+
+        self.statement = _rewritten(replace(statement, power=statement.s), frozen)
+        power, sources = statement.power, []
+        if isinstance(power, ufl.core.expr.Expr):
+            data += [(item, "s") for item in terminals(power, Function | Constant)]
+            sources = [(function, "s") for function in terminals(power, Function)]
+            power = frozen_constants("s", power, fixed)
+        self.s = Parameter.of(
+            real_function(mesh, statement.s),
+            partial(NumberBlock, "s", power, mesh, fixed),
+            Snapshot(mesh.comm, sources),
+            Snapshot(mesh.comm, placement),
+        )
+        self.data = Snapshot(mesh.comm, data)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """All that L^s is a function of: ``s``, and then the ``functions``."""
+        return self.s, *self.functions
+
+    def tie(self) -> None:
+        """Tie the ``parameters`` to the user's data, if a tape is annotating."""
+        for parameter in self.parameters:
+            parameter.tie()
+
+    @no_annotations
+    def _made(self, values: Sequence[Function]) -> Member:
+        copies = {own: value.copy(deepcopy=True) for own, value in zip(self.functions, values)}
+        statement = _rewritten(self.statement, lambda _, old: ufl.replace(old, copies))
+        power = FrozenPower(statement, self.V, self.rtol, *self._settings)
+        return Member(power, list(copies.values()))
 
     def start(self) -> FrozenPower:
         """Make the engine for the stated values, which the caller owns."""
-        power = FrozenPower(self.statement, self.V, self.rtol, *self._settings)
-        self._first = Member(power, self.functions)
-        return power
-
-    @cached_property
-    def s(self) -> Function:
-        """The power, as a Function in R through which the tape also sees all that is ``fixed``."""
-        s = self.statement.s
-        link = partial(_power_block, self._power, self.mesh, self._placement, self.fixed, s)
-        return internals.floating_copy(real_function(self.mesh, s), link)
-
-    @property
-    def parameters(self) -> tuple[Function, ...]:
-        """All that L^s is a function of: ``s``, and then the ``functions``."""
-        return self.s, *self.functions
+        self._first = self._made(self.functions)
+        return self._first.power
 
     def member(self, values: Sequence[Function]) -> Member:
         """Return the engine for some values of the ``functions``. All ranks call this together."""
@@ -155,14 +164,7 @@ class Family:
         if member is None or member.power.closed:
             while len(spares) >= SPARES:
                 spares.pop(next(iter(spares))).power.close()
-            with stop_annotating():
-                copies = {
-                    own: own if value is own else value.copy(deepcopy=True)
-                    for own, value in zip(self.functions, values)
-                }
-            statement = _rewritten(self.statement, lambda _, old: ufl.replace(old, copies))
-            power = FrozenPower(statement, self.V, self.rtol, *self._settings)
-            member = Member(power, list(copies.values()))
+            member = self._made(values)
         member.power.rtol, spares[self._key] = self.rtol, member
         return member
 
@@ -170,20 +172,16 @@ class Family:
     def _spares(self) -> _Spares:
         return _Spares.of(self.mesh)
 
+    def in_parameters(self, expression: Any, member: Member) -> Any:
+        """Return an expression of a member's Functions in terms of those that a tape follows."""
+        return ufl.replace(expression, dict(zip(member.functions, self.functions)))
+
     @contextmanager
     def working(self, parameters: Sequence[Function]) -> Iterator[tuple[float, Member]]:
         """Yield s and the engine at work, for some values of the ``parameters``."""
-        s, member = replace(self.statement, power=real_value(parameters[0])).s, None
         if self._first is not None and parameters[0] is self.s:  # which is no replay
-            member = self._first if self._first.power.closed else None
-        member = member or self.member(parameters[1:])
+            self._first.power.require_open()
+        s = replace(self.statement, power=real_value(parameters[0])).s
+        member = self.member(parameters[1:])
         with member.power.working():
             yield s, member
-
-
-def _power_block(
-    power: Any, mesh: MeshGeometry, placement: Any, fixed: Mapping[Any, str], s: float
-) -> NumberBlock:
-    if anywhere(mesh.comm, checksums([mesh.coordinates]) != placement):
-        raise changed_error("The mesh")
-    return NumberBlock("s", power, mesh, fixed, s)

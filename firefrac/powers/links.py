@@ -1,12 +1,10 @@
-"""pyadjoint blocks that lead from the user's objects to firefrac's own copies of them.
-
-An operator stays as it was made, so forms and blocks hold copies of its data. Each copy *floats*:
-whenever something taped uses it, a block from here says where it came from.
-"""
+"""pyadjoint blocks that refuse what they cannot follow, and those that lead to copies of data."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometry
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
@@ -15,10 +13,14 @@ from ufl.algorithms import expand_derivatives
 from ..data.fields import as_number, terminals
 from ..problem.statement import checksums
 from ..support.parallel import anywhere
-from ..support.taping import origin
+from ..support.taping import origins
 
-#: Objects that no derivative reaches, each with the name of the argument that holds it.
-Fixed = Mapping[Any, str]
+#: Objects of the user's, each with the name of the argument that holds it. It is no dictionary,
+#: since two taped numbers of one value are equal.
+Named = list[tuple[Any, str]]
+
+#: The name for what goes into an operator's own Dirichlet values.
+HELD = "bcs must have the value 0, since L^s is linear"
 
 
 def real_function(mesh: MeshGeometry, value: float) -> Function:
@@ -27,10 +29,8 @@ def real_function(mesh: MeshGeometry, value: float) -> Function:
 
 
 def real_value(value: Any) -> float:
-    """Return the number in a function or cofunction of R, or in one of pyadjoint's zeros."""
-    if isinstance(value, Function | Cofunction):
-        return float(value.dat.data_ro.item())
-    return float(value) if isinstance(value, float) else 0.0
+    """Return the number in a function or cofunction of R, or a number itself."""
+    return float(value.dat.data_ro.item() if isinstance(value, Function | Cofunction) else value)
 
 
 def real_cofunction(space: Any, value: float) -> Cofunction:
@@ -40,7 +40,7 @@ def real_cofunction(space: Any, value: float) -> Cofunction:
     return cofunction
 
 
-def frozen_constants(name: str, expression: Any, fixed: dict[Any, str]) -> Any:
+def frozen_constants(name: str, expression: Any, fixed: Named) -> Any:
     """Return an expression with copies of its Constants, which are added to ``fixed``.
 
     Firedrake's blocks would replay with a Constant's latest value, and not with that of the time.
@@ -49,45 +49,84 @@ def frozen_constants(name: str, expression: Any, fixed: dict[Any, str]) -> Any:
         copies = {
             c: Constant(c.values().reshape(c.ufl_shape)) for c in terminals(expression, Constant)
         }
-    fixed |= {origin(constant): name for constant in copies}
+    fixed += [(origin, name) for constant in copies for origin in origins(constant)]
     return ufl.replace(expression, copies) if copies else expression
 
 
-def changed_error(name: str) -> ValueError:
-    """Return the error for a taped use of an operator whose data has since been changed."""
-    return ValueError(
-        f"{name} has changed since the operator or field was made, which stays as it was. A tape "
-        "would take the one for the other: make a new operator, or give it a copy."
+def second_derivative_error() -> NotImplementedError:
+    """Return the error for a Hessian action that is not to be had."""
+    return NotImplementedError(
+        "firefrac has Hessian actions in the data only, not in s, the shift or the coefficients "
+        "of L: use a quasi-Newton method such as L-BFGS, or Gauss-Newton with tangents."
     )
 
 
+def _refusal(item: Any, name: str) -> Exception:
+    """Return the error for varying something that no derivative reaches."""
+    if name == HELD:
+        return ValueError(
+            f"{HELD}, but it depends on a control: give the operator DirichletBC(V, 0, ...), and "
+            "other values to operator.lifting."
+        )
+    if isinstance(item, MeshGeometry):
+        reason = "The mesh depends on a control, but firefrac has no shape derivatives."
+    elif isinstance(item, Function):
+        reason = (
+            f"{name} holds a Function of another mesh, or of a macro element, that depends "
+            "on a control: interpolate it into a plain space on the mesh of V."
+        )
+    else:
+        reason = (
+            f"{name} holds a Constant or a number that depends on a control: "
+            'use a Function in FunctionSpace(mesh, "R", 0).'
+        )
+    return NotImplementedError(reason)
+
+
 def _fingerprint(item: Any) -> Any:
-    if isinstance(item, float):
-        return float(item)
+    if isinstance(item, Real | np.ndarray):
+        return np.asarray(item, dtype=float).tobytes()
     return checksums([item.coordinates if isinstance(item, MeshGeometry) else item])
+
+
+def _is_nothing(value: Any) -> bool:
+    """Return whether something is one of the ways in which a tape says that a derivative is 0."""
+    return (
+        value is None
+        or isinstance(value, ufl.ZeroBaseForm)
+        or (isinstance(value, Real) and not value)
+    )
+
+
+def _direction(change: Any, of: Any) -> Any:
+    """Return the change of an input as an object of its kind. A user may give a number for any."""
+    if isinstance(of, Function) and not isinstance(change, Function):
+        return Function(of.function_space()).assign(change)
+    return change
 
 
 class GuardedBlock(Block):
     """A block that also depends on things that it cannot follow, and raises if those are varied.
 
-    Its subclasses have one output, and write ``replay``, ``pull_back`` and ``push_forward``.
+    Its subclasses have one output, and write ``replay``, ``pull_back`` and ``push_forward``, and
+    ``curvature`` unless they are linear.
     """
 
-    def __init__(self, mesh: MeshGeometry, inputs: Sequence[Any], fixed: Fixed) -> None:
+    def __init__(self, mesh: MeshGeometry, inputs: Sequence[Any], fixed: Named) -> None:
         super().__init__()
-        self.mesh, self._count, self._names = mesh, len(inputs), list(fixed.values())
-        for item in (*inputs, *fixed):
+        self.mesh, self._count, self._fixed = mesh, len(inputs), list(fixed)
+        for item in (*inputs, *(item for item, _ in fixed)):
             self.add_dependency(item)
         self._fingerprints = [
             _fingerprint(item if item is mesh else variable.saved_output)
-            for item, variable in zip(fixed, self.get_dependencies()[self._count :])
+            for (item, _), variable in zip(fixed, self.get_dependencies()[self._count :])
         ]
 
     def replay(self, inputs: Sequence[Any]) -> Any:
         """Return the output for some inputs."""
         raise NotImplementedError
 
-    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> Mapping[int, Any]:
+    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> dict[int, Any]:
         """Return the derivatives by some inputs, given that by the output."""
         raise NotImplementedError
 
@@ -95,32 +134,37 @@ class GuardedBlock(Block):
         """Return the change of the output, given those of some inputs."""
         raise NotImplementedError
 
-    def is_linear_in(self, varied: set[int]) -> bool:
-        """Return whether the second derivatives by some inputs vanish."""
-        return False
+    def curvature(
+        self, inputs: Sequence[Any], dual: Any, changes: Mapping[int, Any], wanted: list[int]
+    ) -> dict[int, Any]:
+        """Return the change of :meth:`pull_back` at a fixed ``dual``, which may be ``None``."""
+        return {}
 
     def record(self, output: Function) -> Function:
-        """Put the block on the tape, as the source of a new Function."""
+        """Put the block on the tape, as the source of a Function."""
         get_working_tape().add_block(self)
         self.add_output(output.create_block_variable())
         return output
 
     def _refuse_fixed(self, varied: Sequence[int]) -> None:
-        for index in (index for index in varied if index >= self._count):
-            item, name = self.get_dependencies()[index].output, self._names[index - self._count]
-            if isinstance(item, MeshGeometry):
-                reason = "The mesh depends on a control, but firefrac has no shape derivatives."
-            elif isinstance(item, Function):
-                reason = (
-                    f"{name} holds a Function of another mesh, or of a macro element, that depends "
-                    "on a control: interpolate it into a plain space on the mesh of V."
-                )
-            else:
-                reason = (
-                    f"{name} holds a Constant or a number that depends on a control: "
-                    'use a Function in FunctionSpace(mesh, "R", 0).'
-                )
-            raise NotImplementedError(reason)
+        for index in varied:
+            if index >= self._count:
+                raise _refusal(*self._fixed[index - self._count])
+
+    def _dual(self, duals: list[Any]) -> Cofunction | None:
+        if _is_nothing(duals[0]):
+            return None
+        if not isinstance(duals[0], Cofunction):
+            raise TypeError(
+                "The derivative by a Function is a Cofunction, so adj_input must be one, not a "
+                f"{type(duals[0]).__name__}: pass assemble(inner(w, TestFunction(V)) * dx)."
+            )
+        return duals[0]
+
+    def _changes(self, inputs: list[Any]) -> dict[int, Any]:
+        given = {i: variable.tlm_value for i, variable in enumerate(self.get_dependencies())}
+        self._refuse_fixed([i for i, change in given.items() if change is not None])
+        return {i: _direction(c, inputs[i]) for i, c in given.items() if not _is_nothing(c)}
 
     def prepare_recompute_component(self, inputs: list[Any], relevant_outputs: Any) -> None:
         pairs = enumerate(zip(inputs[self._count :], self._fingerprints), self._count)
@@ -135,31 +179,27 @@ class GuardedBlock(Block):
     def prepare_evaluate_adj(self, inputs: list[Any], duals: list[Any], relevant: Any) -> Any:
         wanted = [index for index, _ in relevant]
         self._refuse_fixed(wanted)
-        if not isinstance(duals[0], Cofunction):  # but one of pyadjoint's zeros
-            return {}
-        return self.pull_back(inputs[: self._count], duals[0], wanted)
+        dual = self._dual(duals)
+        return {} if dual is None else self.pull_back(inputs[: self._count], dual, wanted)
 
     def evaluate_adj_component(
         self, inputs: Any, duals: Any, variable: Any, index: int, prepared: Any = None
     ) -> Any:
         return prepared.get(index)
 
-    def evaluate_tlm_component(self, inputs: list[Any], changes: list[Any], *unused: Any) -> Any:
-        self._refuse_fixed([index for index, change in enumerate(changes) if change is not None])
-        given = {
-            index: change
-            for index, change in enumerate(changes)
-            if isinstance(change, Function | Cofunction)
-            or (change is not None and isinstance(inputs[index], float))
-        }
-        return self.push_forward(inputs[: self._count], given)
+    def evaluate_tlm_component(self, inputs: list[Any], *unused: Any) -> Any:
+        return self.push_forward(inputs[: self._count], self._changes(inputs))
 
     def prepare_evaluate_hessian(
         self, inputs: list[Any], seconds: list[Any], duals: list[Any], relevant: Any
     ) -> Any:
-        if not self.is_linear_in({index for index, _ in relevant if index < self._count}):
-            raise second_derivative_error()
-        return self.prepare_evaluate_adj(inputs, seconds, relevant)
+        wanted = [index for index, _ in relevant]
+        self._refuse_fixed(wanted)
+        bent = self.curvature(inputs[: self._count], self._dual(duals), self._changes(inputs), wanted)
+        found = self.prepare_evaluate_adj(inputs, seconds, relevant)
+        for index in bent.keys() & found.keys():
+            bent[index].dat.data[:] += found[index].dat.data_ro
+        return found | bent
 
     def evaluate_hessian_component(
         self, inputs: Any, seconds: Any, duals: Any, variable: Any, index: int, *rest: Any
@@ -167,34 +207,20 @@ class GuardedBlock(Block):
         return rest[-1].get(index)
 
 
-def second_derivative_error() -> NotImplementedError:
-    """Return the error for a Hessian action that is not to be had."""
-    return NotImplementedError(
-        "firefrac has Hessian actions in the data only, not in s, the shift or the coefficients "
-        "of L: use a quasi-Newton method such as L-BFGS, or Gauss-Newton with tangents."
-    )
-
-
 class CopyBlock(GuardedBlock):
-    """Leads from a Function in a coefficient to an operator's copy of it."""
+    """Leads from a Function to a copy of it."""
 
-    def __init__(self, name: str, original: Function, checksum: Any) -> None:
-        mesh = original.function_space().mesh()
-        if anywhere(mesh.comm, checksums([original]) != checksum):
-            raise changed_error(name)
-        super().__init__(mesh, [original], {})
+    def __init__(self, original: Function) -> None:
+        super().__init__(original.function_space().mesh(), [original], [])
 
     def replay(self, inputs: Sequence[Any]) -> Function:
         return inputs[0].copy(deepcopy=True)
 
-    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> Mapping[int, Any]:
+    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> dict[int, Any]:
         return {0: dual.copy(deepcopy=True)}
 
     def push_forward(self, inputs: Sequence[Any], changes: Mapping[int, Any]) -> Any:
         return self.replay([changes[0]]) if changes else None
-
-    def is_linear_in(self, varied: set[int]) -> bool:
-        return True
 
 
 class NumberBlock(GuardedBlock):
@@ -204,15 +230,9 @@ class NumberBlock(GuardedBlock):
     ----------
     name, number, mesh, fixed
         The argument, the mesh of the output, and what must not be varied.
-    expected
-        The value that it must still have, if any.
     """
 
-    def __init__(
-        self, name: str, number: Any, mesh: MeshGeometry, fixed: Fixed, expected: Any = None
-    ) -> None:
-        if expected is not None and as_number(name, number) != expected:
-            raise changed_error(name)
+    def __init__(self, name: str, number: Any, mesh: MeshGeometry, fixed: Named) -> None:
         self.name, self.number = name, number
         self.sources = [number] * isinstance(number, AdjFloat)
         if isinstance(number, ufl.core.expr.Expr):
@@ -233,7 +253,7 @@ class NumberBlock(GuardedBlock):
     def replay(self, inputs: Sequence[Any]) -> Function:
         return real_function(self.mesh, self._at(self.number, inputs))
 
-    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> Mapping[int, Any]:
+    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> dict[int, Any]:
         slopes = {index: self._slope(inputs, index) * real_value(dual) for index in wanted}
         if isinstance(self.number, AdjFloat):
             return slopes
@@ -243,13 +263,17 @@ class NumberBlock(GuardedBlock):
         slopes = (self._slope(inputs, i) * real_value(change) for i, change in changes.items())
         return real_function(self.mesh, sum(slopes, 0.0))
 
-    def is_linear_in(self, varied: set[int]) -> bool:
-        return all(self.number is self.sources[index] for index in varied)
+    def curvature(
+        self, inputs: Sequence[Any], dual: Any, changes: Mapping[int, Any], wanted: list[int]
+    ) -> dict[int, Any]:
+        if any(self.number is not self.sources[index] for index in wanted):
+            raise second_derivative_error()
+        return {}
 
 
 def taped_number(name: str, number: Any, mesh: MeshGeometry) -> Function:
     """Return a number, as it is now, as a Function in R that the tape leads to."""
-    fixed: dict[Any, str] = {}
+    fixed: Named = []
     if isinstance(number, ufl.core.expr.Expr):
         number = frozen_constants(name, number, fixed)
     return NumberBlock(name, number, mesh, fixed).record(

@@ -1,34 +1,26 @@
-"""Functions of L on pyadjoint's tape.
+"""Functions of L on pyadjoint's tape: one block takes some data to g(L) of it."""
 
-One block takes a load to g(L) of its data. Loads are assembled by Firedrake, whose own blocks then
-give every derivative by the data.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from firedrake import Cofunction, Function, TestFunction, assemble
-from pyadjoint import stop_annotating
+from firedrake import Cofunction, Function
 
-from ..data.fields import Field, rehomed, require_finite, terminals
-from ..data.source import Source
-from ..meshes.cells import is_simplicial
-from .family import Family, is_followed
-from .frozen import FrozenPower
+from .family import Family, Member
 from .functions import SpectralFunction
-from .links import Fixed, GuardedBlock, frozen_constants, real_cofunction, real_value
+from .links import GuardedBlock, real_cofunction, real_value, second_derivative_error
+from .loads import Load
 
 
 class FunctionBlock(GuardedBlock):
     """g(L) of the data that a load integrates.
 
-    Its inputs are the load, the family's parameters, and the further numbers of g.
+    Its inputs are the load's Functions, the family's parameters, and the further numbers of g.
 
     Parameters
     ----------
-    family, load, fixed
-        L, the load, and what that was made of untaped.
+    family, load
+        L, and the load.
     make, numbers
         g is ``make(s, *numbers)``.
     rtol
@@ -38,17 +30,17 @@ class FunctionBlock(GuardedBlock):
     def __init__(
         self,
         family: Family,
-        load: Cofunction,
-        fixed: Fixed,
+        load: Load,
         make: Callable[..., SpectralFunction],
         numbers: Sequence[Function] = (),
         rtol: float | None = None,
     ) -> None:
-        self.family, self.make, self.rtol = family, make, rtol or family.rtol
-        self.given = [load, *family.parameters, *numbers]
-        self._functions = range(2, 2 + len(family.functions))
-        self._numbers = [1, *range(self._functions.stop, len(self.given))]
-        super().__init__(family.mesh, self.given, fixed)
+        self.family, self.load, self.make, self.rtol = family, load, make, rtol or family.rtol
+        self.given = [*load.functions, *family.parameters, *numbers]
+        self._s = len(load.functions)
+        self._functions = range(self._s + 1, self._s + len(family.parameters))
+        self._numbers = [self._s, *range(self._functions.stop, len(self.given))]
+        super().__init__(family.mesh, self.given, [*load.fixed, (family.mesh, "V")])
 
     def __str__(self) -> str:
         return "firefrac"
@@ -58,30 +50,28 @@ class FunctionBlock(GuardedBlock):
         given, self.given = self.given, []
         return self.record(self.replay(given))
 
-    def _working(self, inputs: Sequence[Any]) -> Any:
-        return self.family.working(inputs[1 : self._functions.stop])
-
-    def _g(self, s: float, inputs: Sequence[Any]) -> SpectralFunction:
-        return self.make(s, *(real_value(inputs[index]) for index in self._numbers[1:]))
+    @contextmanager
+    def _working(self, inputs: Sequence[Any]) -> Iterator[tuple[SpectralFunction, Member]]:
+        with self.family.working(inputs[self._s : self._functions.stop]) as (s, member):
+            yield self.make(s, *(real_value(inputs[index]) for index in self._numbers[1:])), member
 
     def replay(self, inputs: Sequence[Any]) -> Function:
-        with self._working(inputs) as (s, (power, _)):
-            require_finite("The data", power.V.comm, inputs[0].dat.data_ro)
-            return power.function(power.evaluate(self._g(s, inputs), power.values(inputs[0])))
+        with self._working(inputs) as (g, (power, _)):
+            return power.function(power.evaluate(g, power.values(self.load.at(inputs))))
 
-    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> Mapping[int, Any]:
+    def pull_back(self, inputs: Sequence[Any], dual: Any, wanted: list[int]) -> dict[int, Any]:
         numbers = {i: k for k, i in enumerate(self._numbers) if i in wanted}
-        with self._working(inputs) as (s, (power, own)):
+        with self._working(inputs) as (g, (power, own)):
             functions = {i: f for i, f in zip(self._functions, own) if i in wanted}
             z, slopes, sums = power.gradient(
-                self._g(s, inputs),
+                g,
                 self.rtol,
-                power.values(inputs[0]),
+                power.values(self.load.at(inputs)),
                 power.values(dual),
                 list(numbers.values()),
                 list(functions.values()),
             )
-            found = {0: power.function(z)}
+            found = self.load.gradient(inputs, power.function(z), [i for i in wanted if i < self._s])
             for i, slope in zip(numbers, slopes):
                 found[i] = real_cofunction(inputs[i].function_space(), slope)
             for i, values in zip(functions, sums):
@@ -91,51 +81,22 @@ class FunctionBlock(GuardedBlock):
 
     def push_forward(self, inputs: Sequence[Any], changes: Mapping[int, Any]) -> Function:
         numbers = {k: real_value(changes[i]) for k, i in enumerate(self._numbers) if i in changes}
-        with self._working(inputs) as (s, (power, own)):
-            g, load = self._g(s, inputs), power.values(inputs[0])
+        with self._working(inputs) as (g, (power, own)):
             directions = {f: changes[i] for i, f in zip(self._functions, own) if i in changes}
+            load = power.values(self.load.at(inputs))
             x = power.tangent(g, self.rtol, load, numbers, directions)
-            if 0 in changes:
-                x = x + power.evaluate(g, power.values(changes[0]), self.rtol)
+            change = self.load.tangent(inputs, {i: c for i, c in changes.items() if i < self._s})
+            if change is not None:
+                x = x + power.evaluate(g, power.values(change), self.rtol)
             return power.function(x)
 
-    def is_linear_in(self, varied: set[int]) -> bool:
-        return varied <= {0}
-
-
-def taped_expression(name: str, data: Any, V: Any, fixed: dict[Any, str]) -> Any:
-    """Return scalar data for a taped form, and add to ``fixed`` what that does not show of it."""
-    mesh = V.mesh()
-    with stop_annotating():
-        data = frozen_constants(name, rehomed(name, data, mesh), fixed)
-        fixed |= {f: name for f in terminals(data, Function) if not is_followed(f, mesh)}
-        return Field(name, data, V).expression
-
-
-def taped_load(
-    power: FrozenPower, name: str, data: Any, zero_mean: bool
-) -> tuple[Cofunction, Fixed]:
-    """Return :meth:`FrozenPower.load` as a step of the tape, and what it holds fixed."""
-    operator, test = power.operator, TestFunction(power.V)
-    fixed: dict[Any, str] = {}
-    data = power.checked(name, data)
-    if zero_mean and operator.singular:
-        with power.working():
-            power.load(name, data, zero_mean)
-    if isinstance(data, Cofunction):
-        return data, fixed
-    forms = []
-    for index in np.ndindex(data.ufl_shape):
-        part, v = (data[index], test[index]) if index else (data, test)
-        if power.is_in_space(data):
-            forms.append(operator.mass(part, v, operator.degree))
-            continue
-        part = taped_expression(name, part, operator.V, fixed)
-        measure = operator.data_measure
-        if is_simplicial(operator.mesh):
-            with stop_annotating():
-                measure = Source(operator, part).dx
-        forms.append(part * v * measure)
-    load = assemble(sum(forms))
-    require_finite(name, operator.comm, load.dat.data_ro)
-    return load, fixed
+    def curvature(
+        self, inputs: Sequence[Any], dual: Any, changes: Mapping[int, Any], wanted: list[int]
+    ) -> dict[int, Any]:
+        if max(wanted) >= self._s:
+            raise second_derivative_error()
+        if dual is None or not changes:
+            return {}
+        with self._working(inputs) as (g, (power, _)):
+            z = power.function(power.evaluate(g, power.values(dual), self.rtol))
+            return self.load.gradient(inputs, z, wanted, changes)

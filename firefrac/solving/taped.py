@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, TestFunction, assemble, interpolate
-from pyadjoint import AdjFloat, stop_annotating
+from firedrake import Constant, Function, assemble, interpolate
+from pyadjoint import stop_annotating
 
-from ..data.boundary import Stated
-from ..data.elliptic import EllipticOperator
+from ..data.boundary import refuse_taped_numbers
 from ..data.fields import Field, rehomed, terminals
 from ..meshes.transfer import is_split
 from ..powers.discretisation import CHEAP_SIZE
 from ..powers.family import Family
-from ..powers.functions import GivenScheme, Inverse, InversePower
-from ..powers.links import taped_number
-from ..powers.taped import FunctionBlock, taped_expression, taped_load
+from ..powers.functions import GivenScheme, InversePower
+from ..powers.lifting import lifting
+from ..powers.links import Named, taped_number
+from ..powers.loads import taped_expression, taped_load
+from ..powers.taped import FunctionBlock
 from ..problem.statement import Statement
 from ..rational import Scheme
-from ..support import internals
 from ..support.parallel import largest
-from ..support.taping import refuse_tape
+from ..support.taping import origins, refuse_tape
 
 #: The relative accuracy of a taped solution. An optimiser must not see the schemes change.
 VALUE_ACCURACY = 1e-9
@@ -41,11 +41,10 @@ def check_taped(statement: Statement) -> None:
     for field in fields(statement):
         if field.name not in FOLLOWED | IRRELEVANT and getattr(statement, field.name):
             refuse_tape(f"firefrac.solve of a problem with {field.name}")
-    if any(isinstance(internals.given_value(bc), AdjFloat) for bc in statement.bcs):
-        refuse_tape("An AdjFloat in bcs", 'Otherwise use a Function in "R".')
+    refuse_taped_numbers(statement.bcs)
 
 
-def _refined(name: str, function: Function, V: Any, fixed: dict[Any, str]) -> Function:
+def _refined(name: str, function: Function, V: Any, fixed: Named) -> Function:
     """Return a Function of a mesh that that of ``V`` was refined from, as a problem has it.
 
     That is a taped interpolation, unless the cells have moved towards a shape. Then the Function is
@@ -58,11 +57,11 @@ def _refined(name: str, function: Function, V: Any, fixed: dict[Any, str]) -> Fu
     size = largest(V.comm, abs(stated.dat.data_ro))
     if largest(V.comm, abs(copy.dat.data_ro - stated.dat.data_ro)) <= SAME * size:
         return copy
-    fixed[function] = name
+    fixed.append((function, name))
     return stated
 
 
-def _on_own_mesh(statement: Statement, fixed: dict[Any, str]) -> Statement:
+def _on_own_mesh(statement: Statement, fixed: Named) -> Statement:
     """Return a statement with taped copies of the Functions in R, and of coarser meshes' ones."""
     mesh, nested, copies = statement.V.mesh(), statement.nested(), {}
 
@@ -92,7 +91,7 @@ def taped_solution(
     statement: Statement, scheme: object, parameters: Mapping[str, Any] | None
 ) -> Function:
     """Return a problem's discrete solution, as the result of steps on the tape."""
-    fixed: dict[Any, str] = {}
+    fixed: Named = []
     statement, V = _on_own_mesh(statement, fixed), statement.V
     dirichlet = statement.dirichlet()
     held = replace(statement, bcs=tuple((ids, Constant(0.0)) for ids, _ in dirichlet))
@@ -101,25 +100,14 @@ def taped_solution(
     rtol = float(np.clip(most * (V.dim() / CHEAP_SIZE) ** 2, least, most))
     make: Any = partial(GivenScheme, scheme=scheme) if isinstance(scheme, Scheme) else InversePower
 
-    power = family.member(family.functions).power
+    # Constants are never varied, so zeros among them need no lifting. A control is still refused.
+    is_lifted = any(not isinstance(g, Constant) or g.values().any() for _, g in dirichlet)
+    if not is_lifted:
+        fixed += [(origin, "bcs") for _, g in dirichlet for origin in origins(g)]
     f = taped_expression("f", statement.f, V, fixed)
-    u = FunctionBlock(family, taped_load(power, "f", f, False)[0], fixed, make, (), rtol).run()
-    if any(not isinstance(g, Constant) or g.values().any() for _, g in dirichlet):
-        u = Function(V).assign(u + _lifting(family, power.operator, dirichlet, rtol))
+    load = taped_load(family.member(family.functions).power, "f", f, False)
+    u = FunctionBlock(family, load._replace(fixed=fixed), make, (), rtol).run()
+    if is_lifted:
+        u = Function(V).assign(u + lifting(family, dirichlet, rtol))
     u.rename("u")
     return u
-
-
-def _lifting(
-    family: Family, operator: EllipticOperator, dirichlet: list[Stated], rtol: float
-) -> Any:
-    """Return the g that has the Dirichlet values, with L g = 0."""
-    V, values = operator.V, Constant(0.0)
-    fixed: dict[Any, str] = {}
-    for (_, value), condition in zip(dirichlet, operator.dirichlet):
-        there = Function(V)
-        there.dat.data[condition.nodes(V)] = 1
-        values = ufl.conditional(there > 0.5, taped_expression("bcs", value, V, fixed), values)
-    values = assemble(interpolate(values, V))
-    load = assemble(-operator.differentiable(values, TestFunction(V)))
-    return values + FunctionBlock(family, load, fixed, lambda s: Inverse(), (), rtol).run()

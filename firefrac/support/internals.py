@@ -1,7 +1,9 @@
 """Every use of a name that Firedrake, PyOP2 or PETSc does not promise to keep.
 
 Each function here has a test in ``tests/test_internals.py`` that notices when it changes. Private
-names are looked up when they are used, and where there is a slower or plainer way, that stands in.
+names are looked up when they are used. Where one is gone, a slower way stands in if it gives the
+same result. Otherwise the feature raises an error that names the versions. ``patches.py`` has what
+firefrac changes in those libraries.
 """
 
 import ctypes
@@ -10,16 +12,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import ufl
-from firedrake import DirichletBC, Function, MeshGeometry, assemble
+from firedrake import Constant, DirichletBC, Function, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
 
 from .parallel import before
+from .versions import required
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
@@ -54,16 +57,21 @@ def _find(module: str, name: str) -> Any:
 
 
 def given_value(bc: DirichletBC) -> Any:
-    """Return the very object that ``bc`` was given, if Firedrake has kept it."""
-    return getattr(bc, "_original_arg", None)
+    """Return the very object that ``bc`` was given."""
+    return required(bc, "_original_arg", "Reading a DirichletBC")
 
 
 def boundary_value(bc: DirichletBC) -> Any:
     """Return the value of ``bc`` as the user gave it, before Firedrake interpolated it."""
-    value = bc.function_arg
-    if value is getattr(bc, "_function_arg", None):
-        with suppress(AttributeError):  # only an expression has an update, which interpolates it
-            return bc._function_arg_update.func.__self__.operand
+    value, path = bc.function_arg, "_function_arg_update.func.__self__.operand"
+    if not isinstance(value, Function) or value is given_value(bc):
+        return value
+    with suppress(AttributeError):  # only an expression has an update, which interpolates it
+        return attrgetter(path)(bc)
+    # The user has set a Function, unless a new condition hides its expression too.
+    expression = Constant(np.zeros(value.ufl_shape))
+    probe = DirichletBC(bc.function_space(), expression, bc.sub_domain)
+    required(probe, path, "An expression as a Dirichlet value")
     return value
 
 
@@ -102,7 +110,7 @@ def coarsest_level(mesh: MeshGeometry) -> MeshGeometry:
 
 def cell_closure(mesh: MeshGeometry) -> np.ndarray:
     """Return each local cell's DMPlex points: vertices, edges, faces, itself, in FIAT's order."""
-    return mesh.cell_closure
+    return required(mesh, "cell_closure", "Reading a mesh's cells")
 
 
 def labelled_points(mesh: MeshGeometry, label: str, value: int) -> np.ndarray:
@@ -149,7 +157,7 @@ def global_points(mesh: MeshGeometry) -> np.ndarray:
 
 def migration(mesh: MeshGeometry) -> PETSc.SF | None:
     """Return the star forest by which ``Mesh`` moved its DMPlex's points, if it did."""
-    return mesh.topology.sfBC
+    return required(mesh.topology, "sfBC", "Refinement")
 
 
 def plex_from_cells(comm: MPI.Comm, cells: np.ndarray, positions: np.ndarray) -> PETSc.DMPlex:
@@ -166,7 +174,7 @@ def plex_from_cells(comm: MPI.Comm, cells: np.ndarray, positions: np.ndarray) ->
     forest = address()
 
     def call(name: str, *arguments: Any) -> None:
-        if code := getattr(library, name)(*arguments):
+        if code := required(library, name, "Cutting layers")(*arguments):
             raise PETSc.Error(code)
 
     call(
@@ -228,15 +236,11 @@ def repeated_assembly(form: Any) -> Callable[..., Any]:
     return get_assembler(form).assemble if get_assembler else partial(assemble, form)
 
 
-def floating_copy(function: Function, block: Callable[[], Any]) -> Function:
-    """Return a copy that puts a new ``block()`` on the tape, as its source, at each taped use."""
-    return Function(
-        function.function_space(),
-        val=function.dat.data_ro_with_halos.copy(),
-        block_class=block,
-        _ad_args=(),
-        _ad_floating_active=True,
-    )
+def whole_of(function: Function) -> Any:
+    """Return what a tape writes to when a Function changes: the mixed one that it is part of."""
+    if required(function, "_ad_floating_active", "A taped operator"):
+        return required(function, "_ad_args", "A taped operator")[0]
+    return function
 
 
 def form_cache(form: Any) -> dict[Any, Any]:
@@ -244,62 +248,9 @@ def form_cache(form: Any) -> dict[Any, Any]:
     return getattr(form, "_cache", {})
 
 
-def teach_derivatives(kind: Any) -> None:
-    """Have UFL ask a class of external operators for their derivatives.
-
-    In an expression, those are ``node.gateaux(derivatives of its operands)`` and ``node.grad()``.
-    For one that stands alone, UFL has a rule of its own unless the direction is a Function. Then it
-    is ``node.gateaux_alone(a function that differentiates)``.
-    """
-    module = import_module("ufl.algorithms.apply_derivatives")
-    lone_rules = vars(module.BaseFormOperatorDerivativeRuleset)["process"]
-    usual = lone_rules.dispatcher.dispatch(ufl.ExternalOperator)
-
-    def within(rules: Any, node: Any) -> Any:
-        if any(node is variable for variable in rules._w):
-            return rules._process_coefficient(node)
-        return node.gateaux([rules(operand) for operand in node.ufl_operands])
-
-    def alone(rules: Any, node: Any) -> Any:
-        if node == rules.outer_base_form_op and all(isinstance(v, Function) for v in rules._v):
-            return node.gateaux_alone(rules)
-        return usual(rules, node)
-
-    module.GateauxDerivativeRuleset.process.register(kind)(within)
-    module.GradRuleset.process.register(kind)(lambda rules, node: node.grad())
-    lone_rules.register(kind)(alone)
-
-
-def teach_assembly(kind: type, rule: Callable[..., Any], check: Callable[[Any], None]) -> None:
-    """Have Firedrake hand to a rule the forms that hold a class of external operators.
-
-    It is ``rule(form, the operators' values, tensor, diagonal, assemble)``, where ``assemble(form,
-    tensor)`` takes a form without them. ``check(form)`` comes before a matrix is allocated, which
-    in a solver is outside PETSc's callbacks. Matrix-free matrices and all other forms go their
-    usual way.
-    """
-    assembler = import_module("firedrake.assemble").BaseFormAssembler
-    usual_visit, usual_allocate = assembler.base_form_assembly_visitor, assembler.allocate
-
-    def is_taken(self: Any, form: Any) -> bool:
-        if not isinstance(form, ufl.Form):
-            return False
-        free = len(form.arguments()) == 2 and self._mat_type == "matfree" and not self._diagonal
-        return not free and any(isinstance(node, kind) for node in form.base_form_operators())
-
-    def visit(self: Any, form: Any, tensor: Any, bcs: Any, *values: Any) -> Any:
-        if not is_taken(self, form):
-            return usual_visit(self, form, tensor, bcs, *values)
-        known = dict(zip(self.base_form_operands(form), values))
-        if others := {node: value for node, value in known.items() if not isinstance(node, kind)}:
-            form = ufl.replace(form, others)
-        return rule(
-            form, known, tensor, self._diagonal, lambda a, into: usual_visit(self, a, into, bcs)
-        )
-
-    def allocate(self: Any) -> Any:
-        if is_taken(self, self._form):
-            check(self._form)
-        return usual_allocate(self)
-
-    assembler.base_form_assembly_visitor, assembler.allocate = visit, allocate
+def running_problem(V: Any) -> tuple[Function, list[DirichletBC]] | None:
+    """Return the unknown and the conditions of the solver that is at work on a space, if any."""
+    if (solver := required("firedrake.dmhooks", "get_appctx", "operator(u)")(V.dm)) is None:
+        return None
+    conditions = required(solver, "_problem.dirichlet_bcs", "operator(u)")
+    return required(solver, "_problem.u_restrict", "operator(u)"), list(conditions())

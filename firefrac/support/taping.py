@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-from pyadjoint import AdjFloat, annotate_tape, get_working_tape, set_working_tape
+import numpy as np
+from pyadjoint import OverloadedType, annotate_tape, get_working_tape, set_working_tape
 
 T = TypeVar("T")
 
-_origins: WeakKeyDictionary[Any, AdjFloat] = WeakKeyDictionary()
+_origins: WeakKeyDictionary[Any, list[OverloadedType]] = WeakKeyDictionary()
 
 
 def refuse_tape(name: str, way_out: str = "") -> None:
@@ -21,16 +22,25 @@ def refuse_tape(name: str, way_out: str = "") -> None:
         )
 
 
+def followed_in(value: Any) -> list[OverloadedType]:
+    """Return all that pyadjoint follows in a value, or in nested lists of values."""
+    if isinstance(value, OverloadedType):
+        return [value]
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return [found for entry in value for found in followed_in(entry)]
+    return []
+
+
 def made_from(constant: T, value: Any) -> T:
-    """Return a ``Constant``, and note the value that it was made of if pyadjoint follows that."""
-    if isinstance(value, AdjFloat):
-        _origins[constant] = value
+    """Return a ``Constant``, and note what pyadjoint follows in the value that it was made of."""
+    if followed := followed_in(value):
+        _origins[constant] = followed
     return constant
 
 
-def origin(constant: Any) -> Any:
-    """Return the ``AdjFloat`` that a ``Constant`` was made of, or else the ``Constant``."""
-    return _origins.get(constant, constant)
+def origins(constant: Any) -> list[Any]:
+    """Return each ``AdjFloat`` that a ``Constant`` was made of, or else the ``Constant``."""
+    return _origins.get(constant, [constant])
 
 
 def from_firedrake_adjoint(module: str) -> Any:

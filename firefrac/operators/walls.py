@@ -1,0 +1,76 @@
+"""The warning for an unknown that has other Dirichlet values than the operator's zeros.
+
+The operator projects its argument onto the functions that vanish on its Dirichlet boundary. For
+data that is what is meant. An equation whose unknown is cut off in this way is another equation.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.map_integrands import map_integrand_dags
+
+from ..data.boundary import owned_nodes
+from ..support import internals
+from ..support.parallel import largest
+from .external import PowerNode
+from .nodal import in_space
+
+ADVICE = (
+    "The argument of operator(...) holds the unknown, and is not zero on the operator's Dirichlet "
+    "boundary. The operator cuts those values off, so this solves another equation: take w = "
+    "operator.lifting(bcs), and write operator(u - w)."
+)
+
+
+def _without_cancellation(expression: Any) -> Any:
+    """Return an expression with |a| + |b| for each sum a + b."""
+
+    def visit(node: Any, *operands: Any) -> Any:
+        if isinstance(node, ufl.classes.Sum):
+            return abs(operands[0]) + abs(operands[1])
+        return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+    return map_integrand_dags(visit, expression)
+
+
+def _is_cut_off(node: PowerNode) -> bool:
+    """Return whether a node's argument exceeds ``rtol`` times its terms at a Dirichlet node."""
+    family, argument = node.context.family, node.argument()
+    V, held = family.V, [owned_nodes(family.V, ids) for ids, _ in family.statement.bcs]
+
+    def sizes(expression: Any) -> np.ndarray:
+        function = in_space(expression, V, family.scalars.ufl_element())
+        function = Function(V).interpolate(expression) if function is None else function
+        return abs(function.dat.data_ro)
+
+    values = sizes(argument)
+    least = largest(V.comm, values[np.concatenate(held)]) / family.rtol
+    return least > largest(V.comm, values) and least > largest(
+        V.comm, sizes(_without_cancellation(argument))
+    )
+
+
+def warn_of_cut_unknowns(nodes: Iterable[PowerNode], space: Any) -> None:
+    """Warn if the nodes of a residual on a space cut off the unknown of the solver at work."""
+    nodes = [
+        node
+        for node in nodes
+        if node.context.family.statement.bcs
+        and ADVICE not in node.context.warnings
+        and not (node.operator_data.linearised or node.operator_data.split)
+    ]
+    if not nodes or (problem := internals.running_problem(space)) is None:
+        return
+    unknown, conditions = problem
+    nodes = [node for node in nodes if unknown in extract_coefficients(node.ufl_operands[0])]
+    if nodes:
+        guess = unknown.copy(deepcopy=True)  # which need not have its boundary values yet
+        for condition in conditions:
+            condition.apply(guess)
+    for node in nodes:
+        if _is_cut_off(node.of(ufl.replace(node.ufl_operands[0], {unknown: guess}))):
+            node.context.warn_once(ADVICE)
