@@ -7,6 +7,7 @@ Finished runs are kept in the output folder: empty it after changing firefrac.
 """
 
 import argparse
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from studies.results import run_all, table
 
 def measure(program: Program) -> dict[str, Any]:
     """Run a program and return what happened. An exception is a result like any other."""
+    warnings.simplefilter("ignore")  # of coarse meshes, and of work Functions that are set anew
     try:
         return {"wrong": faults(program), "raised": None}
     except Exception as error:

@@ -1,5 +1,8 @@
+import faulthandler
+import gc
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 from pathlib import Path
@@ -7,6 +10,12 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
+
+#: Seconds after which a parallel test counts as hung. The slowest takes a third of it.
+PATIENCE = int(os.environ.get("FIREFRAC_TEST_PATIENCE", 240))
+#: The rank that alone collects garbage, and does so all the time, if there is to be one.
+COLLECTING_RANK = os.environ.get("FIREFRAC_TEST_COLLECTING_RANK")
+STDERR = pytest.StashKey[int]()
 
 
 def forget_mpi_singleton():
@@ -22,6 +31,37 @@ if MPI.COMM_WORLD.size == 1:
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.stash[STDERR] = os.dup(2)  # before tests have it captured
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """End a parallel test that hangs. Rank k prints its stack k seconds after the first."""
+    comm = MPI.COMM_WORLD
+    if comm.size == 1:
+        return (yield)
+    faulthandler.dump_traceback_later(PATIENCE + comm.rank, file=item.config.stash[STDERR])
+    signal.alarm(PATIENCE + comm.size + 2)
+    try:
+        return (yield)
+    finally:
+        signal.alarm(0)
+        faulthandler.cancel_dump_traceback_later()
+
+
+def pytest_collection_finish():
+    if COLLECTING_RANK is None or MPI.COMM_WORLD.size == 1:
+        return
+    if MPI.COMM_WORLD.rank != int(COLLECTING_RANK):
+        gc.disable()
+        return
+    gc.collect()
+    gc.freeze()  # so that full collections are quick, and Python makes them often
+    gc.collect()
+    gc.set_threshold(200, 2, 2)
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from ..meshes.transfer import is_split
 from ..problem.statement import Statement
 from ..support.parallel import anywhere
 from .frozen import FrozenPower
-from .links import CopyBlock, Named, NumberBlock, frozen_constants, real_function, real_value
+from .links import CopyBlock, NumberBlock, frozen_constants, real_function, real_value
 from .parameters import Parameter, Snapshot
 
 #: How many engines the replays on one mesh keep, so that a long tape does not hold one a step.

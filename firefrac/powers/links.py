@@ -1,18 +1,20 @@
 """pyadjoint blocks that refuse what they cannot follow, and those that lead to copies of data."""
 
 from collections.abc import Mapping, Sequence
+from math import inf
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometry
+from mpi4py import MPI
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 from ufl.algorithms import expand_derivatives
 
 from ..data.fields import as_number, terminals
 from ..problem.statement import checksums
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, summed
 from ..support.taping import origins
 
 #: Objects of the user's, each with the name of the argument that holds it. It is no dictionary,
@@ -105,6 +107,18 @@ def _direction(change: Any, of: Any) -> Any:
     return change
 
 
+def _forget_dead_tapes(comm: MPI.Comm, items: Sequence[Any]) -> None:
+    """See to it that all ranks copy the same items for a new block, since copying is collective.
+
+    pyadjoint makes no copy of an object if it has one from an earlier tape. That tape may be garbage
+    which only some ranks have collected.
+    """
+    counts = summed(comm, np.array([item.block_variable.checkpoint is None for item in items]))
+    for item, count in zip(items, counts):
+        if 0 < count < comm.size:
+            item.block_variable.checkpoint = None
+
+
 class GuardedBlock(Block):
     """A block that also depends on things that it cannot follow, and raises if those are varied.
 
@@ -115,12 +129,20 @@ class GuardedBlock(Block):
     def __init__(self, mesh: MeshGeometry, inputs: Sequence[Any], fixed: Named) -> None:
         super().__init__()
         self.mesh, self._count, self._fixed = mesh, len(inputs), list(fixed)
-        for item in (*inputs, *(item for item, _ in fixed)):
+        items = [*inputs, *(item for item, _ in fixed)]
+        _forget_dead_tapes(mesh.comm, items)
+        for item in items:
             self.add_dependency(item)
+        variables = self.get_dependencies()
         self._fingerprints = [
             _fingerprint(item if item is mesh else variable.saved_output)
-            for (item, _), variable in zip(fixed, self.get_dependencies()[self._count :])
+            for (item, _), variable in zip(fixed, variables[self._count :])
         ]
+        # Under a checkpoint schedule, pyadjoint drops what a step took from the one before it ahead
+        # of its adjoint, and then hands out the objects as they are at the end of the run.
+        self._kept: list[Any] | None = None
+        if get_working_tape().latest_checkpoint < inf:
+            self._kept = [variable.saved_output for variable in variables[: self._count]]
 
     def replay(self, inputs: Sequence[Any]) -> Any:
         """Return the output for some inputs."""
@@ -145,6 +167,10 @@ class GuardedBlock(Block):
         get_working_tape().add_block(self)
         self.add_output(output.create_block_variable())
         return output
+
+    def _point(self, inputs: list[Any]) -> list[Any]:
+        """Return the inputs at which derivatives are taken: those of the last replay."""
+        return inputs[: self._count] if self._kept is None else self._kept
 
     def _refuse_fixed(self, varied: Sequence[int]) -> None:
         for index in varied:
@@ -174,13 +200,15 @@ class GuardedBlock(Block):
         )
 
     def recompute_component(self, inputs: list[Any], *unused: Any) -> Any:
+        if self._kept is not None:
+            self._kept = inputs[: self._count]
         return self.replay(inputs[: self._count])
 
     def prepare_evaluate_adj(self, inputs: list[Any], duals: list[Any], relevant: Any) -> Any:
         wanted = [index for index, _ in relevant]
         self._refuse_fixed(wanted)
         dual = self._dual(duals)
-        return {} if dual is None else self.pull_back(inputs[: self._count], dual, wanted)
+        return {} if dual is None else self.pull_back(self._point(inputs), dual, wanted)
 
     def evaluate_adj_component(
         self, inputs: Any, duals: Any, variable: Any, index: int, prepared: Any = None
@@ -188,14 +216,14 @@ class GuardedBlock(Block):
         return prepared.get(index)
 
     def evaluate_tlm_component(self, inputs: list[Any], *unused: Any) -> Any:
-        return self.push_forward(inputs[: self._count], self._changes(inputs))
+        return self.push_forward(self._point(inputs), self._changes(inputs))
 
     def prepare_evaluate_hessian(
         self, inputs: list[Any], seconds: list[Any], duals: list[Any], relevant: Any
     ) -> Any:
         wanted = [index for index, _ in relevant]
         self._refuse_fixed(wanted)
-        bent = self.curvature(inputs[: self._count], self._dual(duals), self._changes(inputs), wanted)
+        bent = self.curvature(self._point(inputs), self._dual(duals), self._changes(inputs), wanted)
         found = self.prepare_evaluate_adj(inputs, seconds, relevant)
         for index in bent.keys() & found.keys():
             bent[index].dat.data[:] += found[index].dat.data_ro

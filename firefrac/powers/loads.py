@@ -49,7 +49,9 @@ class Load(NamedTuple):
 
     def at(self, values: Sequence[Any]) -> Cofunction:
         """Return it."""
-        load = values[0] if isinstance(self.form, Cofunction) else self._assembled(self.form, values)
+        load = (
+            values[0] if isinstance(self.form, Cofunction) else self._assembled(self.form, values)
+        )
         assert load is not None
         require_finite(self.name, load.function_space().comm, load.dat.data_ro)
         return load

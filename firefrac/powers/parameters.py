@@ -12,6 +12,7 @@ from typing import Any
 from firedrake import Function
 from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape
+from pyadjoint.block_variable import BlockVariable
 
 from ..problem.statement import checksums
 from ..support import internals
@@ -63,6 +64,22 @@ def refuse_change(name: str | None) -> None:
         )
 
 
+class _Lasting(BlockVariable):
+    """A block variable whose value no checkpoint schedule can drop.
+
+    Without one, Firedrake's blocks would take the operator as it was made, whatever the replay.
+    """
+
+    @property
+    def checkpoint(self) -> Any:
+        return super().checkpoint
+
+    @checkpoint.setter
+    def checkpoint(self, value: Any) -> None:
+        if value is not None:
+            BlockVariable.checkpoint.fset(self, value)
+
+
 class Parameter(Function):
     """A copy of some data, which a tape derives from the data as it was at the time."""
 
@@ -105,6 +122,11 @@ class Parameter(Function):
     @block_variable.setter
     def block_variable(self, variable: Any) -> None:
         Function.block_variable.fset(self, variable)
+
+    def create_block_variable(self) -> BlockVariable:
+        """Return a new version of it."""
+        self.block_variable = variable = _Lasting(self)
+        return variable
 
     def copy(self, deepcopy: bool = False) -> Function:
         """Return a deep copy. Firedrake's adjoint solvers write to the shallow ones they make."""

@@ -71,7 +71,9 @@ class FunctionBlock(GuardedBlock):
                 list(numbers.values()),
                 list(functions.values()),
             )
-            found = self.load.gradient(inputs, power.function(z), [i for i in wanted if i < self._s])
+            found = self.load.gradient(
+                inputs, power.function(z), [i for i in wanted if i < self._s]
+            )
             for i, slope in zip(numbers, slopes):
                 found[i] = real_cofunction(inputs[i].function_space(), slope)
             for i, values in zip(functions, sums):

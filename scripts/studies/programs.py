@@ -8,12 +8,16 @@ from functools import cached_property
 from typing import Any
 
 import checkpoint_schedules as schedules
-import irksome
 import firedrake as fd
 import irksome
 import numpy as np
+import pyadjoint as ad
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, dx
-from firedrake import adjoint as ad
+from firedrake.adjoint import (
+    checkpointable_mesh,
+    enable_disk_checkpointing,
+    pause_disk_checkpointing,
+)
 
 import firefrac
 
@@ -50,10 +54,11 @@ KRYLOV = {
     "snes_rtol": 1e-9,
     "snes_atol": 1e-13,
     "ksp_type": "fgmres",
-    "ksp_rtol": 1e-8,
+    "ksp_rtol": 1e-6,
     "pc_type": "python",
     "pc_python_type": "firefrac.FractionalPC",
 }
+LINEAR = KRYLOV | {"snes_type": "ksponly", "ksp_rtol": 1e-10}
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,10 @@ class Run:
         self.u, self.old, self.v = Function(V), Function(V), fd.TestFunction(V)
         # A work Function goes into each operator, and is set anew for the next.
         self.k = Function(data["other diffusion"].function_space(), val=1)
-        self.walls = Function(V)
+        self.walls, self.z = Function(V), Function(V)
+        # Firedrake replays Dirichlet values neither under a schedule nor in a solver object. There
+        # the unknown is z = u - walls, which is zero on the boundary.
+        self.is_lifted = program.schedule != "none" or "solver" in program.moves
 
     def _options(self) -> dict[str, Any]:
         data, dim = self.data, self.V.mesh().geometric_dimension
@@ -151,10 +159,15 @@ class Run:
     @cached_property
     def operator(self) -> firefrac.FractionalOperator:
         held = DirichletBC(self.V, 0, 1)
-        return firefrac.FractionalOperator(self.V, self.data["s"], held, rtol=RTOL, **self._options())
+        return firefrac.FractionalOperator(
+            self.V, self.data["s"], held, rtol=RTOL, **self._options()
+        )
 
-    def _residual(self, u: Any, operator: firefrac.FractionalOperator) -> Any:
-        return (u - self.old - self.data["f"] + operator(u - self.walls)) * self.v * dx
+    def _residual(self, z: Any) -> Any:
+        """Return that of a step to u, where z is u less the ``walls`` if it is lifted."""
+        u = z + self.walls if self.is_lifted else z
+        lifted = z if self.is_lifted else z - self.walls
+        return (u - self.old - self.data["f"] + self.operator(lifted)) * self.v * dx
 
     def _krylov(self) -> dict[str, Any]:
         context = {"fractional_operator": self.operator, "fractional_shift": 1}
@@ -162,13 +175,16 @@ class Run:
 
     @cached_property
     def _solver(self) -> tuple[Any, firefrac.FractionalOperator]:
-        F = self._residual(self.u, self.operator) + self.u**3 / 20 * self.v * dx(degree=4)
-        problem = fd.NonlinearVariationalProblem(F, self.u, DirichletBC(self.V, self.walls, 1))
+        F = self._residual(self.z) + self.z**3 / 50 * self.v * dx
+        problem = fd.NonlinearVariationalProblem(F, self.z, DirichletBC(self.V, 0, 1))
         return fd.NonlinearVariationalSolver(problem, **self._krylov()), self.operator
 
     @cached_property
     def _stepper(self) -> Any:
-        F = irksome.Dt(self.u) * self.v * dx + (self.operator(self.u) - self.data["f"]) * self.v * dx
+        F = (
+            irksome.Dt(self.u) * self.v * dx
+            + (self.operator(self.u) - self.data["f"]) * self.v * dx
+        )
         t, dt = (Function(self.k.function_space(), val=value) for value in (0, 1))
         tableau, held = irksome.BackwardEuler(), DirichletBC(self.V, 0, 1)
         options = {"bcs": held, "stage_type": "value", **self._krylov()}
@@ -178,10 +194,13 @@ class Run:
     def _field(self) -> firefrac.MaternField:
         return firefrac.MaternField(self.V, 0.6, self.data["length"], seed=0, rtol=RTOL)
 
-    def _lift(self, operator: firefrac.FractionalOperator) -> DirichletBC:
+    @contextmanager
+    def _step(self, operator: firefrac.FractionalOperator) -> Iterator[DirichletBC]:
+        """Yield the condition for z, and then go on from what it was solved for."""
         self.old.assign(self.u)
         self.walls.interpolate(operator.lifting(DirichletBC(self.V, self.data["walls"], 1)))
-        return DirichletBC(self.V, self.walls, 1)
+        yield DirichletBC(self.V, 0 if self.is_lifted else self.walls, 1)
+        self.u.assign(self.z + self.walls if self.is_lifted else self.z)
 
     def solve(self) -> None:
         self.u.assign(self.operator.solve(self.u + self.data["f"] ** 2, self.data["shift"]))
@@ -201,17 +220,18 @@ class Run:
         self.u.assign(solution.u)
 
     def equation(self) -> None:
-        bc = self._lift(self.operator)
-        fd.solve(self._residual(self.u, self.operator) == 0, self.u, bc, **self._krylov())
+        with self._step(self.operator) as bc:
+            fd.solve(self._residual(self.z) == 0, self.z, bc, **self._krylov())
 
     def linear(self) -> None:
-        bc = self._lift(self.operator)
-        a, L = fd.system(self._residual(fd.TrialFunction(self.V), self.operator))
-        fd.solve(a == L, self.u, bc, **self._krylov() | {"solver_parameters": LINEAR})
+        a, L = fd.system(self._residual(fd.TrialFunction(self.V)))
+        with self._step(self.operator) as bc:
+            fd.solve(a == L, self.z, bc, **self._krylov() | {"solver_parameters": LINEAR})
 
     def solver(self) -> None:
-        self._lift(self._solver[1])
-        self._solver[0].solve()
+        solver, operator = self._solver
+        with self._step(operator):
+            solver.solve()
 
     def irksome(self) -> None:
         self._stepper.advance()
@@ -241,9 +261,6 @@ class Run:
                 getattr(self, move)()
             total = total + fd.assemble((self.u + 1) ** 2 * dx)
         return total
-
-
-LINEAR = KRYLOV | {"snes_type": "ksponly", "ksp_rtol": 1e-10}
 
 
 @contextmanager
@@ -334,9 +351,9 @@ def faults(program: Program) -> list[str]:
         if program.schedule in ON_DISK:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             stack.callback(comm.barrier)
-            stack.callback(ad.pause_disk_checkpointing)
-            ad.enable_disk_checkpointing(comm.bcast(folder), cleanup=False)
-            mesh = ad.checkpointable_mesh(mesh)
+            stack.callback(pause_disk_checkpointing)
+            enable_disk_checkpointing(comm.bcast(folder), cleanup=False)
+            mesh = checkpointable_mesh(mesh)
         trial, (first, far, way) = Trial(program, mesh), _points(program)
         truths = {
             label: [
