@@ -1,6 +1,8 @@
 """Saving the last finished mesh of ``adapt``, and going on from it. See docs/checkpoints.rst."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -25,6 +27,7 @@ from ..support import internals, safe_file
 from ..support.parallel import raising_together
 from ..support.reporting import warn
 from ..support.short_path import checkpoint_file
+from ..support.vetting import foreign_part
 from .control import Trend
 from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
 from .layered import Layered, base_for, remember
@@ -58,6 +61,22 @@ def _decode(stored: dict[str, Any]) -> Scheme:
     return scheme
 
 
+@contextmanager
+def _opened(path: Path, comm: MPI.Comm) -> Iterator[Any]:
+    """Open a file for reading, unless it is of a later format, or Firedrake would run code in it."""
+    with checkpoint_file(path, "r", comm) as file:
+        if (version := int(file.get_attr(GROUP, "format_version"))) > FORMAT_VERSION:
+            raise ValueError(
+                f"checkpoint {path} has the format {version}: upgrade firefrac to read it."
+            )
+        if (part := foreign_part(file.h5pyfile)) is not None:
+            raise ValueError(
+                f"checkpoint {path} has a part that firefrac does not write, and that could run "
+                f"code if it were read ({part!r}). Do not open it with CheckpointFile either."
+            )
+        yield file
+
+
 def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
     """Return all that is not a mesh or a function, if the file is sound."""
     with raising_together(comm):
@@ -68,12 +87,7 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
                 f"checkpoint {path} is damaged, or was not written by firefrac. It is left as it "
                 "is: move it away, or name another file."
             )
-    with checkpoint_file(path, "r", comm) as file:
-        version = int(file.get_attr(GROUP, "format_version"))
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"checkpoint {path} has the format {version}: upgrade firefrac to read it."
-            )
+    with _opened(path, comm) as file:
         notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
     # Formats 1 and 2 have no layers, and no cells that were moved onto a shape. Without the
@@ -108,7 +122,7 @@ def _read(
     world: MPI.Comm,
     tol: float,
 ) -> tuple[Solution, np.ndarray]:
-    with checkpoint_file(path, "r", comm) as file:
+    with _opened(path, comm) as file:
         arguments = own_arguments(problem.V.mesh()) if problem else {}
         mesh = _load_mesh(file, notes, notes["mesh"], arguments)
         if layers := notes["layers"]:

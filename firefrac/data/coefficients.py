@@ -16,6 +16,7 @@ from ..meshes.cells import (
     cell_integrals,
     cell_values,
     is_simplicial,
+    is_surface,
     lattice_values,
 )
 from ..support.parallel import anywhere, largest, smallest
@@ -30,6 +31,9 @@ ROUNDING = 1e-11
 EXTRA_DEGREE, EXTRA_FACET_DEGREE = 4, 2
 #: A coefficient that acts stiffer or softer than it should by less than this share is resolved.
 RESOLVED = 1e-6
+#: A tensor on a surface is taken along it if an eigenvalue is below this share of those that could
+#: be the surface's. Others are left as they are, since on curved cells that keeps them smooth.
+SINGULAR = 1e-3
 
 
 def _scalars(expression: Any) -> list[Any]:
@@ -41,6 +45,25 @@ def _scalars(expression: Any) -> list[Any]:
         (expression[i, i] + expression[j, j]) / 2 + expression[i, j]
         for i, j in itertools.combinations(axes, 2)
     ]
+
+
+def _tangential(field: Field) -> Field:
+    """Return a coefficient, or P A P + a (I - P) for a tensor A that needs it on a surface.
+
+    P projects onto the surface, and a is the mean of the eigenvalues there. That acts on gradients
+    just as A does, and is positive definite if A is so along the surface.
+    """
+    mesh = field.mesh
+    if not (is_surface(mesh) and field.expression.ufl_shape):
+        return field
+    values = np.linalg.eigvalsh(np.nan_to_num(lattice_values(field.expression, mesh, 2)))
+    if not anywhere(mesh.comm, values[..., 0] <= SINGULAR * values[..., -mesh.topological_dimension]):
+        return field
+    along = ufl.sym(ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh))
+    across = ufl.Identity(mesh.geometric_dimension) - along
+    return field.mapped(
+        lambda A: along * A * along + ufl.inner(A, along) / mesh.topological_dimension * across
+    )
 
 
 class Roughness:
@@ -117,7 +140,8 @@ class Coefficient:
     ----------
     expression
         The coefficient. One that proves constant on each cell becomes a DG0 function: unlike a
-        ``conditional``, that has the right value on each side of a facet.
+        ``conditional``, that has the right value on each side of a facet. A tensor that is singular
+        across a surface is taken along it.
     cellwise
         Whether it is constant on each cell.
     least, most
@@ -136,7 +160,8 @@ class Coefficient:
         degree: int = 0,
         offsets: Callable[[], np.ndarray] | None = None,
     ) -> None:
-        self.field, self.expression = field, field.expression
+        self.field, field = field, _tangential(field)
+        self.expression = field.expression
         self._strict = strictly_positive
         self.roughness: Roughness | None = None
         name, mesh, comm = field.name, field.mesh, field.mesh.comm
@@ -164,7 +189,7 @@ class Coefficient:
         if not is_simplicial(mesh):  # where nothing is estimated, so nothing looks closer
             self.cellwise = known
         elif not known:
-            self._look_closer(degree, offsets() if offsets else np.zeros(len(samples)))
+            self._look_closer(field, degree, offsets() if offsets else np.zeros(len(samples)))
             if self.cellwise:
                 self.expression = cell_function(mesh, samples[:, 0])
 
@@ -177,9 +202,8 @@ class Coefficient:
                 "mend its values."
             )
 
-    def _look_closer(self, degree: int, offsets: np.ndarray) -> None:
-        field, comm = self.field, self.field.mesh.comm
-        cells = Simplices(np.arange(len(offsets)))
+    def _look_closer(self, field: Field, degree: int, offsets: np.ndarray) -> None:
+        comm, cells = field.mesh.comm, Simplices(np.arange(len(offsets)))
         self.roughness = roughness = Roughness(field, cells, offsets, degree, EXTRA_DEGREE)
         rough = roughness.rough
         require_finite(

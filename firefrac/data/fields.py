@@ -1,5 +1,6 @@
 """Data as users give it: numbers, arrays, ``Constant``s, ``Function``s and UFL expressions."""
 
+import copy
 from collections.abc import Callable, Sequence, Set
 from typing import Any
 
@@ -9,7 +10,7 @@ from firedrake import Constant, Function, MeshGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..meshes import transfer
 from ..meshes.cells import is_affine
@@ -67,11 +68,21 @@ def as_expression(name: str, value: Any) -> Any:
         or value.ufl_free_indices
         or extract_arguments(value)
     ):
-        raise TypeError(f"{name} must be {kinds}, without test functions or free indices.")
+        raise TypeError(
+            f"{name} must be {kinds}, without test functions or free indices. "
+            "If it is operator(u) or an interpolation, assemble it first."
+        )
     if isinstance(value, ufl.classes.Zero):
         return Constant(np.zeros(value.ufl_shape))
     if isinstance(value, ufl.classes.RealValue):
         return Constant(float(value))
+    for node in unique_pre_traversal(value):
+        if isinstance(node, ufl.classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
+            raise NotImplementedError(
+                f"{name} holds a Bessel function of order {node.ufl_operands[0]}, which Firedrake "
+                "would round to a whole one: put its values into a Function, or for half an order "
+                "write it with sin, cos and exp."
+            )
     if any(isinstance(t, ufl.classes.ComplexValue) for t in traverse_unique_terminals(value)):
         raise TypeError(f"{name} must be real: solve for real and imaginary parts in turn.")
     return value
@@ -208,6 +219,14 @@ class Field:
         """Return the field on a refinement of its mesh."""
         nested = {*self._nested, *functions_on(self.mesh, self.given)}
         return Field(self.name, self.given, V, self._shapes, self._coefficient, nested)
+
+    def mapped(self, linear: Callable[[Any], Any]) -> "Field":
+        """Return a linear map of the field, on its own mesh."""
+        field = copy.copy(self)
+        field.expression, field.extremes = linear(self.expression), (*map(linear, self.extremes),)
+        if self.misfit is not None:
+            field.misfit, field.drift = linear(self.misfit), linear(self.drift)
+        return field
 
     def constant(self) -> np.ndarray | None:
         """Return the field's value if it is a plain ``Constant``."""

@@ -103,24 +103,26 @@ def _abs(a: Interval) -> Interval:
     return _result(_least_size(a), a.size, (a.low < 0) & (a.high > 0), a)
 
 
+def _fixed_power(a: Interval, power: Any) -> Interval:
+    """Return the bounds of a^power, for a power that is one number on each simplex."""
+    least, most, odd = _least_size(a), a.size, power % 2 == 1
+    ends = [
+        np.where(odd, np.copysign(abs(end) ** power, end), size**power)
+        for end, size in ((a.low, least), (a.high, most))
+    ]
+    pole = (power < 0) & (most > POLE_RATIO * least)
+    low = np.where(pole & odd & (a.low < 0), -np.inf, np.minimum(*ends))
+    high = np.where(pole, np.inf, np.maximum(*ends))
+    sharp = most > least * SMOOTH_RATIO ** np.minimum(1, 4 / abs(power))
+    return _result(low, high, sharp & ~np.isin(power, (0, 1, 2, 3, 4)), a)
+
+
 def _power(a: Interval, b: Interval) -> Interval:
-    if not b.is_number:
-        return _exp(_product(b, _ln(a)))
-    power, least, most = b.corners, _least_size(a), a.size
-    if power == 1:
-        return a
-    if power % 2 == 1:
-        ends = np.sign(a.low) * abs(a.low) ** power, np.sign(a.high) * abs(a.high) ** power
-    else:
-        ends = least**power, most**power
-    low, high = np.minimum(*ends), np.maximum(*ends)
-    if power < 0:
-        pole = most > POLE_RATIO * least
-        low = np.where(pole & (a.low < 0) & (power % 2 == 1), -np.inf, low)
-        high = np.where(pole, np.inf, high)
-    if power in (0, 2, 3, 4):
-        return _result(low, high, False, a)
-    return _result(low, high, most > least * SMOOTH_RATIO ** min(1, 4 / abs(power)), a)
+    if b.is_number:
+        return a if b.corners == 1 else _fixed_power(a, np.float64(b.corners))
+    # Only a power that does not change can be whole throughout, and so take a negative base.
+    fixed, varying = _fixed_power(a, b.low), _exp(_product(b, _ln(a)))
+    return Interval(*(np.where(b.width == 0, *pair) for pair in zip(fixed[:3], varying[:3])))
 
 
 def _division(a: Interval, b: Interval) -> Interval:

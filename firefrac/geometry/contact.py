@@ -13,7 +13,7 @@ from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from ..meshes import lagrange, reference
-from ..meshes.cells import boundary_flags, is_surface
+from ..meshes.cells import boundary_flags, cell_facets, is_surface
 from ..support import internals
 from ..support.parallel import anywhere, raising_together
 from .shapes import Piece, Shape, place, projectors
@@ -48,6 +48,28 @@ def blending(dim: int, degree: int) -> np.ndarray:
         modes = own.prod(axis=1, keepdims=True) * modes
         table[:, inside] = modes @ np.linalg.inv(modes[inside])
     return np.where(abs(table - table.round()) < 1e-13, table.round(), table)
+
+
+def differing(mesh: MeshGeometry, values: np.ndarray) -> np.ndarray:
+    """Flag the DMPlex points that are facets between cells with unlike ``values[owned cell]``."""
+    plex, facets = mesh.topology_dm, cell_facets(mesh)[: len(values)]
+    ends = np.full((2, plex.getChart()[1]), -np.inf)
+    for sign, end in zip((1, -1), ends):
+        np.maximum.at(end, facets, sign * values[:, None])
+    return sum(internals.share(plex, end, MPI.MAX) for end in ends) > 0
+
+
+def borders(mesh: MeshGeometry) -> np.ndarray:
+    """Flag the owned cells' facets that are on the boundary, have ids, or lie between tags."""
+    ids = internals.label_values(mesh, internals.FACET_LABEL)
+    flags, owned = boundary_flags(mesh, ["on_boundary", *ids]), mesh.cell_set.size
+    tags = np.full(len(flags), -1.0)
+    for tag in internals.label_values(mesh, internals.CELL_LABEL):
+        tags[internals.labelled_points(mesh, internals.CELL_LABEL, tag)] = tag
+    flags |= differing(mesh, tags[internals.cell_closure(mesh)[:owned, -1]])
+    own = np.zeros_like(flags)
+    own[cell_facets(mesh)[:owned]] = True
+    return flags & own
 
 
 def _met(
@@ -124,18 +146,7 @@ class Contact:
     @cached_property
     def borders(self) -> np.ndarray:
         """Flags of the DMPlex points that are facets on the boundary, with ids, or between tags."""
-        mesh, facets = self.mesh, self._all[:, self._sizes == self.dim]
-        ids = internals.label_values(mesh, internals.FACET_LABEL)
-        borders = boundary_flags(mesh, ["on_boundary", *ids])
-        tags, ends = np.full(len(borders), -1.0), np.full((2, len(borders)), -np.inf)
-        for tag in internals.label_values(mesh, internals.CELL_LABEL):
-            tags[internals.labelled_points(mesh, internals.CELL_LABEL, tag)] = tag
-        for sign, end in zip((1, -1), ends):
-            np.maximum.at(end, facets, sign * tags[self._all[:, -1:]])
-        borders |= sum(internals.share(self._plex, end, MPI.MAX) for end in ends) > 0
-        own = np.zeros_like(borders)
-        own[facets] = True
-        return borders & own
+        return borders(self.mesh)
 
     @cached_property
     def held(self) -> np.ndarray:

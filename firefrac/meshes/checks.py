@@ -10,7 +10,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ..support.parallel import total
+from . import lagrange
 from .cells import cell_facets, cell_values, is_periodic, is_simplicial, is_surface, lattice_values
+from .geometry import bounding_box
+from .periods import SAME
 
 #: A cell is degenerate if its volume is less than this share of its edges' product.
 FLATNESS = 1e-13
@@ -117,4 +120,19 @@ def _overlapping(mesh: MeshGeometry, signs: np.ndarray) -> np.ndarray:
     # All cells order their vertices alike, so a facet's number and the sign tell the side.
     sides = 2 * facets + ((signs > 0)[:, None] ^ (np.arange(facets.shape[1]) % 2 == 0))
     crowded = np.bincount(sides.ravel()) > 1
-    return crowded[sides[:owned]].any(axis=1) if crowded.any() else np.zeros(owned, dtype=bool)
+    return (crowded[sides[:owned]] & ~_creases(mesh)).any(axis=1)
+
+
+def _creases(mesh: MeshGeometry) -> Any:
+    """Flag the owned cells' facets at which a periodic mesh may fold back on itself.
+
+    Firedrake gives a period of two cells the coordinates of one and its mirror image. The cells
+    keep their shapes, and the folds lie in the faces of the box around them.
+    """
+    if not is_periodic(mesh):
+        return np.False_
+    corners, ends = lagrange.cell_nodes(mesh, 1), np.array(bounding_box(mesh))
+    in_face = abs(corners[:, :, None] - ends) <= SAME * (ends[1] - ends[0])
+    counts = in_face.sum(axis=1, keepdims=True) - in_face  # without the opposite corner
+    creases = (counts == mesh.topological_dimension).any(axis=(2, 3))
+    return creases if mesh.topological_dimension > 1 else creases[:, ::-1]

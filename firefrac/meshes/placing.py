@@ -15,6 +15,7 @@ from mpi4py import MPI
 from ..support import internals
 from . import lagrange, reference
 from .cells import is_affine, is_periodic, nodal_values
+from .orientations import flips, orient
 
 _origins: WeakKeyDictionary[MeshGeometry, np.ndarray] = WeakKeyDictionary()
 
@@ -69,7 +70,7 @@ def restore_origins(function: Function) -> None:
 
 def is_plain(mesh: MeshGeometry) -> bool:
     """Return whether the places of its vertices say all about a mesh's cells."""
-    return not (is_periodic(mesh) or has_origins(mesh))
+    return not (is_periodic(mesh) or has_origins(mesh)) and flips(mesh) is None
 
 
 def vertex_values(mesh: MeshGeometry, corners: np.ndarray) -> np.ndarray:
@@ -90,6 +91,8 @@ def reshaped(
     moved = lagrange.mesh_with_nodes(mesh, nodal, degree, broken)
     if origin is not None:
         _origins[moved] = origin
+    if (flipped := flips(mesh)) is not None:
+        orient(moved, flipped)
     return moved
 
 
@@ -117,7 +120,7 @@ def _restricted(nodal: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarr
 
 
 def placed(straight: MeshGeometry, parent: MeshGeometry, lineage: Lineage) -> MeshGeometry:
-    """Return a mesh whose cells fill their parents exactly, be those curved or periodic.
+    """Return a mesh whose cells fill their parents, be those curved, periodic or oriented.
 
     Only the topology of ``straight`` is used. It must be new, since its DMPlex is changed.
     """
@@ -129,5 +132,7 @@ def placed(straight: MeshGeometry, parent: MeshGeometry, lineage: Lineage) -> Me
     mesh = reshaped(
         straight, _restricted(nodal, weights, degree), degree, is_periodic(parent), origin
     )
+    if (flipped := flips(parent)) is not None:
+        orient(mesh, fetched(parent.comm, ranks, cells, flipped) ^ (np.linalg.det(weights) < 0))
     tell_plex(mesh)
     return mesh

@@ -9,6 +9,7 @@ from firedrake import Constant, Function, TestFunction, assemble, interpolate
 from pyadjoint import annotate_tape
 
 from ..data.boundary import Stated, owned_nodes
+from ..data.fields import terminals
 from .family import Family
 from .functions import Inverse
 from .links import Named
@@ -20,10 +21,12 @@ def _values(V: Any, dirichlet: Sequence[Stated], fixed: Named) -> Function:
     """Return the Function that has the values of the conditions, and is zero at all other nodes."""
     values = Constant(np.zeros(V.value_shape))
     for ids, value in dirichlet:
-        there = Function(V)
+        value, there = taped_expression("bcs", value, V, fixed), Function(V)
+        # At a node these have several values. Firedrake takes one, but differentiates their mean.
+        fixed += [(f, "bcs") for f in terminals(value, Function) if f.ufl_element() not in ufl.H1]
         there.dat.data[owned_nodes(V, ids)] = 1
         is_there = (there[(0,) * len(V.value_shape)] if V.value_shape else there) > 0.5
-        values = ufl.conditional(is_there, taped_expression("bcs", value, V, fixed), values)
+        values = ufl.conditional(is_there, value, values)
     return assemble(interpolate(values, V))
 
 

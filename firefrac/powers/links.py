@@ -72,6 +72,11 @@ def _refusal(item: Any, name: str) -> Exception:
         )
     if isinstance(item, MeshGeometry):
         reason = "The mesh depends on a control, but firefrac has no shape derivatives."
+    elif isinstance(item, Function) and name == "bcs":
+        reason = (
+            "bcs holds a Function that jumps, or is of another mesh, and depends on a control: "
+            "project it into V."
+        )
     elif isinstance(item, Function):
         reason = (
             f"{name} holds a Function of another mesh, or of a macro element, that depends "
@@ -110,8 +115,8 @@ def _direction(change: Any, of: Any) -> Any:
 def _forget_dead_tapes(comm: MPI.Comm, items: Sequence[Any]) -> None:
     """See to it that all ranks copy the same items for a new block, since copying is collective.
 
-    pyadjoint makes no copy of an object if it has one from an earlier tape. That tape may be garbage
-    which only some ranks have collected.
+    pyadjoint makes no copy of an object if it has one from an earlier tape. That tape may be
+    garbage which only some ranks have collected.
     """
     counts = summed(comm, np.array([item.block_variable.checkpoint is None for item in items]))
     for item, count in zip(items, counts):

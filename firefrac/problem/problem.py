@@ -162,8 +162,9 @@ def fitted_problem(problem: FractionalProblem, degree: int = 1) -> FractionalPro
 def warn_of_polygon(problem: FractionalProblem, u: Function, tol: float, world: MPI.Comm) -> None:
     """Warn if a first mesh seems to sample a curve that ``geometry`` lacks, and that matters."""
     if (pieces := problem.statement.geometry) != ():
-        geometry = last_state(problem.statement).operator.geometry
-        if message := world.bcast(polygon_warning(geometry, pieces or (), problem.s, u, tol)):
+        operator = last_state(problem.statement).operator
+        message = polygon_warning(operator, problem.f, pieces or (), problem.s, u, tol)
+        if message := world.bcast(message):
             warn(world, message)
 
 

@@ -122,10 +122,11 @@ def draw(seed: int, index: int) -> Program:
     controls = tuple(rng.permutation(sorted(used))[: rng.integers(1, 5)].tolist())
     kinds = {name: str(rng.choice(spaces)) for name, (spaces, _) in CONTROLS.items()}
     may_be_zero = [name for name, (_, (least, _)) in CONTROLS.items() if least == 0 and name != "f"]
+    last = "triangles" if "problem" in moves else "quadrilaterals"  # which have no estimate
     return Program(
         seed,
         index,
-        cells=str(rng.choice(["intervals", "triangles", "triangles", "quadrilaterals"])),
+        cells=str(rng.choice(["intervals", "triangles", "triangles", last])),
         kinds=tuple(kinds.items()),
         controls=controls,
         zeros=tuple(name for name in may_be_zero if rng.random() < 0.3),
@@ -237,7 +238,9 @@ class Run:
         self._stepper.advance()
 
     def matern(self) -> None:
-        noise = Function(self.V).interpolate(self.u + self.data["f"])
+        noise = fd.assemble((self.u + self.data["f"]) * self.v * dx)
+        if self.program.schedule in ON_DISK:  # where Firedrake can put no Cofunction
+            noise = self.u
         self.u.assign(self._field.sample(noise=noise) + self._field.sample() / 4)
 
     def remake(self) -> None:
