@@ -33,8 +33,13 @@ def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
     return {"rtol": tol / size} if drawn.relative and tol < size / 2 else {"tol": tol}
 
 
+def tests_something(result: dict[str, Any]) -> bool:
+    """Return whether a draw's tolerance is one that u = 0 would miss."""
+    return result["tol"] is None or result["tol"] < result["norm"]
+
+
 def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
-    """Run a problem and return what happened. An exception is a result like any other."""
+    """Run a problem, if it tests something, and return what happened. An exception is a result."""
     truth = drawn.truth()
     result: dict[str, Any] = {"norm": truth.norm, "tol": None, "converged": False, "raised": None}
 
@@ -49,6 +54,8 @@ def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             result["tol"] = tolerance(drawn, drawn.problem(), truth)
+            if not tests_something(result) and not verbose:
+                return result
             start = time.perf_counter()
             # A new problem, so that the run gains nothing from the solves that set its tolerance.
             solution = firefrac.adapt(
@@ -90,26 +97,29 @@ def misses(result: dict[str, Any]) -> list[str]:
     """Return all that a run got wrong."""
     if result["raised"]:
         return [f"raised {result['raised']}"]
+    if not tests_something(result):
+        return ["tests nothing, since u = 0 meets its tolerance"]
     found, excess = [], result["error"] / result["tol"]
     if not result["converged"]:
         said = " ".join(result["warnings"])
         found.append(f"did not converge, with an error of {excess:.3g} tol ({said})")
     elif excess > 1:
         found.append(f"converged with an error of {excess:.3g} tol")
-    if (ratio(result) or 0) > MOST_RATIO:
-        found.append(f"estimated {ratio(result):.3g} times the error")
+    if (found_ratio := ratio(result)) is not None and not 1 <= found_ratio <= MOST_RATIO:
+        found.append(f"estimated {found_ratio:.3g} times the error")
     return found
 
 
 def report(results: dict[Draw, dict[str, Any]]) -> str:
     """Return a summary of a seed's first problems, and a line for each run that missed anything."""
-    drawn = max(problem.index for problem in results) + 1
+    drawn, held = max(problem.index for problem in results) + 1, len(results)
+    results = {problem: result for problem, result in results.items() if tests_something(result)}
     excesses = [r["error"] / r["tol"] for r in results.values() if r["converged"]]
     ratios = [found for found in map(ratio, results.values()) if found is not None]
     rows = [
         ["Drawn", drawn],
-        ["Left out", drawn - len(results)],
-        ["Tol above the norm of u", sum((r["tol"] or 0) > r["norm"] for r in results.values())],
+        ["Left out, beyond double precision", drawn - held],
+        ["Left out, as u = 0 meets tol", held - len(results)],
         ["With point sources", sum(bool(problem.points) for problem in results)],
         ["In the energy norm", sum(problem.norm == "energy" for problem in results)],
         ["Ended on a layered mesh", sum(r.get("layered", False) for r in results.values())],
@@ -132,7 +142,7 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=200, help="how many problems are run")
+    parser.add_argument("--count", type=int, default=200, help="how many are to test something")
     parser.add_argument(
         "--only", type=int, nargs="+", metavar="INDEX", help="run these, and show every mesh"
     )
@@ -150,8 +160,11 @@ def main() -> None:
             result = measure(drawn, verbose=True)
             print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
         return
-    problems = list(islice(kept(arguments.seed), arguments.count))
-    text = report(run_all(measure, problems, arguments.output, arguments.processes))
+    problems, results = kept(arguments.seed), {}
+    while lacking := arguments.count - sum(map(tests_something, results.values())):
+        more = list(islice(problems, lacking))
+        results |= run_all(measure, more, arguments.output, arguments.processes)
+    text = report(results)
     (arguments.output / f"seed_{arguments.seed}.rst").write_text(text)
     print(text)
 

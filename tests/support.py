@@ -4,9 +4,12 @@ import math
 import os
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 from firedrake import (
     DirichletBC,
     Function,
@@ -35,6 +38,20 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 def floats(*limits, **options):
     """Return Hypothesis's floats, but no subnormal ones: loading a kernel flushes those to zero."""
     return strategies.floats(*limits, allow_subnormal=False, **options)
+
+
+def known_miss(request, reason):
+    """Expect the rest of a test to fail. What came before counts, and so does a pass."""
+    request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+
+
+@contextmanager
+def accuracy_warnings():
+    """Yield a list that ends up with the text of each ``AccuracyWarning`` of the body."""
+    texts = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield texts
+    texts += [str(w.message) for w in caught if w.category is firefrac.AccuracyWarning]
 
 
 def held(mesh, f, s, degree=1, **options):

@@ -46,6 +46,23 @@ def test_draws_depend_on_seed_and_index_alone():
         assert drawn.describe() != draw(4, drawn.index).describe()
 
 
+@pytest.mark.parametrize(
+    "changes, words",
+    [
+        ({}, None),
+        ({"eta": 0.4}, "estimated 0.8 times"),
+        ({"error": 0.3}, "estimated 2.67 times"),
+        ({"error": 1.1}, "converged with an error of 1.1 tol"),
+        ({"converged": False}, "did not converge"),
+        ({"norm": 0.9}, "u = 0 meets"),
+    ],
+)
+def test_each_kind_of_miss_is_one(changes, words):
+    result = {"norm": 9, "tol": 1, "eta": 0.8, "error": 0.5, "converged": True, "raised": None}
+    found = random_study.misses(result | {"warnings": []} | changes)
+    assert words in " ".join(found) if words else not found
+
+
 def test_exception_is_a_result(monkeypatch):
     monkeypatch.setattr(firefrac, "adapt", lambda *arguments, **options: 1 / 0)
     drawn = PROBLEMS[0]

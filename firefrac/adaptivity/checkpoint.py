@@ -63,7 +63,7 @@ def _decode(stored: dict[str, Any]) -> Scheme:
 
 @contextmanager
 def _opened(path: Path, comm: MPI.Comm) -> Iterator[Any]:
-    """Open a file for reading, unless it is of a later format, or Firedrake would run code in it."""
+    """Open a file to read, unless it is of a later format, or Firedrake would run code in it."""
     with checkpoint_file(path, "r", comm) as file:
         if (version := int(file.get_attr(GROUP, "format_version"))) > FORMAT_VERSION:
             raise ValueError(

@@ -128,8 +128,8 @@ class Run:
                 reason = limits.reason_to_stop(solution, discrete, causes, tol, max_dofs)
                 step = Step(self.problem, solution, causes)
                 reason = reason or team.agree(self._refinement.reason_to_stop(step, tol))
-            if reason and estimate.doubt:
-                reason += f". Most of eta is an allowance, since {estimate.doubt}"
+            if reason and estimate.allowance:
+                reason += f". {estimate.allowance}"
             self._step, self._history = (
                 Step(self.problem, solution, causes, reason),
                 solution.history,

@@ -57,7 +57,9 @@ def _tangential(field: Field) -> Field:
     if not (is_surface(mesh) and field.expression.ufl_shape):
         return field
     values = np.linalg.eigvalsh(np.nan_to_num(lattice_values(field.expression, mesh, 2)))
-    if not anywhere(mesh.comm, values[..., 0] <= SINGULAR * values[..., -mesh.topological_dimension]):
+    if not anywhere(
+        mesh.comm, values[..., 0] <= SINGULAR * values[..., -mesh.topological_dimension]
+    ):
         return field
     along = ufl.sym(ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh))
     across = ufl.Identity(mesh.geometric_dimension) - along

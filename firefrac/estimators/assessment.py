@@ -30,10 +30,38 @@ MUCH_RICHER = {1: 4, 2: 3, 3: 2}
 SMALL_SIZE = {1: 50_000, 2: 25_000, 3: 25_000}
 #: An allowance for something unresolved is a doubt if it is this share of the estimate.
 DOUBTFUL = 0.9
+#: Those for the gap and for a coefficient are doubts from these shares on, since the error field
+#: shows part of the same errors.
+DOUBTFUL_GAP, DOUBTFUL_COEFFICIENT = 0.45, 0.2
 #: A smooth f is poorly resolved if its oscillation is this share of the estimate.
 WAVY = 0.15
 #: A mesh lacks the shape of u while its error is this share of u.
 UNSETTLED = 0.2
+
+
+class Allowance(NamedTuple):
+    """A part of an estimate that is a rough figure and no computed error.
+
+    Attributes
+    ----------
+    cause, share
+        Why it is there, and its size over that of the estimate.
+    is_doubt
+        Whether the estimate as a whole is rough because of it.
+    """
+
+    cause: str
+    share: float
+    is_doubt: bool
+
+    @property
+    def is_most(self) -> bool:
+        """Whether it is most of the estimate."""
+        return self.share > 1 / 2
+
+    def __str__(self) -> str:
+        amount = "Most" if self.is_most else f"About {self.share:.0%}"
+        return f"{amount} of eta is an allowance, since {self.cause}"
 
 
 class Estimate(NamedTuple):
@@ -47,15 +75,15 @@ class Estimate(NamedTuple):
         Returns what to mark by. All ranks call it together, while the solution is at hand.
     coarse
         Whether the richer space itself resolves f poorly.
-    doubt
-        What the estimate mostly consists of, if that is a rough allowance and no computed error.
+    allowance
+        The one that is a doubt, or else most of the estimate, if there is such a one.
     """
 
     squares: np.ndarray
     value: float
     causes: Callable[[], Causes]
     coarse: bool = False
-    doubt: str | None = None
+    allowance: Allowance | None = None
 
 
 def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -155,8 +183,9 @@ class Assessment:
             "the solution has layers far thinner than the cells": layers,
             "bcs varies faster than the facets can follow": boundary,
             "the space has no free dof": empty,
-            "the mesh is far from its geometry": 4 * unsure,
+            "the mesh is far from its geometry": unsure,
         }
+        doubtful = {"the mesh is far from its geometry": DOUBTFUL_GAP}
         # What the richer space misses of f may be parallel to what it shows. Only that of a jump
         # is orthogonal, and only once the mesh has the shape of u.
         unsettled = (UNSETTLED * discrete.size) ** 2
@@ -173,8 +202,8 @@ class Assessment:
         if bracket := coefficient_bracket(discrete, self._corners.contacts):
             parts.append(margin * bracket.squares)
             others = others + margin * bracket.causes
-            # The error field shows part of the same error, so a fifth of the estimate is a doubt.
-            allowances[f"{bracket.name} jumps or varies too fast within cells"] = 20 * parts[-1]
+            allowances[f"{bracket.name} jumps or varies too fast within cells"] = parts[-1]
+            doubtful[list(allowances)[-1]] = DOUBTFUL_COEFFICIENT
 
         def causes() -> Causes:
             first = data_fit(discrete, operator.degree + 1)
@@ -182,16 +211,19 @@ class Assessment:
             return find_causes(discrete, error, meshed, first, oscillation, lengthwise, others)
 
         estimate = self._finished(add_by_triangle_inequality(comm, parts), causes)
-        sizes = discrete.team.agree(
-            {why: sqrt(total(comm, part)) for why, part in allowances.items()}
-        )
-        worst, value = max(sizes, key=sizes.__getitem__), estimate.value
-        doubtful = sizes[worst] > DOUBTFUL * value and value > discrete.resolution
+        value, notable = estimate.value, []
+        if value > discrete.resolution:
+            shares = {why: sqrt(total(comm, part)) / value for why, part in allowances.items()}
+            found = (
+                Allowance(why, x, x > doubtful.get(why, DOUBTFUL)) for why, x in shares.items()
+            )
+            notable = [allowance for allowance in found if allowance.is_doubt or allowance.is_most]
+        worst = max(notable, key=lambda a: a.share / doubtful.get(a.cause, DOUBTFUL), default=None)
         coarse = (
             max(sqrt(total(comm, oscillation)) / DOUBTFUL, sqrt(total(comm, waves)) / WAVY) > value
         )
         return estimate._replace(
-            coarse=discrete.team.agree(coarse), doubt=worst if doubtful else None
+            coarse=discrete.team.agree(coarse), allowance=discrete.team.agree(worst)
         )
 
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:

@@ -56,7 +56,7 @@ def differing(mesh: MeshGeometry, values: np.ndarray) -> np.ndarray:
     ends = np.full((2, plex.getChart()[1]), -np.inf)
     for sign, end in zip((1, -1), ends):
         np.maximum.at(end, facets, sign * values[:, None])
-    return sum(internals.share(plex, end, MPI.MAX) for end in ends) > 0
+    return np.add(*(internals.share(plex, end, MPI.MAX) for end in ends)) > 0
 
 
 def borders(mesh: MeshGeometry) -> np.ndarray:

@@ -30,7 +30,6 @@ from ..meshes import reference
 from ..meshes.cells import (
     broken_space,
     cell_nodes,
-    cell_values,
     cell_volume,
     degree_of,
     is_surface,
@@ -44,8 +43,8 @@ from ..powers.taped import FunctionBlock
 from ..rational import checks
 from ..support.ownership import Owner
 from ..support.parallel import largest, smallest
-from ..support.reporting import warn
 from ..support.taping import followed_in, from_firedrake_adjoint
+from .lengths import check_lengths
 from .noise import Normals
 from .stated import stated_family
 
@@ -56,8 +55,6 @@ else:
 
 #: How the mass matrix is inverted, with the amplitude of the noise in it or without.
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
-#: A correlation length of fewer node spacings than this gets a warning.
-LEAST_SPACINGS = 3
 
 
 def damping(nu: float) -> float:
@@ -75,30 +72,6 @@ def damping(nu: float) -> float:
 
     # For small nu nearly all the variance is in waves that no mesh holds, so beta is capped.
     return 10.0 if excess(10) > 0 else brentq(excess, 1e-2, 10)
-
-
-def _check_lengths(operator: EllipticOperator, lengths: np.ndarray) -> None:
-    """Warn if the cells' correlation lengths are too short for the mesh, or too long for it."""
-    comm, geometry = operator.comm, operator.geometry
-    spacings = smallest(comm, lengths * operator.degree / geometry.stretches)
-    if spacings < LEAST_SPACINGS:
-        warn(
-            comm,
-            f"correlation_length spans only {spacings:.2g} node spacings somewhere, so the "
-            "mesh cannot resolve it and the variance will be off: refine the mesh.",
-        )
-    # The longest axis of the diffusion stretches the correlation the most.
-    diffusions = cell_values(operator.diffusion.expression, operator.mesh)
-    stretches = np.sqrt(
-        np.linalg.eigvalsh(diffusions)[:, -1] if diffusions.ndim > 1 else diffusions
-    )
-    if (length := largest(comm, lengths * stretches)) > max(geometry.sides):
-        warn(
-            comm,
-            f"correlation_length reaches {length:.3g}, but the domain is only "
-            f"{max(geometry.sides):.3g} across, so the variance will be far from sigma**2: take a "
-            "larger domain, and use the part that you need.",
-        )
 
 
 def _amplitude(operator: EllipticOperator, nu: float, sigma: float) -> Any:
@@ -160,7 +133,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
     Warns
     -----
     AccuracyWarning
-        If the mesh is too coarse for the correlation length, or the domain too small.
+        If the mesh is too coarse for the correlation length, or the domain too small or thin.
     """
 
     def __init__(
@@ -224,8 +197,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._power = self.own(family.start())
         self._power.check_rounding()
         operator = self._power.operator
-        kappas = np.sqrt(cell_values(operator.reaction.expression, mesh))
-        _check_lengths(operator, sqrt(8 * nu) / kappas)
+        check_lengths(operator, nu)
         lengths = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.least, length.most)))
         self._parameters = f"nu={nu:g}, correlation_length={lengths}, sigma={self._sigma:g}"
 

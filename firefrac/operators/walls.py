@@ -31,7 +31,9 @@ def _without_cancellation(expression: Any) -> Any:
 
     def visit(node: Any, *operands: Any) -> Any:
         if isinstance(node, ufl.classes.Sum):
-            return abs(operands[0]) + abs(operands[1])
+            # UFL makes a cycle of abs(abs(x)).
+            first, second = (x if isinstance(x, ufl.classes.Abs) else abs(x) for x in operands)
+            return first + second
         return node._ufl_expr_reconstruct_(*operands) if operands else node
 
     return map_integrand_dags(visit, expression)

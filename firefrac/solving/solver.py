@@ -104,12 +104,8 @@ def _warn_of_doubts(
             f"s={discrete.s:g} is too small for any scheme: "
             f"the rational error is up to {discrete.eta_rational:.2g}.",
         )
-    if estimate is not None and estimate.doubt:
-        warn(
-            world,
-            f"eta is only a rough allowance, since {estimate.doubt}: "
-            "refine the mesh, or call adapt.",
-        )
+    if estimate is not None and estimate.allowance and estimate.allowance.is_doubt:
+        warn(world, f"{estimate.allowance}, so eta is only rough: refine the mesh, or call adapt.")
     elif discrete.rounding > max(
         NOTABLE_ROUNDING * discrete.size, estimate.value if estimate else discrete.expected
     ):

@@ -28,7 +28,7 @@ from studies import exact
 from studies.domains import box
 from studies.exact import true_error
 from studies.separable import Peak, Separable, Wave
-from support import held, l2
+from support import held, known_miss, l2
 
 from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
 from firefrac.meshes.transfer import Evaluator
@@ -37,11 +37,22 @@ pi, CATALAN = math.pi, 0.915965594177219
 pytestmark = pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
 
 
-def assert_holds(problem, tol, truth, most=2.5):
+def kept_promise(problem, tol, truth):
+    """Return a run that has kept its promise, and its true error."""
     solution = adapt(problem, tol, max_dofs=300_000)
     error = true_error(solution.u, truth)
     assert solution.converged and error < solution.eta <= tol
-    assert solution.eta < most * max(error, tol / 5)
+    return solution, error
+
+
+def is_sharp(solution, error, tol):
+    """Return whether an estimate is sharp. Since eta <= tol, a factor of 5 would say nothing."""
+    return solution.eta < 2.5 * max(error, tol / 5)
+
+
+def assert_holds(problem, tol, truth):
+    solution, error = kept_promise(problem, tol, truth)
+    assert is_sharp(solution, error, tol)
     return solution
 
 
@@ -128,7 +139,7 @@ def test_a_spike_on_a_graded_mesh_of_its_own():
     other.coordinates.dat.data[:] = 0.3 + np.where(t < 0, 0.3, 0.7) * t**7
     f = Function(FunctionSpace(other, "CG", 1)).interpolate(gaussian(other, (0.3,), width))
     problem = held(box(1, 4), f / assemble(f * dx), 1)
-    assert_holds(problem, 1e-3, lambda x: np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])), most=5)
+    assert_holds(problem, 1e-3, lambda x: np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])))
 
 
 def test_a_ridge_that_anisotropy_draws_out_of_a_peak():
@@ -169,7 +180,7 @@ def test_a_diffusion_that_oscillates(degree, tol):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_a_lognormal_diffusion_on_a_finer_mesh(degree):
+def test_a_lognormal_diffusion_on_a_finer_mesh(degree, request):
     fine, logs = UnitIntervalMesh(200), 1.5 * np.random.default_rng(3).standard_normal(200)
     field = Function(FunctionSpace(fine, "DG", 0))
     centres = Function(field).interpolate(SpatialCoordinate(fine)[0]).dat.data_ro
@@ -177,7 +188,11 @@ def test_a_lognormal_diffusion_on_a_finer_mesh(degree):
     truth = rod(
         lambda x: np.exp(logs[np.minimum(200 * x, 199).astype(int)]), np.arange(1, 200) / 200
     )
-    assert_holds(held(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field)), 2e-3, truth, most=5)
+    problem = held(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field))
+    solution, error = kept_promise(problem, 2e-3, truth)
+    assert solution.eta < 10 * error
+    known_miss(request, "The allowances for jumps within cells add up, but their errors cancel.")
+    assert is_sharp(solution, error, 2e-3)
 
 
 @pytest.mark.parallel([1, 2])
@@ -191,9 +206,7 @@ def test_a_diffusion_that_jumps_within_cells(start, end, value, tol):
         (end - start) / 2
     )
     truth = rod(lambda x: np.where((x > start) & (x < end), value, 1), [start, min(end, 0.9)])
-    assert_holds(
-        held(mesh, 1, 1, diffusion=conditional(inside, Constant(value), 1)), tol, truth, most=5
-    )
+    assert_holds(held(mesh, 1, 1, diffusion=conditional(inside, Constant(value), 1)), tol, truth)
 
 
 @pytest.mark.parametrize("value", [1e-3, 30])
@@ -204,7 +217,7 @@ def test_a_diffusion_that_jumps_within_triangles(value):
         V, 1, 1, DirichletBC(V, 0, (1, 2)), diffusion=conditional(x < 0.3, 1, Constant(value))
     )
     truth = rod(lambda x: np.where(x < 0.3, 1, value), [0.3])
-    assert_holds(problem, 0.02 * truth(np.linspace(0, 1, 50)[:, None]).max(), truth, most=5)
+    assert_holds(problem, 0.02 * truth(np.linspace(0, 1, 50)[:, None]).max(), truth)
 
 
 def test_a_barrier_that_no_quadrature_point_meets_lowers_lambda0():
@@ -232,7 +245,7 @@ def test_a_sink_within_cells(width, strength):
         inside = np.cosh(k * np.minimum(0.5 - x, width / 2)) / math.cosh(k * width / 2)
         return np.where(x < edge, a * x - x**2 / 2, 1 / strength + b * inside)
 
-    assert_holds(held(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth, most=5)
+    assert_holds(held(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth)
 
 
 @pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
@@ -275,7 +288,7 @@ def test_robin_patches():
         beta = conditional(abs(SpatialCoordinate(mesh)[0] - 0.5) < 0.25, 1e6, 0)
         problem = FractionalProblem(FunctionSpace(mesh, "CG", 1), 1, 1, robin={where: beta})
         for tol in (2e-2, 2e-3):
-            assert_holds(problem, tol, lambda points: evaluate(points)[0][:, 0], most=5)
+            assert_holds(problem, tol, lambda points: evaluate(points)[0][:, 0])
 
 
 @pytest.mark.parallel([1, 2])
