@@ -2,9 +2,11 @@
 
 import gc
 import sys
+from functools import reduce
 
 import numpy as np
 import pytest
+import ufl
 from firedrake import (
     CheckpointFile,
     Constant,
@@ -12,18 +14,27 @@ from firedrake import (
     Function,
     FunctionSpace,
     MeshHierarchy,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
     SpatialCoordinate,
     TestFunction,
     assemble,
     dx,
 )
+from firedrake.assemble import BaseFormAssembler
 from mpi4py import MPI
+from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from studies.domains import box
+from support import ROOT
 
+from firefrac import FractionalOperator
 from firefrac.meshes.cells import nodal_values
 from firefrac.meshes.refinement import refine_mesh
-from firefrac.support import internals
+from firefrac.operators.external import PowerNode
+from firefrac.support import internals, patches
+from firefrac.support.taping import agree_on_copies
+from firefrac.support.versions import TESTED_FIREDRAKE
 
 
 def test_boundary_value_is_the_expression():
@@ -154,3 +165,126 @@ def test_a_renamed_mesh_is_saved_beside_its_namesake(folder):
     with CheckpointFile(str(folder / "two.h5"), "r") as file:
         assert internals.names(loaded := file.load_mesh("other")) == ("other", "other_topology")
     assert loaded.num_cells() == 8 and internals.migration(loaded) is None
+
+
+def test_a_part_of_a_mixed_function_knows_the_whole():
+    V = FunctionSpace(box(1, 2), "CG", 1)
+    mixed = Function(V * V)
+    assert internals.whole_of(mixed.sub(1)) is mixed and internals.whole_of(mixed) is mixed
+
+
+def test_the_running_problem_is_that_of_the_solver_at_work():
+    V, seen = FunctionSpace(box(1, 2), "CG", 1), []
+    u, bc = Function(V), DirichletBC(V, 0, 1)
+    NonlinearVariationalSolver(
+        NonlinearVariationalProblem((u - 1) * TestFunction(V) * dx, u, bc),
+        pre_function_callback=lambda _: seen.append(internals.running_problem(V)),
+    ).solve()
+    assert seen[0] == (u, [bc]) and internals.running_problem(V) is None
+
+
+def test_the_tested_firedrake_is_the_one_that_is_built_and_documented():
+    for name in ("scripts/environment.sh", "docs/install.rst", "setup.cfg"):
+        assert TESTED_FIREDRAKE in (ROOT / name).read_text()
+
+
+def lacking():
+    return pytest.raises(NotImplementedError, match=f"{TESTED_FIREDRAKE}.*This is Firedrake 20")
+
+
+def test_a_feature_without_its_private_name_says_so(monkeypatch):
+    mesh = box(2, 2)
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+    bc, function, setter = DirichletBC(V, x, 1), Function(V), DirichletBC.function_arg.fset
+    del bc._original_arg, function._ad_floating_active, mesh.topology.sfBC
+    for use, argument in (
+        (internals.boundary_value, bc),
+        (internals.whole_of, function),
+        (internals.migration, mesh),
+        (internals.cell_closure, object()),
+    ):
+        with lacking():
+            use(argument)
+
+    def without_update(self, value):
+        setter(self, value)
+        del self._function_arg_update
+
+    monkeypatch.setattr(
+        DirichletBC, "function_arg", DirichletBC.function_arg.setter(without_update)
+    )
+    with lacking():
+        internals.boundary_value(DirichletBC(V, x, 1))
+    monkeypatch.setattr(sys.modules["firedrake.dmhooks"], "get_appctx", lambda dm: object())
+    with lacking():
+        internals.running_problem(V)
+    monkeypatch.setattr(internals.ctypes, "CDLL", lambda path: object())
+    with lacking():
+        internals.plex_from_cells(MPI.COMM_SELF, np.array([[0, 1]]), np.eye(2, 1))
+    monkeypatch.delattr(BlockVariable, "will_add_as_dependency")
+    with lacking():
+        agree_on_copies.__wrapped__()
+
+
+@pytest.mark.parametrize(
+    "module, path",
+    [
+        ("firedrake.assemble", "BaseFormAssembler"),
+        ("firedrake.assemble", "BaseFormAssembler.base_form_assembly_visitor"),
+        ("firedrake.assemble", "BaseFormAssembler.allocate"),
+        ("firedrake.assemble", "BaseFormAssembler.base_form_operands"),
+        ("ufl.algorithms.apply_derivatives", "BaseFormOperatorDerivativeRuleset"),
+        ("ufl.algorithms.apply_derivatives", "GateauxDerivativeRuleset.process"),
+        ("ufl.algorithms.apply_derivatives", "GradRuleset.process"),
+        ("ufl.algorithms.apply_derivatives", "VariableRuleset.process"),
+        ("ufl.algorithms.formtransformations", "PartExtracter"),
+    ],
+)
+def test_without_a_patch_point_nothing_is_patched(module, path, monkeypatch):
+    V = FunctionSpace(box(1, 2), "CG", 1)
+    operator, assembler = FractionalOperator(V, 0.5, reaction=1), BaseFormAssembler
+    monkeypatch.setattr(patches, "_teach_firedrake", patches._teach_firedrake.__wrapped__)
+    *holder, name = path.split(".")
+    monkeypatch.delattr(reduce(getattr, holder, sys.modules[module]), name)
+    before = dict(vars(assembler))
+    with lacking():
+        operator(Function(V))
+    assert dict(vars(assembler)) == before
+    assert operator.solve(1).dat.data_ro == pytest.approx(1, rel=1e-4)
+
+
+def test_an_assembler_of_another_signature_is_not_patched(monkeypatch):
+    monkeypatch.setattr(BaseFormAssembler, "base_form_assembly_visitor", lambda self, expr: None)
+    with lacking():
+        patches._teach_firedrake.__wrapped__(PowerNode, None, None)
+
+
+@pytest.mark.parametrize("name", ["_mat_type", "_diagonal", "_form"])
+def test_the_patched_assembler_needs_its_private_names_for_the_operator_alone(name):
+    V = FunctionSpace(box(1, 2), "CG", 1)
+    u = Function(V).assign(1)
+    form = FractionalOperator(V, 0.5, reaction=1)(u) * dx
+    assembler = BaseFormAssembler(form)
+    delattr(assembler, name)
+    with lacking():
+        assembler.base_form_assembly_visitor(form, None, ())
+    assert assembler.base_form_assembly_visitor(u * dx, None, ()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["_w", "_v", "_variable"])
+def test_derivatives_without_their_private_names(name):
+    V = FunctionSpace(box(1, 2), "CG", 1)
+    u = Function(V)
+    node = FractionalOperator(V, 0.5, reaction=1)(u)
+    arguments = ufl.classes.ExprList(u), ufl.classes.ExprList(u), ufl.classes.ExprMapping()
+    rulesets = sys.modules["ufl.algorithms.apply_derivatives"]
+    rules = {
+        "_w": rulesets.GateauxDerivativeRuleset(*arguments),
+        "_v": rulesets.BaseFormOperatorDerivativeRuleset(*arguments, node),
+        "_variable": rulesets.VariableRuleset(ufl.variable(Constant(1))),
+    }[name]
+    if name == "_variable":
+        node = node.of(Constant(2))
+    delattr(rules, name)
+    with lacking():
+        rules(node)

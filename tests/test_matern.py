@@ -8,6 +8,8 @@ from firedrake import (
     Function,
     FunctionSpace,
     Mesh,
+    PeriodicRectangleMesh,
+    RectangleMesh,
     SpatialCoordinate,
     TestFunction,
     UnitIcosahedralSphereMesh,
@@ -18,7 +20,7 @@ from firedrake import (
 from scipy.special import eval_legendre, gamma, kv
 from scipy.stats import kstest
 from studies.domains import box, irregular
-from support import Dense
+from support import Dense, accuracy_warnings
 
 from firefrac import AccuracyWarning, MaternField
 from firefrac.meshes.cells import cell_values
@@ -208,6 +210,28 @@ def test_bad_input():
                 MaternField(V, **{"nu": 1, "correlation_length": 0.5, name: value})
     with pytest.warns(AccuracyWarning, match="correlation_length"):
         MaternField(V, 1, 0.05)
+
+
+@pytest.mark.parallel([1, 2])
+def test_thin_domains_get_a_warning_and_coarse_buffers_none():
+    def words(mesh, length, **options):
+        with accuracy_warnings() as found:
+            MaternField(FunctionSpace(mesh, "CG", 1), 1, length, **options)
+        return " ".join(found)
+
+    strip, turned = RectangleMesh(200, 4, 10, 0.1), RectangleMesh(200, 4, 10, 0.1)
+    turned.coordinates.dat.data[:] = turned.coordinates.dat.data_ro @ [[0.6, 0.8], [-0.8, 0.6]]
+    for mesh in (strip, turned, PeriodicRectangleMesh(200, 4, 10, 0.1)):
+        assert "width of the domain" in words(mesh, 1.0)
+    assert not words(strip, 1.0, diffusion=np.diag([1, 1e-2]))
+    assert not words(box(2, 8), 1.0) and "width of the domain" in words(box(2, 8), 1.1)
+
+    buffered, graded = box(2, 40), box(2, 40)
+    x = 2 * buffered.coordinates.dat.data_ro - 1
+    buffered.coordinates.dat.data[:] = x + 4 * x**9
+    graded.coordinates.dat.data[:] = 5 * graded.coordinates.dat.data_ro**4
+    assert not words(buffered, 0.5) and "cannot resolve" in words(graded, 0.5)
+    assert "cannot resolve" in words(buffered, 0.1)
 
 
 def test_no_two_curved_cells_share_their_noise():

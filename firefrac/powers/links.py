@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometry
-from mpi4py import MPI
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 from ufl.algorithms import expand_derivatives
 
 from ..data.fields import as_number, terminals
 from ..problem.statement import checksums
-from ..support.parallel import anywhere, summed
-from ..support.taping import origins
+from ..support.parallel import anywhere
+from ..support.taping import agree_on_copies, origins
 
 #: Objects of the user's, each with the name of the argument that holds it. It is no dictionary,
 #: since two taped numbers of one value are equal.
@@ -112,18 +111,6 @@ def _direction(change: Any, of: Any) -> Any:
     return change
 
 
-def _forget_dead_tapes(comm: MPI.Comm, items: Sequence[Any]) -> None:
-    """See to it that all ranks copy the same items for a new block, since copying is collective.
-
-    pyadjoint makes no copy of an object if it has one from an earlier tape. That tape may be
-    garbage which only some ranks have collected.
-    """
-    counts = summed(comm, np.array([item.block_variable.checkpoint is None for item in items]))
-    for item, count in zip(items, counts):
-        if 0 < count < comm.size:
-            item.block_variable.checkpoint = None
-
-
 class GuardedBlock(Block):
     """A block that also depends on things that it cannot follow, and raises if those are varied.
 
@@ -134,9 +121,9 @@ class GuardedBlock(Block):
     def __init__(self, mesh: MeshGeometry, inputs: Sequence[Any], fixed: Named) -> None:
         super().__init__()
         self.mesh, self._count, self._fixed = mesh, len(inputs), list(fixed)
-        items = [*inputs, *(item for item, _ in fixed)]
-        _forget_dead_tapes(mesh.comm, items)
-        for item in items:
+        if mesh.comm.size > 1:
+            agree_on_copies()
+        for item in (*inputs, *(item for item, _ in fixed)):
             self.add_dependency(item)
         variables = self.get_dependencies()
         self._fingerprints = [

@@ -3,7 +3,7 @@
 Each function here has a test in ``tests/test_internals.py`` that notices when it changes. Private
 names are looked up when they are used. Where one is gone, a slower way stands in if it gives the
 same result. Otherwise the feature raises an error that names the versions. ``patches.py`` has what
-firefrac changes in those libraries.
+``operator(u)`` changes in those libraries.
 """
 
 import ctypes

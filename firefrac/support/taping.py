@@ -1,11 +1,17 @@
 """What keeps pyadjoint from missing a step."""
 
+from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from firedrake import Cofunction, Function, MeshGeometry
 from pyadjoint import OverloadedType, annotate_tape, get_working_tape, set_working_tape
+from pyadjoint.block_variable import BlockVariable
+
+from .parallel import anywhere
+from .versions import required
 
 T = TypeVar("T")
 
@@ -41,6 +47,25 @@ def made_from(constant: T, value: Any) -> T:
 def origins(constant: Any) -> list[Any]:
     """Return each ``AdjFloat`` that a ``Constant`` was made of, or else the ``Constant``."""
     return _origins.get(constant, [constant])
+
+
+@cache
+def agree_on_copies() -> None:
+    """Have all ranks copy an object for a tape if any does, from now on.
+
+    pyadjoint copies an input of a block, which is collective, unless an earlier tape has a copy.
+    That tape may be garbage that only some ranks have collected: generating a kernel, as the first
+    rank alone does, leaves cycles that hold all callers' variables. The others would wait for ever.
+    """
+    usual = required(BlockVariable, "will_add_as_dependency", "A tape under MPI")
+
+    def will_add_as_dependency(self: Any) -> None:
+        if isinstance(item := self.output, Function | Cofunction | MeshGeometry):
+            if anywhere(item.comm, self.checkpoint is None):
+                self.checkpoint = None
+        usual(self)
+
+    BlockVariable.will_add_as_dependency = will_add_as_dependency
 
 
 def from_firedrake_adjoint(module: str) -> Any:

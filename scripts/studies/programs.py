@@ -267,14 +267,36 @@ class Run:
 
 
 @contextmanager
+def annotating() -> Iterator[None]:
+    """Annotate on the working tape."""
+    ad.continue_annotation()
+    try:
+        yield
+    finally:
+        ad.pause_annotation()
+
+
+@contextmanager
 def taping() -> Iterator[ad.Tape]:
     """Annotate on a new tape."""
-    with ad.set_working_tape(ad.Tape()) as tape:
-        ad.continue_annotation()
-        try:
-            yield tape
-        finally:
-            ad.pause_annotation()
+    with ad.set_working_tape(ad.Tape()) as tape, annotating():
+        yield tape
+
+
+@contextmanager
+def scheduled(schedule: str, steps: int, mesh: Any) -> Iterator[tuple[ad.Tape, Any]]:
+    """Yield a new working tape with one of the ``SCHEDULES``, and the mesh to use with it."""
+    with ExitStack() as stack:
+        tape = stack.enter_context(ad.set_working_tape(ad.Tape()))
+        if schedule in ON_DISK:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            stack.callback(mesh.comm.barrier)
+            stack.callback(pause_disk_checkpointing)
+            enable_disk_checkpointing(mesh.comm.bcast(folder), cleanup=False)
+            mesh = checkpointable_mesh(mesh)
+        if schedule != "none":
+            tape.enable_checkpointing(SCHEDULES[schedule](steps))
+        yield tape, mesh
 
 
 class Trial:
@@ -314,12 +336,9 @@ class Trial:
         run = Run(self.program, self.V, data := self.data(point))
         if self.program.early:
             run.prepare()
-        ad.continue_annotation()
-        try:
+        with annotating():
             controls = [ad.Control(data[name]) for name in self.program.controls]
             return ad.ReducedFunctional(run.functional(), controls)
-        finally:
-            ad.pause_annotation()
 
     def slopes(self, gradients: Sequence[Any], way: dict[str, np.ndarray]) -> list[float]:
         """Return what each control adds to the derivative along a way."""
@@ -348,15 +367,8 @@ def _points(program: Program) -> tuple[dict[str, np.ndarray], ...]:
 
 def faults(program: Program) -> list[str]:
     """Return each number of a program's tape that untaped runs do not bear out."""
-    comm, found = fd.COMM_WORLD, []
-    with ExitStack() as stack:
-        tape, mesh = stack.enter_context(ad.set_working_tape(ad.Tape())), _mesh(program.cells)
-        if program.schedule in ON_DISK:
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
-            stack.callback(comm.barrier)
-            stack.callback(pause_disk_checkpointing)
-            enable_disk_checkpointing(comm.bcast(folder), cleanup=False)
-            mesh = checkpointable_mesh(mesh)
+    found = []
+    with scheduled(program.schedule, program.steps, _mesh(program.cells)) as (_, mesh):
         trial, (first, far, way) = Trial(program, mesh), _points(program)
         truths = {
             label: [
@@ -365,8 +377,6 @@ def faults(program: Program) -> list[str]:
             ]
             for label, point in (("at first", first), ("far away", far))
         }
-        if program.schedule != "none":
-            tape.enable_checkpointing(SCHEDULES[program.schedule](program.steps))
         functional = trial.taped(first)
 
         def check_value(what: str, value: float, truth: float) -> None:

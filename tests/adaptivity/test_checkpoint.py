@@ -1,4 +1,5 @@
 import os
+import pickle
 import random
 import resource
 import shutil
@@ -7,16 +8,22 @@ import subprocess
 import time
 from functools import partial
 
+import h5py
 import numpy as np
 import pytest
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
+    BrokenElement,
     CheckpointFile,
     DirichletBC,
     Ensemble,
+    FiniteElement,
+    Function,
     FunctionSpace,
+    Mesh,
     SpatialCoordinate,
+    VectorElement,
     exp,
 )
 from studies import exact
@@ -140,6 +147,70 @@ def test_refuses_other_and_damaged_files(folder):
         adapt(held(mesh, x, 0.5), 1, checkpoint=path / "inside a file.h5")
     with pytest.raises(FileNotFoundError):
         load(folder / "missing.h5")
+
+
+class Touch:
+    """Makes a file when it is unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+def tampered(file, kind, witness):
+    """Put code into a checkpoint."""
+    found = {}
+    file.visititems(lambda name, item: found.update({key: item for key in item.attrs}))
+    element, code = "firedrake_ufl_element_repr", f"open({str(witness)!r}, 'w')"
+    attributes, pickled = found[element].attrs, pickle.dumps(Touch(witness))
+    if kind == "element":
+        attributes[element] = f"({code}, {attributes[element]})[1]"
+    elif kind == "argument":
+        name = "firedrake_coordinate_element_repr"
+        found[name].attrs[name] = found[name].attrs[name].replace("dim=2", f"dim={code} and 2")
+    elif kind == "pickled element":
+        del attributes[element]
+        attributes[element.removesuffix("_repr")] = np.void(pickled)
+    elif kind == "link":
+        file["elsewhere"] = h5py.ExternalLink(str(witness), "/")
+    elif kind == "mixed":
+        name = "firedrake_mixed_function_name_mixed_function_space_name_map"
+        file.require_group("firedrake_mixed_meshes/firedrake_default").attrs[name] = np.void(
+            pickled
+        )
+    else:
+        table = np.void(pickled) if kind == "table" else np.frombuffer(pickled, np.uint8)
+        file["topologies"].attrs["firedrake_mesh_name_topology_name_map"] = table
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "kind", ["element", "argument", "pickled element", "table", "bytes", "mixed", "link"]
+)
+def test_no_code_in_a_file_is_run(folder, kind):
+    path, witness = folder / "run.h5", folder / "witness"
+    with safe_file.replacing(path, 0, COMM_WORLD) as draft:
+        if COMM_WORLD.rank == 0:
+            shutil.copy(ROOT / "tests" / "data" / "format-3.h5", draft)
+            with h5py.File(draft, "a") as file:
+                tampered(file, kind, witness)
+    for use in (lambda: load(path), lambda: adapt(problem(), 1e-2, checkpoint=path)):
+        with pytest.raises(ValueError, match="could run code"):
+            use()
+    assert not witness.exists()
+
+
+@pytest.mark.parametrize("variant", ["spectral", "equispaced"])
+def test_all_elements_that_are_written_are_read(folder, variant):
+    square = box(2, 3)
+    broken = FunctionSpace(square, VectorElement(BrokenElement(FiniteElement("CG", "triangle", 2))))
+    for k, mesh in enumerate([square, Mesh(Function(broken).interpolate(square.coordinates))]):
+        V = FunctionSpace(mesh, "CG", 3, variant=variant)
+        stated = firefrac.FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, 1))
+        solution = adapt(stated, 1, checkpoint=folder / f"{k}.h5")
+        assert l2(load(folder / f"{k}.h5").u) == pytest.approx(l2(solution.u))
 
 
 def test_refuses_a_later_format(folder, monkeypatch):

@@ -1,6 +1,5 @@
 """What ``geometry`` accepts, Netgen's shapes, and the word about polygons."""
 
-import warnings
 
 import numpy as np
 import pytest
@@ -14,18 +13,23 @@ from firedrake import (
     UnitBallMesh,
     UnitDiskMesh,
     UnitIcosahedralSphereMesh,
+    VectorFunctionSpace,
+    as_vector,
+    assemble,
     conditional,
+    ds,
+    dx,
     ln,
 )
 from studies.domains import box, l_shape
 from studies.shaped import radius, rings, sphere_of
-from support import held, state
+from support import accuracy_warnings, held, state
 from test_fitting import assert_unfolded, boundary_vertices, volume
 
 import firefrac
 from firefrac.geometry.fitting import refined_onto
 from firefrac.geometry.netgen import netgen_pieces
-from firefrac.geometry.polygons import missing_share
+from firefrac.geometry.polygons import interfaces, missing_share
 from firefrac.meshes.geometry import CellGeometry
 from firefrac.meshes.refinement import refine_mesh
 
@@ -95,7 +99,7 @@ def test_only_sampled_curves_count_as_such():
     cut = rings((0, 1), 20)
     cut = refine_mesh(cut, np.ones(cut.cell_set.size, dtype=bool))
     for mesh in (box(1, 4), box(2, 1), box(3, 2), l_shape(2), rings((0, 1), 6), cut):
-        assert shares(mesh) == (0, 0)
+        assert shares(mesh) == (0, 0, 0)
     for mesh, true, kind in (
         (UnitDiskMesh(2), np.pi, 0),
         (UnitBallMesh(2), 4 * np.pi / 3, 0),
@@ -106,9 +110,9 @@ def test_only_sampled_curves_count_as_such():
 
 def test_a_polygon_gets_a_word_when_it_matters():
     def words(level, tol, **options):
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with accuracy_warnings() as found:
             assert firefrac.adapt(held(UnitDiskMesh(level), 1, 0.9, **options), tol).converged
-        return [str(w.message) for w in caught if w.category is firefrac.AccuracyWarning]
+        return found
 
     (word,) = words(1, 5e-3)
     assert "polygon" in word and "geometry=" in word
@@ -151,4 +155,69 @@ def test_netgen_s_shapes_are_the_default_unless_the_mesh_has_moved():
     mesh = netgen_mesh("splines")[0]
     assert state(held(mesh, 1, 0.5)).gap and not state(held(mesh, 1, 0.5, geometry={})).gap
     mesh.coordinates.dat.data[:] *= 2
-    assert not state(held(mesh, 1, 0.5)).gap
+    with pytest.warns(firefrac.AccuracyWarning, match="miss the mesh, which has been moved"):
+        assert not state(held(mesh, 1, 0.5)).gap
+
+
+@pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
+def test_flat_shapes_may_move():
+    model = pytest.importorskip("netgen.geom2d").unit_square
+    mesh = Mesh(model.GenerateMesh(maxh=0.4))
+    mesh.coordinates.dat.data[:] += 2
+    assert not netgen_pieces(mesh)
+
+
+def lens(folder):
+    """Return a disc of two arcs around a lens of two B-splines, which Netgen cannot project onto."""
+    meshing, geom2d = (pytest.importorskip(f"netgen.{name}") for name in ("meshing", "geom2d"))
+    if COMM_WORLD.rank:
+        return Mesh(meshing.Mesh(2))
+    points = [(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)]
+    lower = np.array([(-0.6, 0), (-0.4, -0.3), (0, -0.5), (0.4, -0.3), (0.6, 0)])
+    lines = ["splinecurves2dv2", "2", "points"]
+    lines += [f"{i} {x} {y}" for i, (x, y) in enumerate([*points, *lower[::4]], 1)]
+    lines += ["segments", *(f"1 0 3 {i} {i + 1} {(i + 1) % 8 + 1}" for i in (1, 3, 5, 7))]
+    lines += ["2 1 bsplinepoints 5 4 " + " ".join(map(str, c.ravel())) for c in (lower, -lower)]
+    (folder / "lens.in2d").write_text("\n".join([*lines, "materials", "1 outer", "2 lens", ""]))
+    return Mesh(geom2d.SplineGeometry(str(folder / "lens.in2d")).GenerateMesh(maxh=0.4))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_shape_that_is_left_out_is_named_and_costs_no_other(folder):
+    mesh = lens(folder)
+    with accuracy_warnings() as words:
+        problem = held(mesh, firefrac.piecewise(mesh, {1: 0, 2: 1}), 0.8, 2)
+        firefrac.adapt(problem, 5e-4)
+    assert len(words) == 2 and "meshed shape" in words[0]
+    if COMM_WORLD.size == 1:  # Netgen cannot send a geometry with B-splines
+        assert "facets 5, facets 6" in words[0] and len(problem.statement.geometry) == 4
+        assert "interface" in words[1]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("degree", [2, 3])
+def test_curved_cells_that_sample_a_curve_count_too(degree):
+    mesh = netgen_mesh("splines")[0]
+    mesh = Mesh(mesh.curve_field(degree))
+    gap = assemble(abs(radius(mesh) - 1) * ds(degree=14)) / np.pi
+    assert 0.5 < missing_share(CellGeometry(mesh, Constant(1.0)), ())[0] / gap < 2
+    with pytest.warns(firefrac.AccuracyWarning, match="meshed shape"):
+        firefrac.adapt(held(mesh, 1, 0.9, 2), 5e-5)
+
+    square = box(2, 4)
+    x, y = SpatialCoordinate(square)
+    nodes = Function(VectorFunctionSpace(square, "CG", degree))
+    parabola = Mesh(nodes.interpolate(as_vector([x, y + x**2])))  # which its cells are exactly
+    assert missing_share(CellGeometry(parabola, Constant(1.0)), ())[0] < 1e-13
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_interface_that_samples_a_curve_counts_if_the_data_jumps_there():
+    mesh = rings((0, 0.2, 1), 12)
+    inside = Function(FunctionSpace(mesh, "DG", 0))
+    inside.interpolate(conditional(radius(mesh) < 0.2, 1, 0))
+    for f, diffusion, expected in ((inside, 1, 1), (1, 1 + inside, 1), (1 + 0 * inside, 1, 0)):
+        operator = state(problem := held(mesh, f, 0.8, diffusion=diffusion)).operator
+        share = missing_share(operator.geometry, (), interfaces(operator, problem.f))[2]
+        lacking = np.pi * 0.2**2 / assemble(inside * dx) - 1
+        assert share == pytest.approx(expected * lacking, rel=0.1)

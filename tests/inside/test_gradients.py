@@ -1,7 +1,5 @@
 """Replays, gradients, tangents and Hessian actions, beside differences of untaped solves."""
 
-from contextlib import contextmanager
-
 import firedrake
 import numpy as np
 import pytest
@@ -25,16 +23,13 @@ from firedrake.adjoint import (
     AdjFloat,
     Control,
     ReducedFunctional,
-    Tape,
-    continue_annotation,
-    pause_annotation,
-    set_working_tape,
     stop_annotating,
     taylor_test,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from irksome import BackwardEuler, Dt, TimeStepper
+from studies.programs import taping
 from support import floats
 
 import firefrac
@@ -50,16 +45,6 @@ NEWTON = {
     "pc_type": "python",
     "pc_python_type": "firefrac.FractionalPC",
 }
-
-
-@contextmanager
-def taping():
-    with set_working_tape(Tape()) as tape:
-        continue_annotation()
-        try:
-            yield tape
-        finally:
-            pause_annotation()
 
 
 def reduced(model, values):
@@ -345,6 +330,7 @@ def test_an_operator_made_before_the_tape_and_a_number_as_the_control():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:.*has changed since")
 def test_what_is_not_taped_is_refused():
     V, bc = space()
     foreign, constant, number = wave(space(3)[0]), Constant(2.0), AdjFloat(2.0)

@@ -9,7 +9,7 @@ from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies.domains import box, irregular
-from support import floats
+from support import floats, held
 
 from firefrac.data.formula import Formula, Simplices
 from firefrac.data.survey import Survey
@@ -107,3 +107,27 @@ def test_smooth_data_and_jumps_along_facets_are_not_rough():
     for f in (ufl.sin(9 * x) * ufl.exp(y), ufl.sign((x - 0.5) * (y - 0.25)), abs(x + y - 1)):
         assert not len(Survey(Formula(f, mesh), cells, 6).rough)
     assert len(Survey(Formula(ufl.sign(x - 0.3), mesh), cells, 6).rough) == 16
+
+
+@pytest.mark.parametrize("power", [2, 3, 0, 1, -1, -2, 5])
+def test_a_power_that_is_constant_on_each_cell_takes_a_negative_base(power):
+    mesh = box(1, 5)
+    p = Function(FunctionSpace(mesh, "DG", 0)).assign(power)
+    formula, where = (
+        Formula((SpatialCoordinate(mesh)[0] - 0.35) ** p, mesh),
+        Simplices(np.arange(5)),
+    )
+    bounds = formula.bounds(where, formula.corners(where))
+    values = formula.values(where, np.linspace(0, 1, 30)[None, :, None])
+    assert np.all(bounds.low <= values.min(axis=1) + 1e-12)
+    assert np.all(bounds.high >= values.max(axis=1) - 1e-12)
+    assert power < 0 or bounds.high == pytest.approx(values.max(axis=1))
+
+
+@pytest.mark.parametrize("bessel", [ufl.bessel_J, ufl.bessel_Y, ufl.bessel_I, ufl.bessel_K])
+def test_a_bessel_function_that_firedrake_would_round_is_refused(bessel):
+    mesh = box(1, 2)
+    value = 2 + bessel(0.5, 1 + SpatialCoordinate(mesh)[0])
+    for options in ({"f": value}, {"f": 1, "diffusion": value}):
+        with pytest.raises(NotImplementedError, match="order 0.5"):
+            held(mesh, s=0.5, **options)

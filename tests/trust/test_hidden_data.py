@@ -1,6 +1,8 @@
 """Errors and data that the first mesh cannot see, against exact solutions."""
 
 import math
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -31,6 +33,7 @@ from studies.separable import Peak, Separable, Wave
 from support import held, known_miss, l2
 
 from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
+from firefrac.estimators import assessment
 from firefrac.meshes.transfer import Evaluator
 
 pi, CATALAN = math.pi, 0.915965594177219
@@ -259,6 +262,32 @@ def test_what_stays_unresolved_is_named(name, value):
         with pytest.warns(AccuracyWarning, match=f"max_dofs.*{name} jumps"):
             assert not adapt(problem, 1e-4, max_dofs=300).converged
     solve(held(fine, 1, 0.5, **{name: layer}))  # which follows the jumps, and so gets no warning
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.8, 0.95])
+def test_an_allowance_is_named_with_its_share(share, monkeypatch):
+    """A made-up allowance for the coefficient is a known share of the estimate."""
+    problem = held(box(2, 8), 1, 0.9)
+    monkeypatch.setattr(assessment.Assessment, "confirmed", lambda self, estimate, *_: estimate)
+    plain = solve(problem)
+    squares = plain.indicators.dat.data_ro**2 * (share / (1 - share) / 1.1) ** 2
+    bracket = SimpleNamespace(name="diffusion", squares=squares, causes=squares)
+    monkeypatch.setattr(assessment, "coefficient_bracket", lambda *_: bracket)
+    with pytest.warns(AccuracyWarning, match="max_dofs") as caught:
+        adapt(problem, 1e-9, max_dofs=50)
+    said = re.search(r"(Most|About (\d+)%) of eta is an allowance", str(caught[0].message))
+    if share < 0.2:
+        assert not said
+    else:
+        assert said[1] == "Most" if share > 0.5 else abs(int(said[2]) - 100 * share) <= 2
+
+
+def test_an_allowance_that_is_most_of_eta_is_named_though_it_is_no_doubt(monkeypatch):
+    problem = held(box(2, 8), 1, 0.9)
+    squares = solve(problem).indicators.dat.data_ro ** 2 * (4 / 3 / 1.1) ** 2  # a share of 80%
+    monkeypatch.setattr(assessment, "thin_layers", lambda *_: squares)
+    with pytest.warns(AccuracyWarning, match="Most of eta is an allowance, since .* layers"):
+        adapt(problem, 1e-9, max_dofs=50)
 
 
 def test_stiff_materials_that_touch_in_a_point_do_not_pass_for_joined():
