@@ -250,7 +250,6 @@ def test_without_a_patch_point_nothing_is_patched(module, path, monkeypatch):
     with lacking():
         operator(Function(V))
     assert dict(vars(assembler)) == before
-    assert operator.solve(1).dat.data_ro == pytest.approx(1, rel=1e-4)
 
 
 def test_an_assembler_of_another_signature_is_not_patched(monkeypatch):

@@ -45,7 +45,9 @@ class Load(NamedTuple):
         return assemble(ufl.replace(form, dict(zip(self.functions, values))))
 
     def _changed(self, form: Any, changes: Changes) -> Any:
-        return sum(derivative(form, self.functions[i], change) for i, change in changes.items())
+        # A direction may be one of the functions, but must not be varied or replaced with them.
+        copies = {self.functions[i]: change.copy(deepcopy=True) for i, change in changes.items()}
+        return sum(derivative(form, *pair) for pair in copies.items())
 
     def at(self, values: Sequence[Any]) -> Cofunction:
         """Return it."""

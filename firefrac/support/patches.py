@@ -106,7 +106,9 @@ def _assembly(
         required(assembler, name, FEATURE)
         for name in ("base_form_assembly_visitor", "allocate", "base_form_operands")
     )
-    if str(inspect.signature(usual_visit)) != "(self, expr, tensor, bcs, *args)":
+    if "allocate" not in vars(assembler):  # but the abstract one that it inherits
+        raise unsupported(FEATURE, "BaseFormAssembler.allocate")
+    if list(inspect.signature(usual_visit).parameters) != ["self", "expr", "tensor", "bcs", "args"]:
         raise unsupported(FEATURE, "BaseFormAssembler.base_form_assembly_visitor")
 
     def is_taken(self: Any, form: Any) -> bool:

@@ -26,7 +26,7 @@ RTOL, STEP = 1e-9, 1e-3
 #: How far a value, and a derivative, may be from that of untaped runs.
 VALUE_TOLERANCE, SLOPE_TOLERANCE = 1e-6, 2e-4
 
-MOVES = "solve apply problem equation linear solver irksome matern remake".split()
+MOVES = "solve apply problem equation linear solver irksome matern prior remake".split()
 #: Each kind of control, the spaces that it may be in, and the range of its values.
 CONTROLS = {
     "s": (("R", "AdjFloat"), (0.2, 0.9)),
@@ -110,12 +110,12 @@ def draw(seed: int, index: int) -> Program:
         moves.append("solve")
     schedule = "none" if rng.random() < 0.3 else str(rng.choice(list(SCHEDULES)[1:]))
     used = {"f", "start"}
-    if set(moves) - {"matern", "remake"}:
+    if set(moves) - {"matern", "prior", "remake"}:
         used |= {"s", "diffusion", "reaction", "robin"}
     for name, users in (
         ("shift", {"solve"}),
         ("walls", {"problem", "equation", "linear", "solver"}),
-        ("length", {"matern"}),
+        ("length", {"matern", "prior"}),
         ("other diffusion", {"remake"}),
     ):
         used |= {name} if users & set(moves) else set()
@@ -142,7 +142,7 @@ class Run:
     """One run of a program, for some values of its data. Each move is a method."""
 
     def __init__(self, program: Program, V: Any, data: dict[str, Any]) -> None:
-        self.program, self.V, self.data = program, V, data
+        self.program, self.V, self.data, self.total = program, V, data, 0
         self.u, self.old, self.v = Function(V), Function(V), fd.TestFunction(V)
         # A work Function goes into each operator, and is set anew for the next.
         self.k = Function(data["other diffusion"].function_space(), val=1)
@@ -237,11 +237,19 @@ class Run:
     def irksome(self) -> None:
         self._stepper.advance()
 
-    def matern(self) -> None:
-        noise = fd.assemble((self.u + self.data["f"]) * self.v * dx)
+    def _noise(self) -> Any:
         if self.program.schedule in ON_DISK:  # where Firedrake can put no Cofunction
-            noise = self.u
-        self.u.assign(self._field.sample(noise=noise) + self._field.sample() / 4)
+            return self.u
+        return fd.assemble((self.u + self.data["f"]) * self.v * dx)
+
+    def matern(self) -> None:
+        self.u.assign(self._field.sample(noise=self._noise()) + self._field.sample() / 4)
+
+    def prior(self) -> None:
+        if (noise := self._noise()) is not self.u:
+            self.u.assign(self._field.apply_action(noise))
+            self.u.assign(self._field.sample(noise=self._field.apply_inverse(self.u)))
+        self.total = self.total + self._field.norm(self.u) / 10
 
     def remake(self) -> None:
         self.k.assign(self.data["other diffusion"])
@@ -249,21 +257,22 @@ class Run:
 
     def prepare(self) -> None:
         """Make all that the moves use again and again."""
-        for name, user in (("_solver", "solver"), ("_stepper", "irksome"), ("_field", "matern")):
-            if user in self.program.moves:
-                getattr(self, name)
+        users = {"solver": "_solver", "irksome": "_stepper", "matern": "_field", "prior": "_field"}
+        for move in self.program.moves:
+            if move in users:
+                getattr(self, users[move])
         if "remake" not in self.program.moves:
             assert self.operator
 
     def functional(self) -> Any:
         """Run the loop."""
-        steps, total = range(self.program.steps), 0
+        steps = range(self.program.steps)
         self.u.interpolate(self.data["start"])
         for _ in ad.get_working_tape().timestepper(iter(steps)) if ad.annotate_tape() else steps:
             for move in self.program.moves:
                 getattr(self, move)()
-            total = total + fd.assemble((self.u + 1) ** 2 * dx)
-        return total
+            self.total = self.total + fd.assemble((self.u + 1) ** 2 * dx)
+        return self.total
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """What ``geometry`` accepts, Netgen's shapes, and the word about polygons."""
 
-
 import numpy as np
 import pytest
 from firedrake import (
@@ -168,7 +167,7 @@ def test_flat_shapes_may_move():
 
 
 def lens(folder):
-    """Return a disc of two arcs around a lens of two B-splines, which Netgen cannot project onto."""
+    """Return a disc around a lens of two B-splines, which Netgen cannot project onto."""
     meshing, geom2d = (pytest.importorskip(f"netgen.{name}") for name in ("meshing", "geom2d"))
     if COMM_WORLD.rank:
         return Mesh(meshing.Mesh(2))

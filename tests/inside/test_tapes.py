@@ -73,7 +73,7 @@ def test_a_loop_under_each_schedule(schedule):
         V, bc = square(mesh)
         oracle, a = Eigen(V, [bc]), Function(V).assign(1)
         with programs.annotating():
-            u, operator = Function(V).assign(1), FractionalOperator(V, 0.5, bc, diffusion=a)
+            u, operator = Function(V).assign(1.0), FractionalOperator(V, 0.5, bc, diffusion=a)
             for _ in tape.timestepper(iter(range(3))):
                 u.assign(operator.solve(u, shift=1))
             functional = ReducedFunctional(assemble(u**2 * dx), Control(a))
@@ -256,7 +256,7 @@ def test_an_operator_keeps_no_tape_alive():
     operator = FractionalOperator(V, 0.5, bc, diffusion=real(V.mesh(), 1))
     with taping() as tape:
         operator.solve(1)
-    variable = weakref.ref(tape.get_blocks()[0].get_dependencies()[-1])
+    variable = weakref.ref(tape.get_blocks()[-1].get_dependencies()[-1])
     del tape
     gc.collect()
     assert variable() is None
