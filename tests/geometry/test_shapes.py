@@ -206,7 +206,7 @@ def test_curved_cells_that_sample_a_curve_count_too(degree):
     square = box(2, 4)
     x, y = SpatialCoordinate(square)
     nodes = Function(VectorFunctionSpace(square, "CG", degree))
-    parabola = Mesh(nodes.interpolate(as_vector([x, y + x**2])))  # which its cells are exactly
+    parabola = Mesh(nodes.interpolate(as_vector([x, y + x**2 / 4])))  # which its cells are exactly
     assert missing_share(CellGeometry(parabola, Constant(1.0)), ())[0] < 1e-13
 
 
