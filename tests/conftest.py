@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
-#: Seconds after which a parallel test counts as hung. The slowest takes a third of it.
+#: Seconds after which a parallel test counts as hung.
 PATIENCE = int(os.environ.get("FIREFRAC_TEST_PATIENCE", 240))
 #: The rank that alone collects garbage, and does so all the time, if there is to be one.
 COLLECTING_RANK = os.environ.get("FIREFRAC_TEST_COLLECTING_RANK")

@@ -316,6 +316,13 @@ def check_recipes(page):
     oracle = Dense(V, [bc])
     assert distance(u, oracle(lambda lam: lam**-0.5, 10 - u**3)) < 1e-5
 
+    # z = u - w sin t has z' + L^s z = -w cos t, from z = 0.
+    def response(lam, t=0.5):
+        return -(lam**0.5 * (np.cos(t) - np.exp(-(lam**0.5) * t)) + np.sin(t)) / (1 + lam)
+
+    expected = oracle(response, page["profile"]) + np.sin(0.5) * page["profile"]
+    assert l2(page["heat"] - expected) < 1e-3 * l2(expected)
+
     inside, outside = page["inside"], page["outside"]
     assert distance(inside, Dense(V, [bc], 1, well)(lambda lam: lam**-0.5, 1)) < 1e-4
     assert distance(outside, oracle(lambda lam: lam**-0.5, 1 - well * outside)) < 1e-5
