@@ -14,6 +14,8 @@ import ufl
 from firedrake import Cofunction, Function, TestFunction
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators, has_type
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import CoordinateDerivative, Zero
 
 from ..support import internals, patches
@@ -93,7 +95,7 @@ class Plan:
         return result
 
 
-def _local(node: PowerNode, scales: dict[PowerNode, Function]) -> Any:
+def _local(node: PowerNode, scales: Mapping[PowerNode, Any]) -> Any:
     """Return a stand-in for a node with about its diagonal, for Jacobi's preconditioner.
 
     That is Firedrake's default for a matrix-free solve, and the only one for a tape's tangents.
@@ -115,9 +117,21 @@ def _assemble(
     return plans[key].run(known, tensor, assemble)
 
 
-def _require_sparse(form: ufl.Form) -> None:
-    if any(node.held_arguments() for node in _nodes(form)):
-        raise dense_error()
+def _check_matrix(form: ufl.Form, is_free: bool) -> None:
+    """Raise unless a form can be a matrix. No form compiler sees that of a matrix-free one."""
+    for node in (node for node in _nodes(form) if node.held_arguments()):
+        if not is_free:
+            raise dense_error()
+        if node.operator_data.linearised:
+            continue
+        stand_in = expand_derivatives(remove_complex_nodes(_local(node, {node: 1})))
+        try:
+            check_integrand_arity(stand_in, node.held_arguments())
+        except ArityMismatch:
+            raise ValueError(
+                "In a bilinear form, the argument of operator(...) must be linear in the trial or "
+                "test function. For operator(trial - w), take a, L = system(F)."
+            ) from None
 
 
 def teach_firedrake() -> None:
@@ -125,4 +139,4 @@ def teach_firedrake() -> None:
 
     Nothing changes for any other form, or before the first node is made.
     """
-    patches.teach(PowerNode, _assemble, _require_sparse)
+    patches.teach(PowerNode, _assemble, _check_matrix)

@@ -93,13 +93,14 @@ def _sides(kind: Any) -> Callable[[], None]:
 
 
 def _assembly(
-    kind: type, rule: Callable[..., Any], check: Callable[[Any], None]
+    kind: type, rule: Callable[..., Any], check: Callable[..., None]
 ) -> Callable[[], None]:
     """Return what has Firedrake hand to a rule the forms that hold the nodes.
 
     It is ``rule(form, the operators' values, tensor, diagonal, assemble)``, where ``assemble(form,
-    tensor)`` takes a form without them. ``check(form)`` comes before a matrix is allocated, which
-    in a solver is outside PETSc's callbacks. Matrix-free matrices go their usual way.
+    tensor)`` takes a form without them. ``check(form, whether it is matrix-free)`` comes before
+    a matrix is allocated, which in a solver is outside PETSc's callbacks. Matrix-free matrices then
+    go their usual way.
     """
     assembler = required("firedrake.assemble", "BaseFormAssembler", FEATURE)
     usual_visit, usual_allocate, operands = (
@@ -111,17 +112,22 @@ def _assembly(
     if list(inspect.signature(usual_visit).parameters) != ["self", "expr", "tensor", "bcs", "args"]:
         raise unsupported(FEATURE, "BaseFormAssembler.base_form_assembly_visitor")
 
-    def is_taken(self: Any, form: Any) -> bool:
-        if not isinstance(form, ufl.Form) or not any(
-            isinstance(node, kind) for node in form.base_form_operators()
-        ):
+    def holds_nodes(self: Any, form: Any) -> bool:
+        found = form.base_form_operators() if isinstance(form, ufl.Form) else ()
+        if not any(isinstance(node, kind) for node in found):
             return False
-        mat_type, diagonal = (required(self, name, FEATURE) for name in ("_mat_type", "_diagonal"))
-        required(self, "_form", FEATURE)
-        return len(form.arguments()) < 2 or mat_type != "matfree" or diagonal
+        for name in ("_form", "_mat_type", "_diagonal"):
+            required(self, name, FEATURE)
+        return True
+
+    def is_free(self: Any, form: Any) -> bool:
+        return len(form.arguments()) == 2 and self._mat_type == "matfree" and not self._diagonal
 
     def visit(self: Any, expr: Any, tensor: Any, bcs: Any, *args: Any) -> Any:
-        if not is_taken(self, expr):
+        if not holds_nodes(self, expr):
+            return usual_visit(self, expr, tensor, bcs, *args)
+        if is_free(self, expr):
+            check(expr, True)
             return usual_visit(self, expr, tensor, bcs, *args)
         known = dict(zip(operands(expr), args))
         if others := {node: value for node, value in known.items() if not isinstance(node, kind)}:
@@ -131,8 +137,8 @@ def _assembly(
         )
 
     def allocate(self: Any, *args: Any, **options: Any) -> Any:
-        if is_taken(self, form := getattr(self, "_form", None)):
-            check(form)
+        if holds_nodes(self, form := getattr(self, "_form", None)):
+            check(form, is_free(self, form))
         return usual_allocate(self, *args, **options)
 
     def install() -> None:
@@ -142,7 +148,7 @@ def _assembly(
 
 
 @cache
-def _teach_firedrake(kind: Any, rule: Callable[..., Any], check: Callable[[Any], None]) -> None:
+def _teach_firedrake(kind: Any, rule: Callable[..., Any], check: Callable[..., None]) -> None:
     for install in [_derivatives(kind), _sides(kind), _assembly(kind, rule, check)]:
         install()
 
@@ -166,7 +172,7 @@ def _teach_irksome(kind: Any) -> None:
             _rules(f"irksome.ufl.{module}", name).register(kind)(rule)
 
 
-def teach(kind: Any, rule: Callable[..., Any], check: Callable[[Any], None]) -> None:
+def teach(kind: Any, rule: Callable[..., Any], check: Callable[..., None]) -> None:
     """Teach a class of nodes to all the libraries, once. See :func:`_assembly` for the rest."""
     _teach_firedrake(kind, rule, check)
     if "irksome" in sys.modules:  # which must be imported before UFL is used

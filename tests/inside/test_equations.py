@@ -73,6 +73,18 @@ def test_the_two_sides_of_an_equation():
     np.testing.assert_allclose(whole(u), expected, atol=1e-6)
 
 
+def test_a_bilinear_form_must_be_linear():
+    V, bc = space(3)
+    operator, u, v = FractionalOperator(V, 0.5, bc), TrialFunction(V), TestFunction(V)
+    for argument in (u - wave(V), sin(u), operator(u - 1)):
+        a = operator(argument) * v * dx
+        with pytest.raises(ValueError, match="system"):
+            firedrake.solve(a == v * dx, Function(V), bc, solver_parameters=PLAIN)
+        with pytest.raises(ValueError, match="system"):
+            assemble(a, mat_type="matfree")
+    assert assemble(operator(operator(2 * u).dx(0) + u) * v * dx, mat_type="matfree")
+
+
 @pytest.mark.parametrize("inside", [False, True])
 @pytest.mark.parametrize("kind", ["deriv", "value", "dirk", "galerkin"])
 def test_time_derivatives(kind, inside):
