@@ -28,10 +28,16 @@ def measure(program: Program) -> dict[str, Any]:
 
 def report(results: dict[Program, dict[str, Any]]) -> str:
     """Return a summary, and a line for each program that did not agree."""
+    refused = {
+        program
+        for program, result in results.items()
+        if program.is_refused and "has changed since" in (result["raised"] or "")
+    }
     rows = [
         ["Programs", len(results)],
+        ["Refused, as the manual says", len(refused)],
         ["With a wrong number", sum(bool(result["wrong"]) for result in results.values())],
-        ["Raised", sum(bool(result["raised"]) for result in results.values())],
+        ["Raised otherwise", sum(bool(r["raised"]) for r in results.values()) - len(refused)],
     ]
     for title, labels in (
         ("With", (move for program in results for move in set(program.moves))),
@@ -43,6 +49,7 @@ def report(results: dict[Program, dict[str, Any]]) -> str:
         f"* Program {program.index}, {program.describe()}: {'; '.join(found)}\n"
         for program, result in results.items()
         if (found := [result["raised"]] if result["raised"] else result["wrong"])
+        and program not in refused
     ]
     return table(["Seed", next(iter(results)).seed], rows) + "\n" + "".join(lines)
 

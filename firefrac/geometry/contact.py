@@ -125,6 +125,7 @@ class Contact:
         self.closure = self._all[self.cells]
         self.named, self.on = self._named[:, self.closure], on[:, self.closure]
         self.on_any: np.ndarray = touched[self.closure]
+        self._corners = lagrange.cell_nodes(mesh, 1)[self.cells]
 
     def _flags(self, piece: Piece) -> np.ndarray:
         """Flag the DMPlex points that a piece names."""
@@ -152,10 +153,6 @@ class Contact:
     def held(self) -> np.ndarray:
         """``flags[owned cell, entity]`` of all that lies on shapes or on borders."""
         return self._closed(self.borders | self._named.any(axis=0))[self._all]
-
-    @cached_property
-    def _corners(self) -> np.ndarray:
-        return lagrange.cell_nodes(self.mesh, 1)[self.cells]
 
     @cached_property
     def widths(self) -> np.ndarray:

@@ -92,6 +92,13 @@ class Program:
     def __str__(self) -> str:
         return f"seed {self.seed} program {self.index}"
 
+    @property
+    def is_refused(self) -> bool:
+        """Whether the work Function of an early operator is set anew before the tape has met it."""
+        others = ("problem", "matern", "prior")
+        moves = [move for move in self.moves if move not in others]
+        return self.early and moves[:1] == ["remake"] and bool({"solver", "irksome"} & set(moves))
+
     def describe(self) -> str:
         """Return a line that says what the program is."""
         kinds = dict(self.kinds)
