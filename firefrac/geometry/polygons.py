@@ -80,7 +80,7 @@ def _sampled(mesh: MeshGeometry, flags: np.ndarray, size: int) -> Sampled:
     corners, degree = lagrange.cell_nodes(mesh, 1)[cells[:, None], own], _degree(mesh)
     chords, unit = _slopes(corners), reference.vertices(dim)
     centres = spans @ unit / spans.sum(axis=1, keepdims=True)
-    nodal = nodal_values(mesh.coordinates).reshape(len(closure), -1, corners.shape[2])[cells]
+    nodal = nodal_values(mesh.coordinates)[cells]
     jacobians = lagrange.jacobians(nodal, lagrange.coordinate_element(mesh), centres)
     at_ridges = jacobians[np.arange(len(cells))[:, None], opposite]
     tangents = _slopes(np.einsum("nrgk,nck->nrcg", at_ridges, unit[own]))
@@ -105,18 +105,21 @@ def _degree(mesh: MeshGeometry) -> int:
 
 
 def interfaces(operator: EllipticOperator, f: Any) -> np.ndarray:
-    """Flag the DMPlex points of the inner facets at which the data jumps, or u is held."""
+    """Flag the inner facets with ids or between tags, at which the data may jump or u is held.
+
+    Jumps at other facets are those of pixels, which stand for nothing smoother.
+    """
     mesh, flags = operator.mesh, operator.dirichlet_points.copy()
     data = f, operator.diffusion.field.expression, operator.reaction.field.expression
     for function in dict.fromkeys(found for part in data for found in functions_on(mesh, part)):
         if (element := function.ufl_element()) in ufl.H1:
             continue
         if element.embedded_superdegree:
-            flags |= borders(mesh)
+            flags[:] = True
             continue
         for values in nodal_values(function).reshape(-1, function.function_space().value_size).T:
             flags |= differing(mesh, values)
-    return flags & ~boundary_flags(mesh, ["on_boundary"])
+    return flags & borders(mesh) & ~boundary_flags(mesh, ["on_boundary"])
 
 
 def missing_share(
@@ -152,7 +155,7 @@ def polygon_warning(
     shares = {
         ("boundary", '"on_boundary"'): 2 * boundary ** min(2 * s + 0.5, 1),
         ("surface", '"surface"'): surface,
-        ("interface", "its facets' id"): interface,
+        ("interface", "facet_id"): interface,
     }
     if not (share := max(s, 1) * sum(shares.values())):
         return None

@@ -87,7 +87,7 @@ class Kind:
     linearised
         Whether it is part of a derivative, and so needs no more than ``rtol``.
     split
-        Whether ``lhs`` or ``rhs`` has taken terms out of its argument.
+        If ``lhs`` or ``rhs`` has taken terms out of its argument, the hash of the whole one.
     varied
         If it is the derivative by a parameter, that one's place. The last operand is the direction.
     gradients
@@ -96,7 +96,7 @@ class Kind:
 
     context: Context
     linearised: bool = False
-    split: bool = False
+    split: int | None = None
     varied: int | None = None
     gradients: int = 0
 
@@ -160,8 +160,8 @@ class PowerNode(AbstractExternalOperator):
         """Return its terms of some arity, and their arguments, given a way to find those of u."""
         if self.operator_data.varied is not None:
             raise NotImplementedError("Take lhs and rhs of a form before its derivative.")
-        u, arguments = extract(self.ufl_operands[0])
-        return self if u is self.ufl_operands[0] else self.of(u, split=True), arguments
+        u, arguments = extract(whole := self.ufl_operands[0])
+        return self if u is whole else self.of(u, split=hash(whole)), arguments
 
     def gateaux(self, changes: list[Any]) -> Any:
         """Return its derivative, given those of its operands."""

@@ -21,7 +21,7 @@ from .nodal import in_space
 
 ADVICE = (
     "The argument of operator(...) holds the unknown, and is not zero on the operator's Dirichlet "
-    "boundary. The operator cuts those values off, so this solves another equation: take w = "
+    "boundary. The operator cuts those values off, which makes another equation: take w = "
     "operator.lifting(bcs), and write operator(u - w)."
 )
 
@@ -56,6 +56,18 @@ def _is_cut_off(node: PowerNode) -> bool:
     )
 
 
+def _rejoined(nodes: list[PowerNode]) -> list[PowerNode]:
+    """Return some nodes, with the two halves of each that ``lhs`` and ``rhs`` have split as one."""
+    halves: dict[Any, list[PowerNode]] = {}
+    for node in nodes:
+        halves.setdefault(node.operator_data, []).append(node)
+    joined = [node for node in nodes if node.operator_data.split is None]
+    for kind, (first, *others) in halves.items():
+        if kind.split is not None and others:
+            joined.append(first.of(first.ufl_operands[0] + others[0].ufl_operands[0]))
+    return joined
+
+
 def warn_of_cut_unknowns(nodes: Iterable[PowerNode], space: Any) -> None:
     """Warn if the nodes of a residual on a space cut off the unknown of the solver at work."""
     nodes = [
@@ -63,12 +75,14 @@ def warn_of_cut_unknowns(nodes: Iterable[PowerNode], space: Any) -> None:
         for node in nodes
         if node.context.family.statement.bcs
         and ADVICE not in node.context.warnings
-        and not (node.operator_data.linearised or node.operator_data.split)
+        and not node.operator_data.linearised
     ]
     if not nodes or (problem := internals.running_problem(space)) is None:
         return
     unknown, conditions = problem
-    nodes = [node for node in nodes if unknown in extract_coefficients(node.ufl_operands[0])]
+    nodes = [
+        node for node in _rejoined(nodes) if unknown in extract_coefficients(node.ufl_operands[0])
+    ]
     if nodes:
         guess = unknown.copy(deepcopy=True)  # which need not have its boundary values yet
         for condition in conditions:

@@ -19,30 +19,14 @@ from ..support import internals
 from .links import GuardedBlock, Named
 
 
-class Moment:
-    """A place on the working tape. Clearing a tape makes it another one."""
-
-    def __init__(self) -> None:
-        tape = get_working_tape()
-        self._blocks = None if tape is None else weakref.ref(tape.get_blocks())
-        self._length = 0 if tape is None else len(tape.get_blocks())
-
-    def is_on_this_tape(self) -> bool:
-        """Return whether the working tape is still the same."""
-        return self._blocks is not None and self._blocks() is get_working_tape().get_blocks()
-
-    def written_since(self) -> set[int]:
-        """Return the ``id`` of each object that the working tape has seen written to since."""
-        blocks = get_working_tape().get_blocks()[self._length * self.is_on_this_tape() :]
-        return {id(variable.output) for block in blocks for variable in block.get_outputs()}
-
-
 class Snapshot:
-    """Checksums of some of the user's Functions and Constants."""
+    """The values of some of the user's Functions and Constants, and their versions on tapes."""
 
     def __init__(self, comm: MPI.Comm, items: Named) -> None:
-        self._comm, self._items, self._moment = comm, items, Moment()
+        self._comm, self._items = comm, items
         self._checksums = [checksums([item]) for item, _ in items]
+        # A version that was kept alive would keep its value of the time, for all later tapes.
+        self._versions = [weakref.ref(_version(item)) for item, _ in items]
 
     def changed(self) -> str | None:
         """Return the name of one that has other values now. All ranks call this together."""
@@ -51,8 +35,15 @@ class Snapshot:
 
     def rewritten(self) -> str | None:
         """Return the name of one that a step on the tape has set since, if only to its values."""
-        written = self._moment.written_since()
-        return next((n for i, n in self._items if id(internals.whole_of(i)) in written), None)
+        for (item, name), then in zip(self._items, self._versions):
+            if (now := _version(item)) is not then():
+                if any(now in block.get_outputs() for block in get_working_tape().get_blocks()):
+                    return name
+        return None
+
+
+def _version(item: Any) -> BlockVariable:
+    return (internals.whole_of(item) if isinstance(item, Function) else item).block_variable
 
 
 def refuse_change(name: str | None) -> None:
@@ -84,7 +75,8 @@ class Parameter(Function):
     """A copy of some data, which a tape derives from the data as it was at the time."""
 
     _source: Callable[[], GuardedBlock] | None = None
-    _tied: Moment | None = None
+    #: The blocks of the tape that it is tied on. Clearing a tape gives it another list of them.
+    _tied: weakref.ref[Any] | None = None
 
     @classmethod
     def of(
@@ -108,10 +100,11 @@ class Parameter(Function):
             return
         if self._placement is not None:
             refuse_change(self._placement.changed())
-        if self._tied is None or not self._tied.is_on_this_tape():
+        blocks = get_working_tape().get_blocks()
+        if self._tied is None or self._tied() is not blocks:
             refuse_change(self._made_of.changed() or self._made_of.rewritten())
             self._source().record(self)
-            self._tied = Moment()
+            self._tied = weakref.ref(blocks)
 
     @property
     def block_variable(self) -> Any:

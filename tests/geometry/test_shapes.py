@@ -12,6 +12,7 @@ from firedrake import (
     UnitBallMesh,
     UnitDiskMesh,
     UnitIcosahedralSphereMesh,
+    UnitSquareMesh,
     VectorFunctionSpace,
     as_vector,
     assemble,
@@ -220,3 +221,13 @@ def test_an_interface_that_samples_a_curve_counts_if_the_data_jumps_there():
         share = missing_share(operator.geometry, (), interfaces(operator, problem.f))[2]
         lacking = np.pi * 0.2**2 / assemble(inside * dx) - 1
         assert share == pytest.approx(expected * lacking, rel=0.1)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
+def test_pixels_are_no_samples_of_a_curve_and_a_rank_may_be_empty():
+    for mesh in (UnitSquareMesh(8, 16), UnitSquareMesh(1, 1)):
+        x, y = SpatialCoordinate(mesh)
+        f = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(y < 0.63 - x / 4, 1, 0))
+        operator = state(held(mesh, f, 0.5)).operator
+        assert missing_share(operator.geometry, (), interfaces(operator, f)) == (0, 0, 0)

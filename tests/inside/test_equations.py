@@ -153,8 +153,8 @@ def test_a_lifting_is_taped():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("linear", [False, True])
-def test_an_unknown_that_is_cut_off_gets_one_warning(linear):
+@pytest.mark.parametrize("kind", ["residual", "linear", "split"])
+def test_an_unknown_that_is_cut_off_gets_one_warning(kind):
     V, bc = space()
     operator, u, v = FractionalOperator(V, 0.5, bc), Function(V), TestFunction(V)
     walls = DirichletBC(V, 1, "on_boundary")
@@ -163,7 +163,10 @@ def test_an_unknown_that_is_cut_off_gets_one_warning(linear):
     assert whole(u) == pytest.approx(1, abs=1e-6) and assemble(operator(u) * dx)
     firedrake.solve((operator(u) - operator(1)) * v * dx == 0, u, bc, solver_parameters=NEWTON)
     equation = operator(u) * v * dx == 0
-    if linear:
+    if kind == "split":
+        a, L = firedrake.system(operator(TrialFunction(V) + 1) * v * dx)
+        equation = a == L
+    if kind == "linear":
         equation = operator(TrialFunction(V)) * v * dx == Constant(0) * v * dx
     with accuracy_warnings() as words:
         for _ in range(2):

@@ -112,6 +112,17 @@ def test_data_that_is_set_anew_before_an_early_operator_is_tied_is_refused():
         operator.solve(1)
 
 
+def test_an_operator_serves_a_tape_that_has_been_optimised():
+    V, bc = square()
+    m = real(V.mesh(), 1)
+    with taping():
+        control, k = Control(m), real(V.mesh(), 0).assign(2 * m)
+        operator = FractionalOperator(V, 0.5, bc, diffusion=k, rtol=1e-7)
+        ReducedFunctional(misfit(operator.solve(1)), control).optimize_tape()
+        J = assemble(operator.solve(1) * dx)
+        assert slope(ReducedFunctional(J, control)) == pytest.approx(-J / 2, rel=1e-5)
+
+
 def test_a_form_goes_onto_each_tape_that_uses_it():
     V, bc = square()
     a, f = real(V.mesh(), 1), wave(V)
