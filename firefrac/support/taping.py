@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake import Cofunction, Function, MeshGeometry
+from mpi4py import MPI
 from pyadjoint import OverloadedType, annotate_tape, get_working_tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
 
-from .parallel import anywhere
 from .versions import required
 
 T = TypeVar("T")
@@ -51,18 +51,20 @@ def origins(constant: Any) -> list[Any]:
 
 @cache
 def agree_on_copies() -> None:
-    """Have all ranks copy an object for a tape if any does, from now on.
+    """Have all ranks take an object for new to a tape if any does, from now on.
 
-    pyadjoint copies an input of a block, which is collective, unless an earlier tape has a copy.
-    That tape may be garbage that only some ranks have collected: generating a kernel, as the first
-    rank alone does, leaves cycles that hold all callers' variables. The others would wait for ever.
+    pyadjoint copies a new input of a block, and has a schedule save it, both of which are
+    collective. It does not if an earlier tape knows the object. That tape may be garbage that only
+    some ranks have collected: generating a kernel, as the first rank alone does, leaves cycles that
+    hold all callers' variables. The others would wait for ever.
     """
     usual = required(BlockVariable, "will_add_as_dependency", "A tape under MPI")
 
     def will_add_as_dependency(self: Any) -> None:
         if isinstance(item := self.output, Function | Cofunction | MeshGeometry):
-            if anywhere(item.comm, self.checkpoint is None):
-                self.checkpoint = None
+            known = np.array([self.checkpoint is not None, self.last_use])
+            item.comm.Allreduce(MPI.IN_PLACE, known, MPI.MIN)
+            self.checkpoint, self.last_use = self.checkpoint if known[0] else None, int(known[1])
         usual(self)
 
     BlockVariable.will_add_as_dependency = will_add_as_dependency

@@ -251,6 +251,8 @@ def test_a_dropped_tape_that_only_one_rank_has_collected():
                 x = f.copy(deepcopy=True) if copied else f
                 J = MaternField(V, 0.6, 0.7).norm(x)
                 found.append(slope(ReducedFunctional(J, Control(f))))
+            # A schedule would save these, together.
+            assert len(set(COMM_WORLD.allgather(len(tape.timesteps[0].checkpointable_state)))) == 1
             cycle = [tape]
             cycle.append(cycle)
             del tape, cycle, J, x
