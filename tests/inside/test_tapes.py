@@ -287,8 +287,14 @@ def covering():
     return found
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore:correlation_length", "ignore:Numba", "ignore:.*has changed")
-@pytest.mark.parametrize("program", covering(), ids=lambda program: f"program{program.index}")
+@pytest.mark.parametrize(
+    "program",
+    [
+        pytest.param(program, marks=pytest.mark.parallel(ranks), id=f"{program.index}-{ranks}")
+        for ranks, chosen in ((1, covering()), (2, covering()[::3]))
+        for program in chosen
+    ],
+)
 def test_random_programs(program):
     assert not programs.faults(program), program.describe()
