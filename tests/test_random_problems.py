@@ -15,18 +15,23 @@ SEED = 0
 
 
 def small(dim, kind):
-    """Return the first small problem of a dimension and kind, with a tolerance quick to meet."""
-    found = next(d for d in kept(SEED) if (d.dim, d.kind) == (dim, kind) and d.dofs <= 200)
-    return replace(found, tightness=min(found.tightness, 0.6))
+    """Yield the small problems of a dimension and kind, with tolerances that are quick to meet."""
+    for found in kept(SEED):
+        if (found.dim, found.kind) == (dim, kind) and found.dofs <= 200:
+            yield replace(found, tightness=min(found.tightness, 0.6))
 
 
-PROBLEMS = [small(d, kind) for d in (1, 2, 3) for kind in ("smooth", "wavy", "peaked", "jumping")]
+KINDS = [(dim, kind) for dim in (1, 2, 3) for kind in ("smooth", "wavy", "peaked", "jumping")]
+PROBLEMS = [next(small(*kind)) for kind in KINDS]
 each_problem = pytest.mark.parametrize("drawn", PROBLEMS, ids=lambda d: f"{d.dim}D-{d.kind}")
 
 
-@each_problem
-def test_run_meets_its_tolerance_with_a_sharp_estimate(drawn):
-    assert not random_study.misses(random_study.measure(drawn)), drawn.describe()
+@pytest.mark.parametrize("dim, kind", KINDS)
+def test_run_meets_its_tolerance_with_a_sharp_estimate(dim, kind):
+    for drawn in islice(small(dim, kind), 10):
+        if random_study.tests_something(result := random_study.measure(drawn)):
+            break
+    assert not random_study.misses(result), drawn.describe()
 
 
 @each_problem

@@ -25,7 +25,7 @@ from scipy.optimize import brentq
 
 from ..data.coefficients import Coefficient
 from ..data.elliptic import EllipticOperator
-from ..data.fields import Field
+from ..data.fields import Field, as_expression
 from ..meshes import reference
 from ..meshes.cells import (
     broken_space,
@@ -179,7 +179,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         )
         extra = Coefficient(Field("reaction", reaction, V, coefficient=True), False)
         diffusion = Field("diffusion", diffusion, V, ((), tensor), coefficient=True).given
-        kappa_squared = Constant(8 * nu) / length.field.given**2 + extra.field.given
+        kappa_squared = as_expression("nu", 8 * nu) / length.field.given**2 + extra.field.given
         typical, power = 8 * nu / (length.least * length.most) + extra.least, nu / 2 + dim / 4
         if abs(power * log(typical)) > 250:
             raise ValueError(

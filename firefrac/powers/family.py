@@ -16,6 +16,7 @@ from ..data.fields import rehomed, terminals
 from ..meshes.transfer import is_split
 from ..problem.statement import Statement
 from ..support.parallel import anywhere
+from ..support.taping import is_literal
 from .frozen import FrozenPower
 from .links import CopyBlock, NumberBlock, frozen_constants, real_function, real_value
 from .parameters import Parameter, Snapshot
@@ -130,6 +131,9 @@ class Family:
             Snapshot(mesh.comm, placement),
         )
         self.data = Snapshot(mesh.comm, data)
+        self._is_literal = not (self.functions or sources) and all(
+            is_literal(item) for item, _ in fixed[1:]
+        )
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -137,8 +141,11 @@ class Family:
         return self.s, *self.functions
 
     def tie(self) -> None:
-        """Tie the ``parameters`` to the user's data, if a tape is annotating."""
-        for parameter in self.parameters:
+        """Tie the ``parameters`` to the user's data, if a tape is annotating.
+
+        Plain numbers cannot be set anew, so for those that can wait until the first use.
+        """
+        for parameter in () if self._is_literal else self.parameters:
             parameter.tie()
 
     @no_annotations

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from firedrake import Cofunction, Function, MeshGeometry
+from firedrake import Cofunction, Constant, Function, MeshGeometry
 from mpi4py import MPI
 from pyadjoint import OverloadedType, annotate_tape, get_working_tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
@@ -39,14 +39,18 @@ def followed_in(value: Any) -> list[OverloadedType]:
 
 def made_from(constant: T, value: Any) -> T:
     """Return a ``Constant``, and note what pyadjoint follows in the value that it was made of."""
-    if followed := followed_in(value):
-        _origins[constant] = followed
+    _origins[constant] = followed_in(value)
     return constant
+
+
+def is_literal(item: Any) -> bool:
+    """Return whether something is a ``Constant`` that firefrac has made of plain numbers."""
+    return isinstance(item, Constant) and _origins.get(item) == []
 
 
 def origins(constant: Any) -> list[Any]:
     """Return each ``AdjFloat`` that a ``Constant`` was made of, or else the ``Constant``."""
-    return _origins.get(constant, [constant])
+    return _origins.get(constant) or [constant]
 
 
 @cache
