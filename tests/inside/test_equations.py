@@ -66,6 +66,7 @@ def test_diff_is_by_constants_alone():
 def test_the_two_sides_of_an_equation():
     V, bc = space()
     operator, f, u = FractionalOperator(V, 0.5, bc, rtol=1e-8), wave(V), Function(V)
+    bc.apply(f)  # or the argument would be cut off, and get a warning
     a, L = firedrake.system((operator(2 * TrialFunction(V) - f) - 1) * TestFunction(V) * dx)
     firedrake.solve(a == L, u, bc, solver_parameters=PLAIN)
     oracle = Eigen(V, [bc])
