@@ -6,18 +6,16 @@
 Finished runs are kept in the output folder: empty it after changing firefrac.
 """
 
-import argparse
 import time
 import traceback
 import warnings
 from itertools import islice
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 from studies.draws import Draw, draw, kept
 from studies.exact import true_error
-from studies.results import run_all, table
+from studies.results import one_line, run_all, seeded_arguments, table
 from studies.tolerances import tolerance
 
 import firefrac
@@ -68,7 +66,7 @@ def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
                 verbose=False,
             )
         except Exception as error:
-            result["raised"] = " ".join(f"{type(error).__name__}: {error}".split())
+            result["raised"] = one_line(error)
             if verbose:
                 traceback.print_exc()
         else:
@@ -140,19 +138,7 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=200, help="how many are to test something")
-    parser.add_argument(
-        "--only", type=int, nargs="+", metavar="INDEX", help="run these, and show every mesh"
-    )
-    parser.add_argument("--processes", type=int, default=2, help="how many runs go on at once")
-    parser.add_argument("--output", type=Path, default=Path("output/random_study"))
-    arguments = parser.parse_args()
-    if min(arguments.count, arguments.processes) < 1:
-        parser.error("--count and --processes must be positive")
-    if min([arguments.seed, *(arguments.only or [])]) < 0:
-        parser.error("--seed and --only must not be negative")
+    arguments = seeded_arguments(__doc__, 200, "output/random_study")
     if arguments.only:
         for index in arguments.only:
             drawn = draw(arguments.seed, index)

@@ -6,15 +6,13 @@
 Finished runs are kept in the output folder: empty it after changing firefrac.
 """
 
-import argparse
 import warnings
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 from firedrake import PETSc
 from studies.programs import Program, draw, faults
-from studies.results import run_all, table
+from studies.results import one_line, run_all, seeded_arguments, table
 
 
 def measure(program: Program) -> dict[str, Any]:
@@ -23,7 +21,7 @@ def measure(program: Program) -> dict[str, Any]:
     try:
         return {"wrong": faults(program), "raised": None}
     except Exception as error:
-        return {"wrong": [], "raised": " ".join(f"{type(error).__name__}: {error}".split())}
+        return {"wrong": [], "raised": one_line(error)}
 
 
 def report(results: dict[Program, dict[str, Any]]) -> str:
@@ -55,17 +53,7 @@ def report(results: dict[Program, dict[str, Any]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=300, help="how many programs are run")
-    parser.add_argument("--only", type=int, nargs="+", metavar="INDEX", help="run these alone")
-    parser.add_argument("--processes", type=int, default=2, help="how many runs go on at once")
-    parser.add_argument("--output", type=Path, default=Path("output/tape_study"))
-    arguments = parser.parse_args()
-    if min(arguments.count, arguments.processes) < 1:
-        parser.error("--count and --processes must be positive")
-    if min([arguments.seed, *(arguments.only or [])]) < 0:
-        parser.error("--seed and --only must not be negative")
+    arguments = seeded_arguments(__doc__, 300, "output/tape_study")
     if arguments.only:
         for program in (draw(arguments.seed, index) for index in arguments.only):
             PETSc.Sys.Print(f"{program}: {program.describe()}")

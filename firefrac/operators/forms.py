@@ -25,11 +25,12 @@ from .walls import warn_of_cut_unknowns
 Assemble = Callable[[ufl.Form, Any], Any]
 
 
-def _nodes(form: ufl.Form, nested: bool = False) -> list[PowerNode]:
+def _nodes(form: Any, nested: bool = False) -> list[PowerNode]:
     """Return the nodes that lie in no other, or all, in an order that is the same on all ranks."""
     found: dict[Any, None] = {}
     seen: set[Any] = set()
-    pending = [integral.integrand() for integral in form.integrals()]
+    integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+    pending = [integral.integrand() for integral in integrals]
     while pending:
         if (node := pending.pop()) in seen:
             continue
@@ -50,7 +51,7 @@ class Plan:
                 "A form that holds operator(u) has no shape derivative: keep the mesh fixed."
             )
         self.arguments, form = form.arguments(), expand_derivatives(form)
-        nodes = _nodes(form) if isinstance(form, ufl.Form) else []
+        nodes = _nodes(form)
         open_nodes = [node for node in nodes if node.held_arguments()]
         self.values = {n: Function(n.context.family.V) for n in nodes if n not in open_nodes}
         known = {node: node.written(value) for node, value in self.values.items()}
@@ -68,7 +69,7 @@ class Plan:
                 others = {argument: Zero(argument.ufl_shape) for argument in self.arguments}
                 self.loads[node] = substituted(form, others | known | {node: test})
         self.rest = substituted(form, known)
-        self.closed_nodes = [n for n in nodes and _nodes(form, True) if not n.held_arguments()]
+        self.closed_nodes = [n for n in _nodes(form, nested=True) if not n.held_arguments()]
 
     def run(self, known: Mapping[Any, Any], tensor: Any, assemble: Assemble) -> Any:
         """Return the form's value for its data as it is now, given the values of some nodes."""

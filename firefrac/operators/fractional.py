@@ -1,7 +1,6 @@
 """L^s on one mesh, for many right-hand sides."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any, overload
 
 import numpy as np
@@ -125,10 +124,8 @@ class FractionalOperator(Owner):
             A ``DirichletBC`` on ``V``, or a list of them, with any values. Together they hold just
             the boundaries that the operator holds.
         """
-        self.power.require_open()
-        dirichlet = lifted_conditions(self.family, bcs)
-        with nullcontext() if annotate_tape() else self.power.working():
-            return lifting(self.family, dirichlet)
+        with self.power.steps():
+            return lifting(self.family, lifted_conditions(self.family, bcs))
 
     @PETSc.Log.EventDecorator("firefrac.operator")
     def solve(self, f: Any, shift: Any = 0) -> Function:

@@ -1,6 +1,5 @@
 """Gaussian random fields with Matérn covariance."""
 
-from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from math import exp, lgamma, log, pi, sqrt
 from numbers import Integral
@@ -234,11 +233,6 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         with stop_annotating():
             return covariance.WhiteNoiseGenerator(self.function_space(), seed=self._seed)
 
-    def _steps(self) -> AbstractContextManager[None]:
-        """Return the context for some steps, which a tape must see if there is one."""
-        self._power.require_open()
-        return nullcontext() if annotate_tape() else self._power.working()
-
     def _weight(self) -> Any:
         """Return the amplitude of the noise: a ``Constant`` if that will do, or else cellwise."""
         if annotate_tape() and self._family.functions:
@@ -288,7 +282,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         """Return the field that is made of the standard normals ``normals[owned cell, node]``."""
         noise, mesh = Function(self._broken), self._family.mesh
         noise.dat.data_wo[cell_nodes(self._broken)] = normals @ self._whitening
-        with self._steps():
+        with self._power.steps():
             load = self._form(self._weight() * noise / ufl.sqrt(cell_volume(mesh)))
             return self._of_power(InversePower, "noise", load)
 
@@ -323,7 +317,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         if noise is None:
             return _into(tensor, self._colour(self._normals.draw()))
         self._check("noise", noise, Cofunction if isinstance(noise, Cofunction) else Function)
-        with self._steps():
+        with self._power.steps():
             weight = self._weight()
             if isinstance(weight, Constant):
                 field = self._of_power(InversePower, "noise", noise)
@@ -338,7 +332,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         """Return the ``Function`` :math:`Bx` of a ``Cofunction``, in ``tensor`` if given."""
         self._check("x", x, Cofunction)
         self._check_tensor(tensor, Function)
-        with self._steps():
+        with self._power.steps():
             weight = self._weight()
             noise = self._times(self._of_power(InversePower, "x", x), weight)
             result = self._of_power(InversePower, "x", self._form(weight * noise))
@@ -352,7 +346,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         """Return the ``Cofunction`` :math:`B^{-1}x`, in ``tensor`` if given."""
         self._check("x", x, Function)
         self._check_tensor(tensor, Cofunction)
-        with self._steps():
+        with self._power.steps():
             weight = self._weight()
             scaled = Function(x.function_space()).assign(
                 self._over(self._whitened(x, weight), weight)
@@ -363,7 +357,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
     def norm(self, x: Function) -> float:
         """Return :math:`x^T B^{-1} x`: as in Firedrake, the square of a norm."""
         self._check("x", x, Function)
-        with self._steps():
+        with self._power.steps():
             operator, noise = self._power.operator, self._whitened(x, self._weight())
             return assemble(operator.mass(noise, noise, operator.degree))
 

@@ -48,24 +48,22 @@ def stated_family(
         raise ValueError(
             f"memory must be a number of bytes, or 0 for no factorisations, not {memory}."
         )
-    held = _zero_conditions(V, bcs)
+    conditions = _zero_conditions(V, bcs)
+    held = [read_bc(bc) for bc in conditions]
     statement = Statement(
         V=scalars,
         f=Constant(0.0),
         power=s,
-        bcs=tuple((ids, Constant(0.0)) for ids, _ in map(read_bc, held)),
+        bcs=tuple((ids, Constant(0.0)) for ids, _ in held),
         diffusion=as_expression("diffusion", diffusion),
         reaction=as_expression("reaction", reaction),
         robin=checked_robin(V.mesh(), robin),
         lambda0=lambda0,
     )
-    zeros = [(item, HELD) for bc in held for item in _sources(bc)]
+    # All in the conditions' values that may depend on a control.
+    zeros = [(item, HELD) for bc in conditions for item in taped_numbers(bc)]
+    zeros += [(item, HELD) for _, g in held for item in terminals(g, Function | Constant)]
     return Family(statement, V, checked_rtol(rtol), memory, fixed=[*fixed, *zeros])
-
-
-def _sources(bc: DirichletBC) -> list[Any]:
-    """Return all in the value of a condition that may depend on a control."""
-    return [*taped_numbers(bc), *terminals(read_bc(bc)[1], Function | Constant)]
 
 
 def _whole_conditions(V: Any, bcs: Any) -> tuple[DirichletBC, ...]:

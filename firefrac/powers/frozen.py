@@ -1,7 +1,7 @@
 """L as it was when it was made, and the user's data as its vectors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from math import sqrt
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction, assemble
 from petsc4py import PETSc
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..data.elliptic import EPSILON
 from ..data.fields import Field, as_expression, require_finite
@@ -152,6 +152,11 @@ class FrozenPower(Owner):
             finally:
                 if moved:
                     coordinates.dat.data_wo[:] = present
+
+    def steps(self) -> AbstractContextManager[None]:
+        """Return :meth:`working`, unless a tape is annotating, which must see the steps."""
+        self.require_open()
+        return nullcontext() if annotate_tape() else self.working()
 
     def _each(self, method: Callable[..., Any], *arrays: np.ndarray) -> list[Any]:
         """Return what a method makes of the engine and each component of some arrays."""

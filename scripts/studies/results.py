@@ -1,5 +1,6 @@
 """Results that outlast an interruption, and tables to show them in."""
 
+import argparse
 import json
 import os
 import re
@@ -9,6 +10,29 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+
+
+def seeded_arguments(about: str, count: int, output: str) -> argparse.Namespace:
+    """Return the command line of a study that draws its runs from a seed."""
+    parser = argparse.ArgumentParser(description=about.splitlines()[0])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--count", type=int, default=count, help="how many runs are to count")
+    parser.add_argument(
+        "--only", type=int, nargs="+", metavar="INDEX", help="run these alone, and show more"
+    )
+    parser.add_argument("--processes", type=int, default=2, help="how many runs go on at once")
+    parser.add_argument("--output", type=Path, default=Path(output))
+    arguments = parser.parse_args()
+    if min(arguments.count, arguments.processes) < 1:
+        parser.error("--count and --processes must be positive")
+    if min([arguments.seed, *(arguments.only or [])]) < 0:
+        parser.error("--seed and --only must not be negative")
+    return arguments
+
+
+def one_line(error: Exception) -> str:
+    """Return an exception as a result can hold it."""
+    return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 def _finish(work: Callable[[Any], Any], job: Any, path: Path) -> float:
