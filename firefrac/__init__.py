@@ -13,6 +13,8 @@ from .operators.matern import MaternField
 from .operators.preconditioner import FractionalPC
 from .output import plot
 from .problem.problem import FractionalProblem
+from .proofs.bounds import bounds
+from .proofs.guaranteed import Guaranteed
 from .rational import BP, BURA, AccuracyError, Scheme
 from .solving.solution import History, Record, Solution
 from .solving.solver import solve
@@ -31,6 +33,7 @@ __all__ = [
     "FractionalOperator",
     "FractionalPC",
     "FractionalProblem",
+    "Guaranteed",
     "History",
     "MaternField",
     "Record",
@@ -38,6 +41,7 @@ __all__ = [
     "Solution",
     "Term",
     "adapt",
+    "bounds",
     "load",
     "mark",
     "piecewise",

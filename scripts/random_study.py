@@ -1,20 +1,24 @@
-"""Run ``adapt`` on problems drawn at random, and compare it with their separable solutions.
+"""Run ``adapt`` on problems drawn at random, and compare its estimates with the errors.
 
     scripts/run python scripts/random_study.py [--seed 1] [--count 200] [--processes 2]
     scripts/run python scripts/random_study.py --seed 1 --only 17 42
+    scripts/run python scripts/random_study.py --polytopes
 
+Boxes have separable solutions. On polygons and polyhedra, ``firefrac.bounds`` encloses the error.
 Finished runs are kept in the output folder: empty it after changing firefrac.
 """
 
 import time
 import traceback
 import warnings
-from itertools import islice
+from itertools import count, islice
 from statistics import median
 from typing import Any
 
+from firedrake import norm
 from studies.draws import Draw, draw, kept
 from studies.exact import true_error
+from studies.polytopes import Polytope, polytope
 from studies.results import one_line, run_all, seeded_arguments, table
 from studies.tolerances import tolerance
 
@@ -25,6 +29,8 @@ from firefrac.adaptivity.layered import recall
 JUDGED_FROM = 1 / 5
 #: The most that the estimate may be there, over the true error.
 MOST_RATIO = 2.5
+#: How close the bounds are to be, where they stand for the true error.
+REFERENCE_RATIO = 1.2
 
 
 def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
@@ -36,10 +42,22 @@ def tests_something(result: dict[str, Any]) -> bool:
     return result["tol"] is None or result["tol"] < result["norm"]
 
 
-def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
-    """Run a problem, if it tests something, and return what happened. An exception is a result."""
+def _adapted(drawn: Draw | Polytope, **options: Any) -> tuple[firefrac.Solution, dict[str, Any]]:
+    start = time.perf_counter()
+    options |= {"norm": drawn.norm, "layers": drawn.layers, "max_dofs": drawn.max_dofs}
+    solution = firefrac.adapt(drawn.problem(), **options, verbose=False)
+    return solution, {
+        "seconds": time.perf_counter() - start,
+        "dofs": solution.history[-1].dofs,
+        "meshes": len(solution.history),
+        "eta": float(solution.eta),
+        "converged": bool(solution.converged),
+        "layered": recall(solution.u.function_space().mesh()) is not None,
+    }
+
+
+def _on_box(drawn: Draw, result: dict[str, Any], verbose: bool) -> None:
     truth = drawn.truth()
-    result: dict[str, Any] = {"norm": truth.norm, "tol": None, "converged": False, "raised": None}
 
     def show(solution: firefrac.Solution) -> None:
         error = true_error(solution.u, truth)
@@ -49,81 +67,98 @@ def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
             flush=True,
         )
 
+    # The run makes a new problem, so it gains nothing from the solves that set its tolerance.
+    result |= {"norm": truth.norm, "tol": tolerance(drawn, drawn.problem(), truth)}
+    if tests_something(result) or verbose:
+        target = _target(drawn, result["tol"], truth.norm)
+        solution, found = _adapted(drawn, **target, callback=show if verbose else None)
+        result |= found | {"error": true_error(solution.u, truth)}
+
+
+def _on_polytope(drawn: Polytope, result: dict[str, Any], verbose: bool) -> None:
+    solution, found = _adapted(drawn, rtol=drawn.rtol, callback=print if verbose else None)
+    size = norm(solution.u)
+    lower, upper = firefrac.bounds(solution.problem, solution.u, ratio=REFERENCE_RATIO)
+    result |= found | {"norm": size, "tol": drawn.rtol * size}
+    result |= {"error": (lower + upper) / 2, "bounds": (lower, upper)}
+
+
+def measure(drawn: Draw | Polytope, verbose: bool = False) -> dict[str, Any]:
+    """Run a problem, if it tests something, and return what happened. An exception is a result."""
+    result: dict[str, Any] = {"tol": None, "converged": False, "raised": None}
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            result["tol"] = tolerance(drawn, drawn.problem(), truth)
-            if not tests_something(result) and not verbose:
-                return result
-            start = time.perf_counter()
-            # A new problem, so that the run gains nothing from the solves that set its tolerance.
-            solution = firefrac.adapt(
-                drawn.problem(),
-                **_target(drawn, result["tol"], truth.norm),
-                norm=drawn.norm,
-                layers=drawn.layers,
-                max_dofs=drawn.max_dofs,
-                callback=show if verbose else None,
-                verbose=False,
-            )
+            (_on_box if isinstance(drawn, Draw) else _on_polytope)(drawn, result, verbose)
         except Exception as error:
             result["raised"] = one_line(error)
             if verbose:
                 traceback.print_exc()
-        else:
-            result |= {
-                "seconds": time.perf_counter() - start,
-                "dofs": solution.history[-1].dofs,
-                "meshes": len(solution.history),
-                "eta": float(solution.eta),
-                "error": true_error(solution.u, truth),
-                "converged": bool(solution.converged),
-                "layered": recall(solution.u.function_space().mesh()) is not None,
-            }
     # Python shows neither of these to users by default.
     shown = (w for w in caught if w.category not in (DeprecationWarning, ResourceWarning))
     return result | {"warnings": list(dict.fromkeys(str(warning.message) for warning in shown))}
 
 
+def _ends(result: dict[str, Any]) -> tuple[float, float]:
+    return result.get("bounds") or (result["error"], result["error"])
+
+
+def is_known(result: dict[str, Any]) -> bool:
+    """Return whether a run's error is known well enough to count."""
+    return not result["raised"] and _ends(result)[1] <= REFERENCE_RATIO * _ends(result)[0]
+
+
 def ratio(result: dict[str, Any]) -> float | None:
     """Return the estimate over the true error on the last mesh, if it is to be judged."""
-    if result["raised"] or result["error"] <= JUDGED_FROM * result["tol"]:
+    if not is_known(result) or result["error"] <= JUDGED_FROM * result["tol"]:
         return None
     return result["eta"] / result["error"]
 
 
 def misses(result: dict[str, Any]) -> list[str]:
-    """Return all that a run got wrong."""
+    """Return all that a run got wrong for certain."""
     if result["raised"]:
         return [f"raised {result['raised']}"]
     if not tests_something(result):
         return ["tests nothing, since u = 0 meets its tolerance"]
-    found, excess = [], result["error"] / result["tol"]
-    if not result["converged"]:
+    found, excess, (lower, upper) = [], result["error"] / result["tol"], _ends(result)
+    # Only on boxes is the tolerance known to be within reach.
+    if not result["converged"] and "bounds" not in result:
         said = " ".join(result["warnings"])
         found.append(f"did not converge, with an error of {excess:.3g} tol ({said})")
-    elif excess > 1:
+    elif result["converged"] and lower > result["tol"]:
         found.append(f"converged with an error of {excess:.3g} tol")
-    if (found_ratio := ratio(result)) is not None and not 1 <= found_ratio <= MOST_RATIO:
-        found.append(f"estimated {found_ratio:.3g} times the error")
+    if lower > JUDGED_FROM * result["tol"] and not lower <= result["eta"] <= MOST_RATIO * upper:
+        found.append(f"estimated {result['eta'] / result['error']:.3g} times the error")
     return found
 
 
-def report(results: dict[Draw, dict[str, Any]]) -> str:
+def report(results: dict[Any, dict[str, Any]]) -> str:
     """Return a summary of a seed's first problems, and a line for each run that missed anything."""
     drawn, held = max(problem.index for problem in results) + 1, len(results)
     results = {problem: result for problem, result in results.items() if tests_something(result)}
-    excesses = [r["error"] / r["tol"] for r in results.values() if r["converged"]]
+    converged = [r for r in results.values() if r["converged"]]
+    excesses = [r["error"] / r["tol"] for r in converged if is_known(r)]
     ratios = [found for found in map(ratio, results.values()) if found is not None]
-    rows = [
-        ["Drawn", drawn],
-        ["Left out, beyond double precision", drawn - held],
-        ["Left out, as u = 0 meets tol", held - len(results)],
-        ["With point sources", sum(bool(problem.points) for problem in results)],
-        ["In the energy norm", sum(problem.norm == "energy" for problem in results)],
+    rows: list[list[Any]] = [["Drawn", drawn]]
+    if isinstance(next(iter(results)), Draw):
+        rows += [
+            ["Left out, beyond double precision", drawn - held],
+            ["Left out, as u = 0 meets tol", held - len(results)],
+            ["With point sources", sum(bool(problem.points) for problem in results)],
+            ["In the energy norm", sum(problem.norm == "energy" for problem in results)],
+        ]
+    else:
+        loose = [r for r in results.values() if not (r["raised"] or is_known(r))]
+        large = sum("unknowns" in r["warnings"][-1] for r in loose)
+        rows += [
+            [f"No bounds within {REFERENCE_RATIO}, for double precision", len(loose) - large],
+            [f"No bounds within {REFERENCE_RATIO}, for their size", large],
+        ]
+    rows += [
         ["Ended on a layered mesh", sum(r.get("layered", False) for r in results.values())],
         ["Raised", sum(bool(result["raised"]) for result in results.values())],
-        ["Converged", f"{len(excesses)} of {len(results)}"],
-        ["Converged above tol", sum(excess > 1 for excess in excesses)],
+        ["Converged", f"{len(converged)} of {len(results)}"],
+        ["Converged above tol", sum(_ends(r)[0] > r["tol"] for r in converged)],
         ["Worst error/tol of the converged", f"{max(excesses):.2f}" if excesses else "none"],
         ["Runs with an error above tol/5", len(ratios)],
     ]
@@ -138,20 +173,23 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
 
 
 def main() -> None:
-    arguments = seeded_arguments(__doc__, 200, "output/random_study")
+    flags = {"--polytopes": "draw polygons and polyhedra, in place of boxes"}
+    arguments = seeded_arguments(__doc__, 200, "output/random_study", flags)
+    seed, drawing = arguments.seed, polytope if arguments.polytopes else draw
     if arguments.only:
         for index in arguments.only:
-            drawn = draw(arguments.seed, index)
-            print(f"{drawn}, condition {drawn.condition:.1e}: {drawn.describe()}", flush=True)
+            drawn = drawing(seed, index)
+            print(f"{drawn}: {drawn.describe()}", flush=True)
             result = measure(drawn, verbose=True)
             print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
         return
-    problems, results = kept(arguments.seed), {}
+    problems = (polytope(seed, index) for index in count()) if arguments.polytopes else kept(seed)
+    results: dict[Any, dict[str, Any]] = {}
     while lacking := arguments.count - sum(map(tests_something, results.values())):
         more = list(islice(problems, lacking))
         results |= run_all(measure, more, arguments.output, arguments.processes)
     text = report(results)
-    (arguments.output / f"seed_{arguments.seed}.rst").write_text(text)
+    (arguments.output / f"seed_{seed}{'_polytopes' * arguments.polytopes}.rst").write_text(text)
     print(text)
 
 

@@ -34,6 +34,7 @@ SMALL = {
     "aquifer": ["--rtol=0.1"],
     "checkerboard": ["--tol=1e-2"],
     "checkerboard_3d": ["--tol=2e-2"],
+    "goal": ["--rtol=1e-2"],
     "heat": ["--cells=12"],
     "inversion": ["--cells=10", "--gtol=1e-2"],
     "kriging": ["--cells=16", "--points=12", "--samples=20"],
@@ -96,6 +97,17 @@ def test_sines(example):
 def test_sines_3d(example):
     bank_weiser, enriched = numbers("efficiency", example("sines_3d")[1])[:2]
     assert 1 < enriched < 1.5 < bank_weiser
+
+
+def test_goal(example, folder):
+    variables, output = example("goal")
+    problem, (lower, upper) = variables["problem"], numbers("(?:between|and)", output)[-2:]
+    oracle = Dense(problem.V, problem.bcs, problem.diffusion)(lambda lam: lam**-0.6, problem.f)
+    coarse = firedrake.assemble(
+        64 * variables["square"](0.75, 0.625, 0.125) * oracle * firedrake.dx
+    )
+    assert lower < upper < 1.021 * lower and lower == pytest.approx(coarse, rel=0.05)
+    assert is_drawn(folder / "output" / "goal.png")
 
 
 def test_heat_is_of_second_order(example):
@@ -170,6 +182,15 @@ def check_tutorial(page):
     m, n = np.meshgrid(*[np.arange(1, 2000, 2.0)] * 2)
     work = np.sum((8 / (np.pi**2 * m * n)) ** 2 * (4 * np.pi**2 * (m**2 + n**2)) ** -0.3)
     assert abs(page["work"] - work) < page["solution"].eta <= 5e-3  # since f has the norm 1
+
+
+def check_guarantees(page):
+    ones = [(1, [Wave(), Wave()])]
+    truth, proven, mean = Separable([1, 1], ones, 0.6), page["proven"], page["mean"]
+    assert 1 < proven.eta / exact.true_error(proven.u, truth) < 2.5
+    error = np.sqrt(truth.norm**2 - 0.2 * truth.integral(ones) + 0.01)
+    assert page["lower"] <= error <= page["upper"] <= 1.1 * page["lower"]
+    assert mean.lower < truth.integral(ones) < mean.upper
 
 
 def check_problems(page):
@@ -327,6 +348,11 @@ def check_recipes(page):
     assert distance(inside, Dense(V, [bc], 1, well)(lambda lam: lam**-0.5, 1)) < 1e-4
     assert distance(outside, oracle(lambda lam: lam**-0.5, 1 - well * outside)) < 1e-5
     assert distance(inside, outside) > l2(outside)
+
+    k = np.pi * np.arange(1, 2001)
+    ramp, one, half = -np.cos(k) / k, (1 - np.cos(k)) / k, (1 - np.cos(k / 2)) / k
+    mean = 16 * (ramp * half) @ np.hypot(k[:, None], k) ** -1 @ (one * half)
+    assert page["lower"] < mean < page["upper"] < 1.0061 * page["lower"]
 
     xs, ys = page["xs"], page["ys"]
     waves = np.outer(sine_coefficients(xs, np.exp(xs)), sine_coefficients(ys, np.cos(5 * ys)))

@@ -22,18 +22,25 @@ from ..parametric.team import Team
 from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import BP, BURA, Scheme
 from ..rational.checks import brief
-from ..solving.solution import History, Record, Solution
+from ..solving.solution import Goal, History, Record, Solution
 from ..support import internals, safe_file
 from ..support.parallel import raising_together
 from ..support.reporting import warn
 from ..support.short_path import checkpoint_file
 from ..support.vetting import foreign_part
 from .control import Trend
-from .fingerprint import Fingerprint, differences, fingerprint, have_same_ids
+from .fingerprint import (
+    Fingerprint,
+    differences,
+    fingerprint,
+    goal_numbers,
+    have_same_ids,
+    same_goal,
+)
 from .layered import Layered, base_for, remember
 from .target import Target
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP = "/firefrac"
 #: What follows the names of a layered mesh in those of its base.
 BASE = "_base"
@@ -91,8 +98,9 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
         notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
     # Formats 1 and 2 have no layers, and no cells that were moved onto a shape. Without the
-    # size of u, a relative tolerance counts as not yet met.
-    return {"confirmed": False, "layers": None, "moved": [], "norm": "L2", "size": 0} | notes
+    # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no goal.
+    lacking = {"confirmed": False, "layers": None, "moved": (), "norm": "L2", "size": 0}
+    return lacking | {"goal": None, "weight": ()} | notes
 
 
 def _mismatch(path: Path, names: list[str]) -> ValueError:
@@ -140,9 +148,8 @@ def _read(
         u = Function(problem.V, name="u").interpolate(u)
     history = History([Record(**record) for record in notes["history"]], world)
     converged = notes["history"][-1]["eta"] <= tol
-    solution = Solution(
-        u, indicators, problem, _decode(notes["scheme"]), converged, history, notes["norm"]
-    )
+    scheme, goal = _decode(notes["scheme"]), Goal.around(notes["goal"], history[-1].eta)
+    solution = Solution(u, indicators, problem, scheme, converged, history, notes["norm"], goal)
     return solution, nodal_values(causes)[:, 0]
 
 
@@ -196,6 +203,8 @@ class Saved(NamedTuple):
     ----------
     causes
         The squared indicators to mark by.
+    comparable
+        Whether its errors are in this run's norm, or of this run's goal.
     valid
         Whether the estimate can stand: the settings are the same, and if it meets the tolerance it
         has been confirmed.
@@ -206,6 +215,7 @@ class Saved(NamedTuple):
     solution: Solution
     causes: np.ndarray
     trend: Trend
+    comparable: bool
     valid: bool
     tol: float
 
@@ -229,7 +239,7 @@ class Checkpoint:
             norm,
             settings,
         )
-        self._mine = fingerprint(problem)
+        self._mine, self._weight = fingerprint(problem), goal_numbers(problem)
         self.first = self._mine.numbers
 
     def resume(self) -> Saved | None:
@@ -243,13 +253,14 @@ class Checkpoint:
             solution, causes = _read(self.path, notes, self.comm, self.problem, world, tol)
             if differences(self._mine, notes["first"]):
                 self.first = notes["first"]
-            known = notes["norm"] == self.norm and (notes["size"] or not self.target.rtol)
+            comparable = notes["norm"] == self.norm and same_goal(self._weight, notes["weight"])
+            known = comparable and (notes["size"] or not self.target.rtol)
             valid = (
                 bool(known)
                 and notes["settings"] == self.settings
                 and (notes["confirmed"] or not solution.converged)
             )
-            saved = Saved(solution, causes, Trend(**notes["trend"]), valid, tol)
+            saved = Saved(solution, causes, Trend(**notes["trend"]), comparable, valid, tol)
         if not (saved and saved.valid and saved.solution.converged):
             with raising_together(world):
                 if world.rank == 0:
@@ -290,6 +301,8 @@ class Checkpoint:
             "tol": self.target.allowed(norm_of_u, last.eta_fe or 0),
             "norm": self.norm,
             "size": norm_of_u,
+            "goal": solution.goal and solution.goal.value,
+            "weight": self._weight,
             "scheme": _encode(solution.scheme),
             "trend": asdict(trend),
             "history": [asdict(record) for record in solution.history],

@@ -225,6 +225,17 @@ def differences(mine: Fingerprint, stored: dict[str, list[float]]) -> list[str]:
     return list(dict.fromkeys(key.removesuffix(SPELLING) for key in stored if differs(key)))
 
 
+def goal_numbers(problem: FractionalProblem) -> list[float]:
+    """Return numbers that tell a problem's goal, if any, from others on whatever mesh."""
+    goal = current_state(problem.statement).goal
+    return [] if goal is None else _spelling(goal.field)
+
+
+def same_goal(one: list[float], other: list[float]) -> bool:
+    """Return whether two goals have the same numbers, but for rounding."""
+    return len(one) == len(other) and np.allclose(one, other, 1e-13, 1e-13)
+
+
 def _id_weights(mesh: MeshGeometry, box: tuple[np.ndarray, np.ndarray]) -> dict[Any, float]:
     """Return a weighted measure of each cell id and facet id, which refinement does not change."""
     corners, dim = origins(mesh), mesh.topological_dimension

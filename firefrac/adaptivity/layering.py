@@ -89,7 +89,10 @@ class Layering(Refinement):
         if not singular.sides:
             return None
         if not (
-            self.forced or layers_pay(state, *rates, singular, step.causes, step.solution, goal)
+            self.forced
+            or layers_pay(
+                state, *rates, singular, step.causes, step.solution.u, goal, step.errors[-1]
+            )
         ):
             return None
         base = Base(operator.mesh, singular.needs, operator.geometry.frame)
@@ -105,7 +108,7 @@ class Layering(Refinement):
         squares, depths = step.causes.squares, cut.origins.to_corners(cut.depths)
         thinnest = (depths.min(axis=1) == 0) & (depths.max(axis=1) <= levels.distances[0])
         share = total(base.mesh.comm, squares[thinnest]) / total(base.mesh.comm, squares)
-        if share < 0.5 or share**0.5 * (step.solution.eta or 0) < AIM * tol:
+        if share < 0.5 or share**0.5 * step.errors[-1] < AIM * tol:
             return None
         return (
             f"the layers are down to {levels.distances[0]:.2g}, the floor of double precision at "
@@ -139,13 +142,13 @@ class Layering(Refinement):
         """Return how far the last step lowered the estimate, over how far it was foretold to."""
         if not 0 < self._foretold < 1:
             return 1.0
-        before, after = (record.eta_fe or 1e-300 for record in step.solution.history[-2:])
+        before, after = (error or 1e-300 for error in step.errors[-2:])
         return 2 * log(after / before) / log(self._foretold)
 
     def _plan(self, planner: Planner, step: Step, aim: Aim) -> Plan:
         """Return the first of some even steps that end at the goal."""
         operator, history = last_state(step.problem.statement).operator, step.solution.history
-        estimate = history[-1].eta_fe or aim.goal
+        estimate = step.errors[-1] or aim.goal
         left = log(AIM * max(aim.goal, 1e-6 * estimate) / estimate)
         full = STRIDE * log(1 - self.plain.theta) * self.order / operator.dim
         steps, trust = max(ceil(left / full - 0.2), 1), self._trust(step)

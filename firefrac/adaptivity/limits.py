@@ -1,13 +1,17 @@
 """Why the adaptive loop may have to stop short."""
 
+from math import factorial
+
 import numpy as np
 from mpi4py import MPI
 
 from ..data.elliptic import SWAMPED, EllipticOperator
+from ..estimators import Assessment
 from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
 from ..parametric.solver import ROUNDING
-from ..powers.discretisation import Discretisation
+from ..powers.norms import Norm
+from ..proofs.sharpening import most_unknowns, unknowns
 from ..solving.solution import Record, Solution
 from ..support.parallel import anywhere, memory_per_rank
 
@@ -27,22 +31,33 @@ def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) 
     return int(memory_per_rank(world) / 2 * operator.comm.size / (size * overshoot))
 
 
+def provable_dofs(operator: EllipticOperator, goal: bool) -> int:
+    """Return a limit at which the proof fits too, on the last mesh. A goal's is of V's degree."""
+    dim, degree = operator.dim, operator.degree
+    each = unknowns(
+        dim, factorial(dim) / degree**dim, degree + (0 if goal else 2 if dim < 3 else 1)
+    )
+    return int(most_unknowns(operator.mesh) / (2 * each))
+
+
 def most_marked(last: Record, dim: int, max_dofs: int) -> float:
     """Return how many marked cells take the mesh a little past ``max_dofs``."""
     return last.cells * (LAST_MESH * max_dofs / last.dofs - 1) / (2**dim - 1)
 
 
 def reason_to_stop(
-    solution: Solution, discrete: Discretisation, causes: Causes, tol: float, max_dofs: int
+    solution: Solution, assessment: Assessment, causes: Causes, tol: float, max_dofs: int
 ) -> str | None:
     """Return why refining cannot go on, if it cannot."""
+    discrete, unit = assessment.discrete, assessment.unit
     last, operator = solution.history[-1], discrete.operator
     assert last.eta is not None and last.eta_fe is not None
-    size = discrete.size
+    size, rounding = unit * discrete.size, unit * discrete.rounding
     if tol < ROUNDING * size:
         return f"tol is lost in the rounding of u, whose norm is about {size:.2g}. Raise tol"
     if last.dofs >= max_dofs:
-        best = -discrete.norm.order(operator.degree) / operator.dim
+        order = Norm(solution.norm, discrete.s).order(operator.degree)
+        best = -order * (2 if solution.goal else 1) / operator.dim
         rate = solution.history.rate()
         rate = max(rate, best) if rate < -0.05 else best
         needed = last.dofs * np.exp(min(np.log(tol / last.eta) / rate, 200))
@@ -52,10 +67,10 @@ def reason_to_stop(
         )
     if last.eta_rational >= tol and last.eta_fe < last.eta_rational / 2 and discrete.finest_scheme:
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
-    if last.eta_fe <= discrete.resolution or not anywhere(operator.comm, causes.squares):
+    if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, causes.squares):
         return "what is left of the error is lost in rounding. Raise tol"
     # Rounding grows as cells shrink, about fourfold a step.
-    if discrete.rounding > min(max(tol, last.eta_fe / 2), SWAMPED / 8 * size) > 0:
+    if rounding > min(max(tol, last.eta_fe / 2), SWAMPED / 8 * size) > 0:
         return (
             f"rounding may move u by {discrete.rounding:.2g} on cells this thin, or with a "
             "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "

@@ -16,10 +16,11 @@ from ..parametric.team import Team
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, require_problem, warn_of_polygon
 from ..problem.state import current_state
+from ..proofs.guaranteed import Assessor
 from ..rational import BURA, Scheme, checks
 from ..rational.choice import SchemeChoice, rational_error
 from ..solving.solution import Solution
-from ..solving.solver import DEFAULT_ESTIMATOR, check_estimator
+from ..solving.solver import DEFAULT_ESTIMATOR, check_estimator, checked_goal
 from ..support.parallel import running_user_code
 from ..support.reporting import Reporter, announcing_compilation, warn
 from ..support.taping import refuse_tape
@@ -38,6 +39,7 @@ def adapt(
     *,
     rtol: float | None = None,
     norm: str = "L2",
+    goal: Any = None,
     scheme: Scheme | type[Scheme] = BURA,
     estimator: Estimator = DEFAULT_ESTIMATOR,
     theta: float = THETA,
@@ -60,13 +62,14 @@ def adapt(
     tol, rtol
         The absolute error to reach, or its share of the true solution's norm. If both are given,
         either is enough.
-    norm
-        As for :func:`solve`.
+    norm, goal
+        As for :func:`solve`. With a goal, ``tol`` and ``rtol`` are for its integral, and the mesh
+        is refined for that alone.
     scheme
         A scheme, which is used as it is, or the class :class:`BURA` or :class:`BP`, from which
         each mesh gets the coarsest that ``balance`` allows.
     estimator
-        :class:`Enriched` or :class:`BankWeiser`.
+        :class:`Enriched`, :class:`Guaranteed` or :class:`BankWeiser`.
     theta
         Dörfler's share of the squared indicators. The last steps are sized to land just
         under ``tol``. With 1, refinement is uniform.
@@ -107,7 +110,9 @@ def adapt(
             f"callback must be a function of the solution, not {checks.brief(callback)}."
         )
     check_refinable(problem.V.mesh())
+    problem = checked_goal(problem, goal, estimator, norm)
     check_estimator(estimator, problem, norm)
+    norm = norm if goal is None else "goal"
     refinement = _refinement(
         layers,
         Dorfler(theta, bisect),
@@ -121,16 +126,18 @@ def adapt(
             "solver_parameters asks for pc_type mg, but the meshes of adapt form no MeshHierarchy: "
             'use "gamg", or call solve.'
         )
+    state = current_state(problem.statement)
+    assessor = Assessor(estimator, state, lambda size: target.allowed(size, 0))
     if max_dofs is None:
-        max_dofs = limits.default_max_dofs(
-            current_state(problem.statement).operator, theta, team.world
-        )
+        max_dofs = limits.default_max_dofs(state.operator, theta, team.world)
+        if assessor.proves:
+            max_dofs = min(max_dofs, limits.provable_dofs(state.operator, goal is not None))
     max_dofs = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
     if not target.rtol and norm == "L2":
         _check_reachable(problem, choice, target.tol)
 
     reporter = Reporter(team.world, verbose)
-    settings = Settings(target, norm, scheme, estimator, balance, max_dofs, options, team, reporter)
+    settings = Settings(target, norm, scheme, assessor, balance, max_dofs, options, team, reporter)
     run = Run(fitted_problem(problem), settings, refinement)
     if checkpoint is not None:
         run.keep_in(Checkpoint(checkpoint, problem, team, target, norm, f"{estimator!r} {choice}"))

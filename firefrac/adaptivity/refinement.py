@@ -28,6 +28,8 @@ class Step(NamedTuple):
     ----------
     causes
         What to mark by. It is ``None`` only if the run ends here.
+    errors
+        The finite element estimates of all meshes so far, as norms to steer by.
     reason_to_stop
         Why this mesh must be the last although it falls short, if it must.
     """
@@ -35,6 +37,7 @@ class Step(NamedTuple):
     problem: FractionalProblem
     solution: Solution
     causes: Causes | None
+    errors: list[float]
     reason_to_stop: str | None = None
 
 

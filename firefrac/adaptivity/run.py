@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from ..estimators import Assessment, Estimate, Estimator
+from ..estimators import Assessment, Estimate
 from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
 from ..parametric.options import Options
@@ -15,10 +15,11 @@ from ..powers.discretisation import Discretisation
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem
 from ..problem.state import last_state
+from ..proofs.guaranteed import Assessor
 from ..rational import Scheme
 from ..rational.choice import SchemeChoice
-from ..solving.solution import Record
-from ..solving.solver import make_solution, solve_and_estimate
+from ..solving.solution import Record, Solution
+from ..solving.solver import make_solution
 from ..support import interrupts
 from ..support.reporting import Reporter
 from . import limits
@@ -40,7 +41,7 @@ class Settings(NamedTuple):
     target: Target
     norm: str
     scheme: Scheme | type[Scheme]
-    estimator: Estimator
+    assessor: Assessor
     balance: float
     max_dofs: int
     options: Options
@@ -90,7 +91,7 @@ class Run:
         assert solution.problem is not None and last.eta_fe is not None
         self.problem, self._history = solution.problem, solution.history[:-1]
         settings.reporter.line(f"resuming from mesh {len(self._history)} of the checkpoint")
-        if solution.norm != settings.norm:
+        if not saved.comparable:
             self._history = []
             return
         self.tol = saved.tol
@@ -98,50 +99,68 @@ class Run:
         # one with flat cells, since the file does not say which of their edges to halve.
         near_end = last.dofs >= settings.max_dofs or last.eta_fe < self.tol
         flat = recall(self.problem.V.mesh()) is not None or (
-            settings.estimator.guarded
+            settings.assessor.estimator.guarded
             and last_state(self.problem.statement).operator.geometry.any_flat
         )
         if saved.valid and (solution.converged or not (near_end or flat)):
             self._trend, self._history = saved.trend, solution.history
-            self._step = Step(self.problem, solution, Causes(saved.causes))
+            self._step = self._step_of(solution, Causes(saved.causes))
 
     def begin(self) -> None:
         """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
         if not self.is_solved:
             with interrupts.deferred(self.settings.team.world):
-                self.problem = self._refinement.first_problem(self.problem, self.tol)
+                self.problem = self._refinement.first_problem(
+                    self.problem, self.settings.assessor.as_norm(self.tol)
+                )
+
+    def _step_of(self, solution: Solution, causes: Causes | None) -> Step:
+        as_norm = self.settings.assessor.as_norm
+        errors = [as_norm(record.eta_fe or 0) for record in solution.history]
+        return Step(self.problem, solution, causes, errors)
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
-        _, norm, _, estimator, _, max_dofs, options, team, reporter = self.settings
+        target, norm, _, assessor, _, _, options, team, reporter = self.settings
+        norm = "L2" if norm == "goal" else norm
         with (
             interrupts.deferred(team.world),
             Discretisation(self.problem, options, team, reporter, "sharp", norm) as discrete,
         ):
-            estimate = self._balanced_solve(Assessment(discrete, estimator))
-            tol = self.tol
-            converged = team.agree(estimate.value + discrete.eta_rational <= tol)
-            causes = self._causes(discrete, estimate) if self._checkpoint or not converged else None
-            solution = make_solution(discrete, estimate, self._start, self._history, tol)
-            reason = None
-            if causes and not converged:
-                reason = limits.reason_to_stop(solution, discrete, causes, tol, max_dofs)
-                step = Step(self.problem, solution, causes)
-                reason = reason or team.agree(self._refinement.reason_to_stop(step, tol))
-            if reason and estimate.allowance:
-                reason += f". {estimate.allowance}"
-            self._step, self._history = (
-                Step(self.problem, solution, causes, reason),
-                solution.history,
-            )
-            self._trend.observe(self._history[-1].dofs, estimate.value, self._best_slope)
+            assessment = assessor(discrete)
+            estimate = self._balanced_solve(assessment)
+            step = self._judged(assessment, estimate)
+            if step.reason_to_stop and assessor.proves and not estimate.proven:
+                estimate, reason = assessment.confirmed(estimate), step.reason_to_stop
+                self.tol = target.allowed(estimate.size_in(discrete), estimate.value)
+                step = self._judged(assessment, estimate)
+                step = step._replace(reason_to_stop=step.reason_to_stop or reason)
+            self._step, self._history = step, step.solution.history
+            self._trend.observe(self._history[-1].dofs, step.errors[-1], self._best_slope)
             reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
-            if self._checkpoint and causes:
-                self._checkpoint.save(solution, causes.squares, self._trend, discrete.size)
+            if self._checkpoint and step.causes:
+                size = estimate.size_in(discrete)
+                self._checkpoint.save(step.solution, step.causes.squares, self._trend, size)
+
+    def _judged(self, assessment: Assessment, estimate: Estimate) -> Step:
+        """Return the current mesh as a step, with the reason why it must be the last, if any."""
+        discrete, settings, tol = assessment.discrete, self.settings, self.tol
+        converged = settings.team.agree(estimate.value + estimate.rational_in(discrete) <= tol)
+        causes = self._causes(discrete, estimate) if self._checkpoint or not converged else None
+        solution = make_solution(discrete, estimate, self._start, self._history, tol)
+        step = self._step_of(solution, causes)
+        if converged or not causes:
+            return step
+        reason = limits.reason_to_stop(solution, assessment, causes, tol, settings.max_dofs)
+        aim = settings.assessor.as_norm(tol)
+        reason = reason or settings.team.agree(self._refinement.reason_to_stop(step, aim))
+        if reason and estimate.allowance:
+            reason += f". {estimate.allowance}"
+        return step._replace(reason_to_stop=reason)
 
     def _causes(self, discrete: Discretisation, estimate: Estimate) -> Causes:
         guide = self._refinement.guide
-        if guide is not None and not self.settings.estimator.guarded:
+        if guide is not None and not self.settings.assessor.estimator.guarded:
             estimate = Assessment(discrete, guide).estimate()
         return estimate.causes()
 
@@ -149,18 +168,18 @@ class Run:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""
         discrete, target, balance = assessment.discrete, self.settings.target, self.settings.balance
         choice = SchemeChoice(self.settings.scheme, discrete.s)
-        expected = self._trend.predict(self.problem.V.dim()) or discrete.least_error()
+        expected = self.settings.assessor.as_eta(self._trend.predict(self.problem.V.dim()))
+        expected = expected or assessment.least_error()
         while True:
-            estimate = solve_and_estimate(assessment, choice, expected, balance)
+            estimate = assessment.solved(choice, expected, balance)
             if estimate.value <= max(target.allowed(discrete.size, 0), discrete.resolution):
                 # Halving all edges divides the error by 2^order at best.
                 surprising = estimate.value < self._trend.estimate / 2 ** (self._order + 1)
                 estimate = assessment.confirmed(estimate, surprising)
             value = estimate.value
-            self.tol = tol = target.allowed(discrete.size, value)
-            if discrete.finest_scheme or not value < tol < value + discrete.team.agree(
-                discrete.eta_rational
-            ):
+            self.tol = tol = target.allowed(estimate.size_in(discrete), value)
+            settled = discrete.finest_scheme or estimate.proven
+            if settled or not value < tol < value + estimate.rational_in(discrete):
                 return estimate
             expected = max(value, 0.01 * tol)
             balance = 0.5 * (tol - value) / expected
@@ -173,7 +192,7 @@ class Run:
         else:
             goal = self.tol / (1 + min(settings.balance, BALANCE))
         with interrupts.deferred(settings.team.world):
-            aim = Aim(goal, settings.max_dofs, self._trend)
+            aim = Aim(settings.assessor.as_norm(goal), settings.max_dofs, self._trend)
             problem = self._refinement.next_problem(self.step, aim)
             mesh = problem.V.mesh()
             settings.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))

@@ -8,7 +8,7 @@ thin layer, even if f is zero there.
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Constant
+from firedrake import Constant, Function
 from mpi4py import MPI
 
 from ..data.elliptic import EPSILON
@@ -18,7 +18,6 @@ from ..meshes import reference
 from ..meshes.cells import cell_facets, cell_integrals, cell_values, nodal_values
 from ..meshes.geometry import CellGeometry
 from ..problem.state import MeshState
-from ..solving.solution import Solution
 from ..support import internals
 from ..support.parallel import highest_threshold, largest, total
 
@@ -139,8 +138,16 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
     """
     operator, sides = state.operator, _Sides(state, s)
     comm, mesh = operator.comm, operator.mesh
-    heights = sides.heights(sides.thickness)
-    errors = MISSED * sides.heights(sides.depths) ** 2 * operator.geometry.volumes[:, None]
+    heights, missed = sides.heights(sides.thickness), sides.heights(sides.depths)
+    if state.goal is not None and (weight := state.goal.source).norm:
+        # The solution for a goal's weight counts as much as that for f.
+        dual, scale = (
+            _Sides(state._replace(source=weight), s),
+            (state.source.norm or 1) / weight.norm,
+        )
+        heights = np.maximum(heights, scale * dual.heights(sides.thickness))
+        missed = np.maximum(missed, scale * dual.heights(sides.depths))
+    errors = MISSED * missed**2 * operator.geometry.volumes[:, None]
     needs = np.zeros(len(operator.dirichlet_points))
     wanted = total(comm, errors * (heights > 0)) - (NEGLIGIBLE * goal) ** 2
     if wanted > 0:
@@ -164,17 +171,18 @@ def layers_pay(
     order: float,
     singular: Singular,
     causes: Causes,
-    solution: Solution,
+    u: Function,
     goal: float,
+    error: float,
 ) -> bool:
-    """Return whether flat cells would save much, on the way from a solution to a ``goal``.
+    """Return whether flat cells would save much, on the way from u's ``error`` to a ``goal``.
 
     The error of the cells at the layers falls slowly as they are halved, and the rest at the best
     rate. Levels take the place of the halvings that the former would need beyond the latter.
     """
     operator, squares, ring = state.operator, causes.squares, singular.touching.any(axis=1)
     comm, dim, order = operator.comm, operator.dim, 2 * order
-    left = goal / (solution.eta_fe or goal)
+    left = goal / (error or goal)
     # A cell with just one vertex off the set tells which way is across.
     lying = np.count_nonzero(~singular.touching, axis=1) == 1
     heights = operator.geometry.heights.T
@@ -199,7 +207,7 @@ def layers_pay(
     graded = CELLS_PER_FACET * singular.sides * 2 ** ((dim - 1) * across)
     counts = dim == 1 or graded > total(comm, len(squares)) * 2 ** (dim * along)
     # Levels cut both sides of an interface, and thin cells of a very stiff material round badly.
-    values, geometry = abs(nodal_values(solution.u)), operator.geometry
+    values, geometry = abs(nodal_values(u)), operator.geometry
     energies = geometry.volumes * (values.min(axis=1) / geometry.heights.min(axis=0)) ** 2
     scale = lambda0 * total(comm, geometry.volumes * values.max(axis=1) ** 2) ** 0.5
     sound = 4 * EPSILON * total(comm, energies[ring]) * 2**across <= scale * goal

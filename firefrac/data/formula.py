@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from math import factorial, prod
+from math import factorial, inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from .program import Step, flatten
 
 #: What has no rule here, such as a curved cell's size, is replaced by polynomials of this degree.
 STAND_IN_DEGREE = 6
+#: The operations that jump or kink where their operands are equal, or their one operand is zero.
+SWITCHES = ("lt", "gt", "le", "ge", "minvalue", "maxvalue", "abs")
 
 
 class Simplices(NamedTuple):
@@ -33,7 +35,7 @@ class Simplices(NamedTuple):
 
 
 @cache
-def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return barycentric points, and the matrix from values there to Bernstein coefficients."""
     points = reference.lattice(np.eye(dim + 1), degree)
     powers = np.rint(degree * points).astype(int)
@@ -66,7 +68,7 @@ class _Polynomials(NamedTuple):
                     affine(basis @ self.nodal[cells].T) if degree else affine(self.nodal[cells].T)
                 )
             return affine(np.ascontiguousarray(self.values(cells, corners).T))
-        points, transform = _bernstein(corners.shape[1] - 1, degree)
+        points, transform = bernstein(corners.shape[1] - 1, degree)
         coefficients = transform @ self.values(cells, points @ corners).T
         return Interval(coefficients.min(axis=0), coefficients.max(axis=0))
 
@@ -76,11 +78,17 @@ class Formula:
 
     Points are given by their reference coordinates in a cell, as ``points[simplex, point]``, or as
     ``points[1, point]`` if they are the same for all.
+
+    Attributes
+    ----------
+    stand_ins
+        The names of the parts that it has no rule for, and only approximates.
     """
 
     def __init__(self, expression: Any, mesh: MeshGeometry) -> None:
         self.mesh, self.dim, self._steps = mesh, mesh.topological_dimension, flatten(expression)
         nodes = dict.fromkeys(step.leaf[0] for step in self._steps if step.operation == "leaf")
+        self.stand_ins: list[str] = []
         self._leaves = {node: self._tabulated(node) for node in nodes}
 
     def _tabulated(self, node: Any) -> tuple[Any, np.ndarray]:
@@ -92,6 +100,7 @@ class Formula:
             return None, normals / np.linalg.norm(normals, axis=2, keepdims=True)
         if isinstance(node, ufl.classes.GeometricFacetQuantity):
             # These are constant on each facet, and only changes within one are looked for.
+            self.stand_ins.append(type(node).__name__)
             return None, np.ones((mesh.cell_set.size, self.dim + 1, *node.ufl_shape))
         if isinstance(node, ufl.SpatialCoordinate):
             nodal = nodal_values(mesh.coordinates)
@@ -99,15 +108,39 @@ class Formula:
         degree = 0 if is_cellwise_constant(node) else estimate_total_polynomial_degree(node)
         if not isinstance(node, Function | ufl.classes.Grad) and degree:
             degree = STAND_IN_DEGREE
+            self.stand_ins.append(type(node).__name__)
         function = Function(broken_space(mesh, degree, node.ufl_shape)).interpolate(node)
         return reference.broken_element(self.dim, degree), nodal_values(function)
 
-    def _run(self, leaf: Callable[[Step], Any], rule: int) -> Any:
+    @property
+    def degree(self) -> float:
+        """Its degree on each cell, or infinity if it is no polynomial there."""
+        degrees: list[float] = []
+        for operation, operands, leaf in self._steps:
+            own = [degrees[i] for i in operands]
+            if operation == "leaf":
+                element = self._leaves[leaf[0]][0]
+                degrees.append(0 if element is None else element.degree())
+            elif not any(own) or operation == "sum" or (operation == "division" and not own[1]):
+                degrees.append(max(own, default=0))
+            elif operation == "product":
+                degrees.append(sum(own))
+            elif operation == "conditional" and not own[0]:
+                degrees.append(max(own))
+            elif operation == "power" and (power := self._steps[operands[1]]).operation == "number":
+                degrees.append(own[0] * power.leaf if power.leaf > 0 == power.leaf % 1 else inf)
+            else:
+                degrees.append(inf)
+        return degrees[-1]
+
+    def _run(self, leaf: Callable[[Step], Any], rule: int, gaps: list[Any] | None = None) -> Any:
         results: list[Any] = []
         last_uses = {i: step for step in self._steps for i in step.operands}
         with np.errstate(all="ignore"):
             for step in self._steps:
                 operands = [results[i] for i in step.operands]
+                if gaps is not None and step.operation in SWITCHES:
+                    gaps.append(operands[0] - sum(operands[1:]))
                 if not operands:
                     results.append(leaf(step))
                 elif rule and all(operand.is_number for operand in operands):
@@ -126,8 +159,13 @@ class Formula:
         nodal = nodal[(..., *component)]
         return nodal[where.cells, where.facets] if element is None else _Polynomials(element, nodal)
 
-    def values(self, where: Simplices, points: np.ndarray) -> np.ndarray:
-        """Return ``values[simplex, point]``."""
+    def values(
+        self, where: Simplices, points: np.ndarray, gaps: list[Any] | None = None
+    ) -> np.ndarray:
+        """Return ``values[simplex, point]``.
+
+        ``gaps`` gains the values of each function at whose zeros the formula may jump or kink.
+        """
 
         def leaf(step: Step) -> Any:
             if step.operation == "number":
@@ -137,7 +175,7 @@ class Formula:
                 data[:, None] if isinstance(data, np.ndarray) else data.values(where.cells, points)
             )
 
-        return np.broadcast_to(self._run(leaf, 0), (len(where.cells), points.shape[1]))
+        return np.broadcast_to(self._run(leaf, 0, gaps), (len(where.cells), points.shape[1]))
 
     def bounds(self, where: Simplices, corners: np.ndarray) -> Interval:
         """Return bounds on the simplices that some points span."""

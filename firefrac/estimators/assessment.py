@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..data.fields import require_finite
 from ..powers.discretisation import Discretisation
+from ..rational.choice import SchemeChoice
 from ..support import internals
 from ..support.parallel import total
 from . import saturation
@@ -37,6 +38,8 @@ DOUBTFUL_GAP, DOUBTFUL_COEFFICIENT = 0.45, 0.2
 WAVY = 0.15
 #: A mesh lacks the shape of u while its error is this share of u.
 UNSETTLED = 0.2
+#: Solves are repeated if they were made for an error this many times the estimate.
+OVERSHOOT = 2.5
 
 
 class Allowance(NamedTuple):
@@ -77,6 +80,12 @@ class Estimate(NamedTuple):
         Whether the richer space itself resolves f poorly.
     allowance
         The one that is a doubt, or else most of the estimate, if there is such a one.
+    proven
+        Whether it is a bound, once the rational error is added.
+    size, rational
+        The size of the solution and the rational error, if they are not the discretisation's.
+    goal
+        The middle of a goal's interval, of which this is the radius.
     """
 
     squares: np.ndarray
@@ -84,6 +93,19 @@ class Estimate(NamedTuple):
     causes: Callable[[], Causes]
     coarse: bool = False
     allowance: Allowance | None = None
+    proven: bool = False
+    size: float | None = None
+    rational: float | None = None
+    goal: float | None = None
+
+    def size_in(self, discrete: Discretisation) -> float:
+        """Return the size that a relative tolerance is a share of."""
+        return discrete.size if self.size is None else self.size
+
+    def rational_in(self, discrete: Discretisation) -> float:
+        """Return the bound of the rational error."""
+        own = discrete.eta_rational if self.rational is None else self.rational
+        return float(discrete.team.agree(own))
 
 
 def add_by_triangle_inequality(comm: MPI.Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -105,8 +127,27 @@ def _extrapolated(first: Estimate, richer: Estimate) -> Estimate:
 class Assessment:
     """Estimates the error of a discretisation's solution, whichever it holds at the time."""
 
+    #: What an error of 1 in the discretisation's norm comes to, in the units of the estimate.
+    unit = 1.0
+
     def __init__(self, discrete: Discretisation, estimator: Estimator) -> None:
         self.discrete, self.estimator, self.comm = discrete, estimator, discrete.operator.comm
+
+    def least_error(self) -> float:
+        """Return a low guess of the estimate."""
+        return self.discrete.least_error()
+
+    def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:
+        """Solve for an ``expected`` error, and again if that was too high. Return the estimate."""
+        discrete, rational = self.discrete, balance * expected
+        for _ in range(4):
+            discrete.solve(choice, expected, rational)
+            estimate = self.estimate()
+            size = max(estimate.value, discrete.resolution)
+            if expected <= OVERSHOOT * size or not size:
+                break
+            expected, rational = size / 2, min(rational, balance * size)
+        return estimate
 
     @cached_property
     def _corners(self) -> Corners:

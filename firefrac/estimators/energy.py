@@ -1,5 +1,6 @@
 """The energy norm ||L^(s/2) e||: of a whole error field, and a stand-in for it on each cell."""
 
+from collections.abc import Callable
 from math import log, pi, sin
 
 import numpy as np
@@ -36,16 +37,23 @@ def local_squares(discrete: Discretisation, field: ErrorField) -> np.ndarray:
 
 
 @PETSc.Log.EventDecorator("firefrac.energy")
-def squared_energy(solver: ParametricSolver, error: np.ndarray, s: float) -> float:
+def squared_energy(
+    solver: ParametricSolver,
+    error: np.ndarray,
+    s: float,
+    form: Callable[[np.ndarray], float] | None = None,
+) -> float:
     """Return a close upper bound of (e, L^s e) for a vector of a solver's pencil.
 
     That is sin(pi s) / pi times the integral of t^(s - 1) K(t), where K(t) is the least of
     ||e - v||^2 + a(v, v) / t. So any v errs on the safe side, be it discrete or roughly solved for.
+    A ``form`` returns a(v, v), in place of the pencil's stiffness.
     """
     pencil, one = solver.pencil, np.ones(1)
+    form = form or (lambda v: pencil.dot(v, pencil.apply(0, 1, v)))
     error = pencil.centre(error.copy())
     loads = [pencil.admit(pencil.apply(c, b, error)) for c, b in ((1, 0), (0, 1))]
-    mass, energy = (pencil.dot(error, load) for load in loads)
+    mass, energy = pencil.dot(error, loads[0]), form(error)
     if s == 1 or not energy > 0:
         return max(energy, 0)
     solver.basis.truncate(0)
@@ -58,7 +66,7 @@ def squared_energy(solver: ParametricSolver, error: np.ndarray, s: float) -> flo
         part = found[:, 0] @ solver.basis.vectors
         kept, rest = (part, error - part) if smooth else (error - part, part)
         missed = pencil.dot(rest, pencil.apply(1, 0, rest))
-        value = missed + pencil.dot(kept, pencil.apply(0, 1, kept)) / shift
+        value = missed + form(kept) / shift
         integral += shift**s * min(value, mass, energy / shift)
         beyond = energy * shift ** (s - 1) / np.expm1((1 - s) * step)
         ended = shift > pencil.upper or value > 0.97 * energy / shift or beyond < 0.01 * integral

@@ -203,7 +203,8 @@ def draw_convergence(
             last = np.array(dofs[-4:])
             fit = 1.5 * estimates[-1] * (last / last[-1]) ** rate
             axes.loglog(last, fit, "k--", linewidth=1, label=f"fitted rate {rate:.2f}")
-        axes.set(xlabel="dofs", ylabel=f"{norm} error", title="Convergence")
+        label = "the goal's radius" if norm == "goal" else f"{norm} error"
+        axes.set(xlabel="dofs", ylabel=label, title="Convergence")
         axes.grid(alpha=0.3)
         axes.legend()
 

@@ -1,5 +1,7 @@
 """The space that the solutions found so far span."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..support.parallel import summed
@@ -61,8 +63,13 @@ class Basis:
 
     def galerkin(self, c: float, b: float, load: np.ndarray) -> np.ndarray:
         """Return the coordinates of the Galerkin solution of (c M + b K) x = load."""
-        frame = self._orthonormal(c * self._mass + b * self._stiffness)
-        return frame @ (frame.T @ self.project(load))
+        return self.galerkin_all([c], [b], load)[0]
+
+    def galerkin_all(self, c: Iterable[float], b: Iterable[float], load: np.ndarray) -> np.ndarray:
+        """Return those of many terms with one load, as rows."""
+        products = self.project(load)
+        frames = (self._orthonormal(x * self._mass + y * self._stiffness) for x, y in zip(c, b))
+        return np.array([frame @ (frame.T @ products) for frame in frames])
 
     def ritz_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the Ritz values, rising, and the coordinates of M-orthonormal Ritz vectors."""

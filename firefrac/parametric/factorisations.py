@@ -75,6 +75,24 @@ def set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
         raise ConvergenceError("A parametric problem's matrix could not be factorised.")
 
 
+def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
+    """Return how many of a symmetric matrix's are not positive, from a factorisation's pivots."""
+    options = Options(None, "firefrac_inertia_")
+    # MUMPS counts all pivots only if it keeps the last block from ScaLAPACK.
+    options.defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    options.defaults |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
+    options.defaults["mat_mumps_icntl_24"] = 1  # which PETSc asks for, to count null pivots
+    matrix.setOption(PETSc.Mat.Option.SPD, False)
+    with Owner() as owner, options.inserted():
+        pc = owner.own(PETSc.PC().create(comm=matrix.comm))
+        pc.setOptionsPrefix(options.prefix)
+        pc.setOperators(matrix)
+        pc.setFromOptions()
+        set_up(pc, comm)
+        # Only the first rank is told.
+        return comm.allreduce(sum(owner.own(pc.getFactorMatrix()).getInertia()[:2]), op=MPI.MAX)
+
+
 class Factorisations(Owner):
     """A store of factorisations, in which the least recently used make room.
 

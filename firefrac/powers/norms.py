@@ -7,7 +7,10 @@ from ..rational.checks import brief
 
 
 class Norm(NamedTuple):
-    """A norm, and what it makes of the power ``s``."""
+    """A norm, and what it makes of the power ``s``.
+
+    That of the name ``"goal"`` is only steered by: it is the root of a goal's radius.
+    """
 
     name: str
     s: float
@@ -20,11 +23,11 @@ class Norm(NamedTuple):
     @property
     def power(self) -> float:
         """The power of L that takes data to a function whose L2 norm is this norm of u."""
-        return self.s - self.sigma / 2
+        return self.s - (min(self.s, 1) if self.name == "goal" else self.sigma) / 2
 
     def order(self, degree: int) -> float:
         """Return the order at which the error of a smooth solution falls with the cells' size."""
-        return degree + 1 - self.sigma
+        return degree if self.name == "goal" else degree + 1 - self.sigma
 
     def check(self, state: MeshState) -> None:
         """Raise if the norm of a problem's error is infinite, or cannot be estimated."""

@@ -10,7 +10,7 @@ from pyadjoint import stop_annotating
 from ..geometry.fitting import refined_onto
 from ..geometry.polygons import polygon_warning
 from ..support.reporting import warn
-from .state import current_state, last_state, refined_statement
+from .state import aimed_statement, current_state, last_state, refined_statement
 from .statement import Statement
 
 
@@ -130,6 +130,15 @@ def on_refined_mesh(problem: FractionalProblem, mesh: MeshGeometry) -> Fractiona
     refined = object.__new__(FractionalProblem)
     refined.statement = refined_statement(problem.statement, mesh)
     return refined
+
+
+def with_goal(problem: FractionalProblem, goal: Any) -> FractionalProblem:
+    """Return a problem that carries the argument ``goal`` to its refinements, and no other."""
+    if goal is None and problem.statement.goal is None:
+        return problem
+    aimed = object.__new__(FractionalProblem)
+    aimed.statement = aimed_statement(problem.statement, goal)
+    return aimed
 
 
 def refined_problem(

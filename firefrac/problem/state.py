@@ -1,6 +1,7 @@
 """What a statement comes to on its mesh. It is made anew whenever the user changes their data."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from firedrake import MeshGeometry
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from ..data.elliptic import EllipticOperator
-from ..data.fields import Field
+from ..data.fields import Field, as_expression
 from ..data.points import Points
 from ..data.source import Source
 from ..geometry.bound import ShapedBound
@@ -20,6 +21,13 @@ from ..support.parallel import anywhere
 from .statement import Stamp, Statement
 
 
+class Weight(NamedTuple):
+    """A goal's weight on the mesh."""
+
+    field: Field
+    source: Source
+
+
 class MeshState(NamedTuple):
     """The checked data of a statement, and the bound of its spectrum, as of some ``stamps``."""
 
@@ -28,6 +36,7 @@ class MeshState(NamedTuple):
     field: Field
     source: Source
     stamps: tuple[Stamp, ...]
+    goal: Weight | None = None
 
     @property
     def gap(self) -> Gap | None:
@@ -50,6 +59,13 @@ def stated_operator(statement: Statement) -> EllipticOperator:
     )
 
 
+def _weight(statement: Statement, bound: SpectralBound) -> Weight | None:
+    if statement.goal is None:
+        return None
+    field = Field("goal", statement.goal, statement.V, nested=statement.nested())
+    return Weight(field, Source.checked(bound.operator, field))
+
+
 def _keep(
     statement: Statement, bound: SpectralBound, stamps: tuple[Stamp, ...], check_mean: bool
 ) -> MeshState:
@@ -58,7 +74,7 @@ def _keep(
     source = Source.checked(
         bound.operator, field, Points.on(bound.operator, statement.point_sources, exact)
     )
-    state = MeshState(bound.operator, bound, field, source, stamps)
+    state = MeshState(bound.operator, bound, field, source, stamps, _weight(statement, bound))
     if check_mean and state.operator.singular:
         beyond = state.gap.integral(source.expression, source.degree) if state.gap else (0.0, 0.0)
         source.require_zero_mean("f", beyond)
@@ -93,6 +109,15 @@ def current_state(statement: Statement) -> MeshState:
 def last_state(statement: Statement) -> MeshState:
     """Return the state as it was last found. One rank may call this alone."""
     return _states[statement]
+
+
+def aimed_statement(statement: Statement, goal: Any) -> Statement:
+    """Return the statement with another goal, or with none. The rest of its state is shared."""
+    state = current_state(statement)
+    with stop_annotating():
+        aimed = replace(statement, goal=None if goal is None else as_expression("goal", goal))
+        _states[aimed] = state._replace(goal=_weight(aimed, state.bound))
+    return aimed
 
 
 def refined_statement(statement: Statement, mesh: MeshGeometry) -> Statement:

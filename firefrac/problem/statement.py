@@ -49,6 +49,8 @@ class Statement:
         The Functions in the data whose meshes that of ``V`` was refined from.
     placement
         The checksums of all those meshes at that time.
+    goal
+        The weight of the integral that a run is after, which follows the mesh as the data does.
     """
 
     V: Any
@@ -63,6 +65,7 @@ class Statement:
     point_sources: tuple[PointSource, ...] = ()
     ancestral: tuple[Function, ...] = ()
     placement: Stamp = ()
+    goal: Any = None
 
     @classmethod
     @no_annotations
@@ -149,6 +152,7 @@ class Statement:
             diffusion=moved("diffusion", self.diffusion),
             reaction=moved("reaction", self.reaction),
             robin=tuple((ids, moved("robin", beta)) for ids, beta in self.robin),
+            goal=None if self.goal is None else moved("goal", self.goal),
         )
         return replace(statement, ancestral=tuple(found), placement=_placement(statement.V, found))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -95,6 +95,21 @@ class History(list[Record]):
         return float(np.polyfit(sizes, estimates, 1)[0])
 
 
+class Goal(NamedTuple):
+    """The integral of a weight times the true solution: a proven interval, and its middle."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def around(cls, value: float | None, radius: float | None) -> "Goal | None":
+        """Return the interval of a radius, if there is a value."""
+        if value is None or radius is None:
+            return None
+        return cls(float(value), float(value - radius), float(value + radius))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A solution and its error estimate.
@@ -115,7 +130,10 @@ class Solution:
     history
         A :class:`History`.
     norm
-        The norm that all errors are in: ``"L2"`` or ``"energy"``.
+        What all errors are in: the norm ``"L2"`` or ``"energy"``, or else ``"goal"``.
+    goal
+        The named triple ``(value, lower, upper)``, of which ``eta`` is half the width. It is
+        ``None`` unless a ``goal`` was given.
     """
 
     u: Function
@@ -125,6 +143,7 @@ class Solution:
     converged: bool
     history: History
     norm: str = "L2"
+    goal: Goal | None = None
 
     @property
     def eta(self) -> float | None:
@@ -146,10 +165,13 @@ class Solution:
 
     def __str__(self) -> str:
         last, meshes = self.history[-1], len(self.history)
+        what = (
+            f"goal {self.goal.value:.15g} within" if self.goal else f"estimated {self.norm} error"
+        )
         return (
             f"Solution on {last.cells} cells with {last.dofs} dofs and {last.terms} terms"
             f"{'' if self.converged else ' (tolerance not reached)'}\n"
-            f"  estimated {self.norm} error {_scientific(self.eta)}"
+            f"  {what} {_scientific(self.eta)}"
             f" = {_scientific(self.eta_fe)} (finite elements)"
             f" + {_scientific(self.eta_rational)} (rational)\n"
             f"  {meshes} mesh{'es' * (meshes > 1)} in {sum(r.seconds for r in self.history):.2f} s"

@@ -9,27 +9,27 @@ import numpy as np
 from firedrake import Ensemble
 from pyadjoint import annotate_tape, stop_annotating
 
-from ..estimators import Assessment, Enriched, Estimate, Estimator
+from ..estimators import Enriched, Estimate, Estimator
 from ..meshes.cells import cell_count, cell_function
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..powers.norms import checked_norm
-from ..problem.problem import FractionalProblem, require_problem
+from ..problem.problem import FractionalProblem, require_problem, with_goal
 from ..problem.state import current_state
+from ..proofs.guaranteed import Assessor, Guaranteed
+from ..proofs.medium import check_provable
 from ..rational import BURA, Scheme
 from ..rational.checks import brief
 from ..rational.choice import SchemeChoice
 from ..support import interrupts
 from ..support.parallel import largest
 from ..support.reporting import Reporter, announcing_compilation, warn
-from .solution import History, Record, Solution
+from .solution import Goal, History, Record, Solution
 from .taped import check_taped, taped_solution
 
 #: The rational error that ``solve`` aims at, over the finite element error.
 NEGLIGIBLE_BALANCE = 5e-3
-#: Solves are repeated if they were made for an error this many times the estimate.
-OVERSHOOT = 2.5
 #: Where no estimate covers it, rounding gets a warning from this share of the solution.
 NOTABLE_ROUNDING = 1e-6
 
@@ -47,23 +47,23 @@ def check_estimator(estimator: object, problem: FractionalProblem, norm: Any = "
     if not estimator.guarded and (measure.sigma or problem.point_sources):
         what = 'norm="energy"' if measure.sigma else "point_sources"
         raise NotImplementedError(f"{estimator!r} knows nothing of {what}: use Enriched().")
+    if isinstance(estimator, Guaranteed):
+        check_provable(state)
     measure.check(state)
     estimator.check(state.operator)
 
 
-def solve_and_estimate(
-    assessment: Assessment, choice: SchemeChoice, expected: float, balance: float
-) -> Estimate:
-    """Solve for an ``expected`` error, and again if that was too high."""
-    discrete, rational = assessment.discrete, balance * expected
-    for _ in range(4):
-        discrete.solve(choice, expected, rational)
-        estimate = assessment.estimate()
-        size = max(estimate.value, discrete.resolution)
-        if expected <= OVERSHOOT * size or not size:
-            break
-        expected, rational = size / 2, min(rational, balance * size)
-    return estimate
+def checked_goal(
+    problem: FractionalProblem, goal: Any, estimator: Any, norm: Any
+) -> FractionalProblem:
+    """Return a problem that carries the argument ``goal``, if the other arguments allow one."""
+    if goal is not None:
+        if checked_norm(norm, problem.s).sigma:
+            raise ValueError("With a goal, errors are those of its integral: leave norm out.")
+        if isinstance(estimator, Estimator) and not estimator.guarded:
+            raise ValueError(f"A goal has its own indicators: leave out estimator={estimator!r}.")
+        check_provable(current_state(problem.statement))
+    return with_goal(problem, goal)
 
 
 def make_solution(
@@ -75,14 +75,16 @@ def make_solution(
 ) -> Solution:
     """Return what was found on a mesh whose work began at the time ``start``."""
     operator, world = discrete.operator, discrete.team.world
-    eta = eta_fe = indicators = None
+    eta = eta_fe = indicators = goal = None
     eta_rational = float(discrete.team.agree(discrete.eta_rational))
     if estimate is not None:
-        eta_fe, eta = estimate.value, estimate.value + eta_rational
+        eta_fe, eta_rational = float(estimate.value), estimate.rational_in(discrete)
+        eta = eta_fe + eta_rational
+        goal = Goal.around(estimate.goal, eta)
         indicators = cell_function(operator.mesh, np.sqrt(estimate.squares), "indicators")
     sizes = int(operator.V.dim()), cell_count(operator.mesh), len(discrete.scheme)
     record = Record(*sizes, eta, eta_fe, eta_rational, largest(world, time.perf_counter() - start))
-    converged = eta is None or eta <= tol
+    converged = bool(eta is None or eta <= tol)
     return Solution(
         discrete.u,
         indicators,
@@ -90,13 +92,18 @@ def make_solution(
         discrete.scheme,
         converged,
         History([*earlier, record], world),
-        discrete.norm.name,
+        discrete.norm.name if goal is None else "goal",
+        goal,
     )
 
 
 def _warn_of_doubts(
     discrete: Discretisation, choice: SchemeChoice, estimate: Estimate | None
 ) -> None:
+    if estimate is not None and estimate.proven:
+        if estimate.allowance:
+            warn(discrete.team.world, f"{estimate.allowance}. It holds all the same.")
+        return
     world, most = discrete.team.world, discrete.data_norm * discrete.lambda0**-discrete.norm.power
     if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
         warn(
@@ -122,6 +129,7 @@ def solve(
     scheme: Scheme | type[Scheme] = BURA,
     estimator: Estimator | None = DEFAULT_ESTIMATOR,
     norm: str = "L2",
+    goal: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
     ensemble: Ensemble | None = None,
     verbose: bool = True,
@@ -139,9 +147,12 @@ def solve(
         class :class:`BURA` or :class:`BP`, from which one is chosen that is fine enough not to
         matter beside the finite element error.
     estimator
-        :class:`Enriched`, :class:`BankWeiser`, or ``None`` for no estimate.
+        :class:`Enriched`, :class:`Guaranteed`, :class:`BankWeiser`, or ``None`` for no estimate.
     norm
         ``"L2"``, or ``"energy"`` to measure the error e as the L2 norm of L^(s/2) e.
+    goal
+        A weight g, of any kind that ``f`` may be. ``solution.goal`` then has a proven interval of
+        the integral of g u, and ``eta`` is half of its width.
     solver_parameters
         PETSc options for the parametric problems, as a Firedrake dictionary.
     ensemble
@@ -165,6 +176,9 @@ def solve(
     if taped := annotate_tape():
         check_taped(problem.statement)
     choice, team = SchemeChoice(scheme, problem.s), Team(problem.V.mesh(), ensemble)
+    aimed = checked_goal(problem, goal, estimator, norm)
+    if estimator is None and goal is not None:
+        estimator = DEFAULT_ESTIMATOR
     if estimator is not None:
         check_estimator(estimator, problem, norm)
     elif (measure := checked_norm(norm, problem.s)).sigma:
@@ -177,18 +191,18 @@ def solve(
         interrupts.deferred(team.world),
         announcing_compilation(team.world, verbose),
         Discretisation(
-            problem, options, team, reporter, "sharp" if sharp else "quick", norm
+            aimed, options, team, reporter, "sharp" if sharp else "quick", norm
         ) as discrete,
     ):
-        expected, estimate = discrete.least_error(), None
         if estimator is None:
+            expected, estimate = discrete.least_error(), None
             discrete.solve(choice, expected, NEGLIGIBLE_BALANCE * expected)
         else:
-            assessment = Assessment(discrete, estimator)
-            estimate = solve_and_estimate(assessment, choice, expected, NEGLIGIBLE_BALANCE)
+            assessment = Assessor(estimator, current_state(aimed.statement))(discrete)
+            estimate = assessment.solved(choice, assessment.least_error(), NEGLIGIBLE_BALANCE)
             estimate = assessment.confirmed(estimate)
         _warn_of_doubts(discrete, choice, estimate)
-        solution = make_solution(discrete, estimate, start, [])
+        solution = replace(make_solution(discrete, estimate, start, []), problem=problem)
     if taped:
         return replace(solution, u=taped_solution(problem.statement, scheme, solver_parameters))
     return solution

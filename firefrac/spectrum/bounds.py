@@ -35,7 +35,7 @@ def _ritz_value(operator: EllipticOperator, accuracy: float) -> float:
 
 
 @PETSc.Log.EventDecorator("firefrac.setup")
-def _sharp_bound(operator: EllipticOperator) -> float:
+def _sharp_bound(operator: EllipticOperator, proven: bool = False) -> float:
     """Refine a copy of the mesh until a lower and an upper bound are close."""
     (lower, exact), upper = shape_bound(operator, turn=True), np.inf
     while not exact:
@@ -43,7 +43,7 @@ def _sharp_bound(operator: EllipticOperator) -> float:
             upper, mesh = min(upper, _ritz_value(operator, 1e-2)), operator.mesh
             if lower >= SHARPNESS * upper:
                 break
-            bound, constants = nonconforming_bound(operator)
+            bound, constants = nonconforming_bound(operator, proven)
         except RoundingError:
             if not lower:
                 raise
@@ -62,6 +62,11 @@ def _sharp_bound(operator: EllipticOperator) -> float:
     return float(lower)
 
 
+def proven_bound(operator: EllipticOperator) -> float:
+    """Return a bound that rests on no estimate, for coefficients that are constant on each cell."""
+    return _sharp_bound(operator, proven=True)
+
+
 def _too_coarse(operator: EllipticOperator, losses: np.ndarray) -> np.ndarray:
     """Flag the edges whose halving should bring the bounds closer, given what each cell costs."""
     lengths, cells = operator.geometry.lengths, losses > 0.1
@@ -76,10 +81,16 @@ def _too_coarse(operator: EllipticOperator, losses: np.ndarray) -> np.ndarray:
 
 
 class SpectralBound:
-    """The user's ``lambda0``, or bounds that are found when they are first needed."""
+    """The user's ``lambda0``, or bounds that are found when they are first needed.
+
+    Attributes
+    ----------
+    proven
+        The best :func:`proven_bound` that has been found, on this mesh or a coarser one.
+    """
 
     def __init__(self, operator: EllipticOperator, lambda0: Any) -> None:
-        self.operator, self._least = operator, operator.diffusion.least
+        self.operator, self._least, self.proven = operator, operator.diffusion.least, 0.0
         self.given = self.known = None if lambda0 is None else checks.eigenvalue("lambda0", lambda0)
         if self.given is not None and self.given > shape_bound(operator)[0] * (1 + 1e-9):
             lower, exact = shape_bound(operator)

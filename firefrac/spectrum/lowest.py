@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
+from petsc4py import PETSc
 
 from ..parametric.backend import Backend, System
 from ..parametric.basis import Basis
 from ..parametric.choice import default_solver
+from ..parametric.factorisations import negative_eigenvalues
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil, RoundingError
 
@@ -71,3 +73,18 @@ def lowest_eigenvalue(
     raise ConvergenceError(
         "The first eigenvalue of L was not found: pass a lower bound as lambda0."
     )
+
+
+def confirmed(pencil: AssembledPencil, value: float) -> float:
+    """Return a value that is proven to lie below the spectrum: the one given, or a lower one.
+
+    By Sylvester's law, K - value M has as many negative pivots as there are eigenvalues below it.
+    """
+    start = pencil.mass.getOwnershipRange()[0]
+    for _ in range(MAX_STEPS):
+        matrix = pencil.combination(-value, 1)
+        matrix.zeroRowsColumns((start + np.flatnonzero(pencil.fixed)).astype(PETSc.IntType))
+        if negative_eigenvalues(matrix, pencil.comm) == pencil.operator.singular:
+            return value
+        value /= 2
+    raise RoundingError

@@ -18,11 +18,13 @@ from ..meshes import reference
 from ..meshes.cells import cell_function, cell_integrals, cell_values, is_affine
 from ..parametric.pencil import AssembledPencil
 from ..support.parallel import anywhere, largest
-from .lowest import lowest_eigenvalue
+from .lowest import confirmed, lowest_eigenvalue
 from .shapes import SAMPLING_MARGIN
 
 #: What is given away for rounding.
 ROUNDING_MARGIN = 0.999
+#: The roots of C that are proven for any simplex of unit diameter, by dimension (Liu, 2015).
+PROVEN_ROOTS = {1: 1 / np.pi, 2: 0.1893, 3: 0.3804}
 
 
 @cache
@@ -49,10 +51,16 @@ def regular_constant(dim: int) -> float:
     return 1.01 / eigh(space.T @ stiffness @ space, space.T @ mass @ space, eigvals_only=True)[0]
 
 
-def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
-    """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for."""
+def nonconforming_bound(
+    operator: EllipticOperator, proven: bool = False
+) -> tuple[float, np.ndarray]:
+    """Return a lower bound of the first eigenvalue, and each owned cell's C, which it pays for.
+
+    If it is to be ``proven``, C is the published one, and a factorisation confirms the eigenvalue.
+    """
     mesh, dim, reaction = operator.mesh, operator.dim, operator.reaction
-    constants = regular_constant(dim) * operator.geometry.stretches**2
+    constant = PROVEN_ROOTS[dim] ** 2 if proven else regular_constant(dim)
+    constants = constant * operator.geometry.stretches**2
 
     space = FunctionSpace(mesh, "CR" if dim > 1 else "CG", 1)
     u, v = TrialFunction(space), TestFunction(space)
@@ -92,7 +100,10 @@ def nonconforming_bound(operator: EllipticOperator) -> tuple[float, np.ndarray]:
     form += Constant(reaction.least) * u * v * dx(degree=2)
 
     with AssembledPencil(operator, space, form) as pencil:
-        lowest = max(lowest_eigenvalue(pencil, 1e-3).lower - reaction.least, 0)
+        lowest = lowest_eigenvalue(pencil, 1e-3).lower
+        if proven and np.isfinite(lowest):
+            lowest = confirmed(pencil, ROUNDING_MARGIN * lowest)
+        lowest = max(lowest - reaction.least, 0)
     bound = 1 / (1 / lowest + largest(operator.comm, constants)) if lowest else 0
     exact = operator.diffusion.cellwise and reaction.cellwise and is_affine(mesh)
     return (bound + reaction.least) * (ROUNDING_MARGIN if exact else SAMPLING_MARGIN), constants

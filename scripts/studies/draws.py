@@ -29,6 +29,7 @@ MAX_DOFS = {1: 3000, 2: 20_000, 3: 6000}
 MARGIN = 1 / 3
 #: Beyond this condition number, rounding moves the lowest mode by more than 1e-4 of itself.
 MAX_CONDITION = 1e12
+KINDS = ("smooth", "wavy", "peaked", "jumping")
 
 
 @dataclass(frozen=True)
@@ -122,21 +123,28 @@ class Draw:
         kind = Series if self.norm == "energy" else Separable
         return kind(self.sides, data, self.s, self.dirichlet, self.diffusion, self.reaction)
 
+    def other_data(self, rng: np.random.Generator) -> list[Product]:
+        """Return new data of any kind for the same box."""
+        return _data(rng, str(rng.choice(KINDS)), self.cells)
+
+    def expression(self, data: Sequence[Product], mesh: Any) -> Any:
+        """Return data as a formula on a mesh of the box."""
+        # With every number in a Constant, all draws of a kind share their kernels.
+        unit = [x / Constant(side) for x, side in zip(ufl.SpatialCoordinate(mesh), self.sides)]
+        return sum(
+            Constant(amplitude) * math.prod(map(_expression, factors, unit))
+            for amplitude, factors in data
+        )
+
     def problem(self, comm: Any = COMM_WORLD) -> firefrac.FractionalProblem:
         """Return the problem on its first mesh."""
         options = {"diagonal": self.diagonal} if self.diagonal else {}
         maker = (IntervalMesh, RectangleMesh, BoxMesh)[self.dim - 1]
         mesh = maker(*self.cells, *self.sides, comm=comm, **options)
         V = FunctionSpace(mesh, "CG", self.degree)
-        # With every number in a Constant, all draws of a kind share their kernels.
-        unit = [x / Constant(side) for x, side in zip(ufl.SpatialCoordinate(mesh), self.sides)]
-        f = sum(
-            Constant(amplitude) * math.prod(map(_expression, factors, unit))
-            for amplitude, factors in self.data
-        )
         return firefrac.FractionalProblem(
             V,
-            f,
+            self.expression(self.data, mesh),
             self.s,
             bcs=DirichletBC(V, 0, self.dirichlet) if self.dirichlet else None,
             diffusion=Constant(np.diag(self.diffusion) if self.dim > 1 else self.diffusion[0]),
@@ -167,7 +175,7 @@ def draw(seed: int, index: int) -> Draw:
     reacts = rng.random() < 0.4 or not dirichlet
     reaction = 1e-2 * 1e10 ** _share(rng) / scale**2 if reacts else 0.0
 
-    kind = str(rng.choice(["smooth", "wavy", "peaked", "jumping"], p=[0.2, 0.25, 0.3, 0.25]))
+    kind = str(rng.choice(KINDS, p=[0.2, 0.25, 0.3, 0.25]))
     size = 10 ** rng.uniform(-6, 6) if rng.random() < 0.5 else 1.0
     plain = Draw(
         seed,

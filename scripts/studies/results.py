@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 
-def seeded_arguments(about: str, count: int, output: str) -> argparse.Namespace:
-    """Return the command line of a study that draws its runs from a seed."""
+def seeded_arguments(
+    about: str, count: int, output: str, flags: dict[str, str] | None = None
+) -> argparse.Namespace:
+    """Return the command line of a study that draws its runs from a seed, with its own flags."""
     parser = argparse.ArgumentParser(description=about.splitlines()[0])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=count, help="how many runs are to count")
@@ -22,6 +24,8 @@ def seeded_arguments(about: str, count: int, output: str) -> argparse.Namespace:
     )
     parser.add_argument("--processes", type=int, default=2, help="how many runs go on at once")
     parser.add_argument("--output", type=Path, default=Path(output))
+    for flag, meaning in (flags or {}).items():
+        parser.add_argument(flag, action="store_true", help=meaning)
     arguments = parser.parse_args()
     if min(arguments.count, arguments.processes) < 1:
         parser.error("--count and --processes must be positive")

@@ -7,7 +7,7 @@ theta_d / Gamma(s) over t > 0, where theta_i is the temperature of a rod that st
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import leggauss, legvander
 from scipy.special import gamma
 
 from .rods import FINEST, Factor, Jump, Peak, Wave, panels, temperature
@@ -122,6 +122,33 @@ class Separable:
                 products = [np.multiply(a, b, out=a) for a, b in zip(factors, products)]
             values[chunk] = sum(a * (p @ weights) for a, p in zip(self._amplitudes, products))
         return values
+
+    def _rule(self, axis: int, data: Sequence[Product]) -> tuple[np.ndarray, np.ndarray]:
+        """Return points and weights along an axis that resolve both the solution and some data."""
+        breaks = np.union1d(self._breaks[axis], panels([factors[axis] for _, factors in data]))
+        nodes, weights = leggauss(DEGREE + 1)
+        halves = np.diff(breaks)[:, None] / 2
+        x = breaks[:-1, None] + halves * (1 + nodes)
+        return x.ravel(), (self.sides[axis] * halves * weights).ravel()
+
+    def integral(self, data: Sequence[Product]) -> float:
+        """Return the integral of the solution times other data."""
+        products = np.ones((len(data), len(self._tables), len(self._weights)))
+        for axis, breaks in enumerate(self._breaks):
+            x, weights = self._rule(axis, data)
+            tables = [product[axis] for product in self._tables]
+            thetas = _evaluate(tables, breaks, x, np.searchsorted(breaks[1:-1], x))
+            products *= [[weights * g[axis](x) @ theta for theta in thetas] for _, g in data]
+        return float([a for a, _ in data] @ (products @ self._weights) @ self._amplitudes)
+
+    def norm_of(self, data: Sequence[Product]) -> float:
+        """Return the L2 norm of other data."""
+        amplitudes, gram = np.array([a for a, _ in data]), 1.0
+        for axis in range(len(self.sides)):
+            x, weights = self._rule(axis, data)
+            values = np.array([factors[axis](x) for _, factors in data])
+            gram = gram * (weights * values @ values.T)
+        return float(np.sqrt(amplitudes @ gram @ amplitudes))
 
     def _root_mean_square(self) -> float:
         total = 0.0

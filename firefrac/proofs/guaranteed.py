@@ -1,0 +1,184 @@
+"""Runs whose ``eta`` is proven: for a norm of the error, or for a goal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+
+from ..estimators import Assessment, Enriched, Estimate, Estimator
+from ..estimators.assessment import OVERSHOOT, Allowance
+from ..estimators.causes import Causes
+from ..powers.discretisation import Discretisation
+from ..problem.state import MeshState, last_state
+from ..rational.choice import SchemeChoice
+from ..support.parallel import total
+from .certificate import Distance, interval, projected
+from .medium import Medium
+from .sharpening import prove
+from .spaces import Spaces
+
+#: The bound that is expected, over the default estimate. Meshes are refined that much further.
+HEADROOM = 1.6
+#: A bound is sharpened until its remainder is at most this many times the distance that it adds to,
+#: and to meet a tolerance down to the second share. Beyond that, a finer mesh is cheaper.
+MOST_REMAINDER, LEAST_REMAINDER = 1.1, 0.25
+#: The share of a goal's radius that may go to rough solves, the scheme and rough data.
+GOAL_SLACK = 0.02
+
+
+@dataclass(frozen=True)
+class Guaranteed(Enriched):
+    """An estimator whose final ``eta`` is a proven upper bound of the error: see :doc:`proof`.
+
+    Meshes are steered as by :class:`Enriched`, and their ``eta`` only forecasts the bound. It is
+    proven on the mesh where :func:`adapt` ends, and always by :func:`solve`.
+    """
+
+
+class Assessor:
+    """Makes the assessment of each mesh of one run, and keeps what they learn.
+
+    Parameters
+    ----------
+    estimator
+        The run's estimator. A problem that has a goal needs none.
+    allowed
+        Returns the error that would end the run, given the solution's size.
+
+    Attributes
+    ----------
+    headroom
+        What to multiply the default estimate by, to forecast a bound.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        state: MeshState,
+        allowed: Callable[[float], float] | None = None,
+    ) -> None:
+        self.estimator, self.allowed = estimator, allowed or (lambda _: inf)
+        self.headroom, self._scale = HEADROOM, 0.0
+        if state.goal is not None:
+            self._scale = 2 * (state.source.norm or 1) / (state.goal.source.norm or 1)
+        if self.proves:  # which refuses what it cannot cover, and is cheap on a first mesh
+            Medium(state).lambda0  # noqa: B018
+
+    @property
+    def proves(self) -> bool:
+        """Whether the run's last ``eta`` must be a bound."""
+        return bool(self._scale) or isinstance(self.estimator, Guaranteed)
+
+    def __call__(self, discrete: Discretisation) -> Assessment:
+        if self._scale:
+            return _GoalAssessment(discrete, Enriched())
+        return _Guarantee(discrete, self) if self.proves else Assessment(discrete, self.estimator)
+
+    def as_norm(self, eta: float) -> float:
+        """Return the norm to steer by. A goal's radius is the product of two energy norms."""
+        return sqrt(self._scale * max(eta, 0)) if self._scale else eta
+
+    def as_eta(self, norm: float) -> float:
+        """Undo :meth:`as_norm`."""
+        return norm**2 / self._scale if self._scale else norm
+
+
+def _shared_out(discrete: Discretisation, parts: np.ndarray, value: float) -> np.ndarray:
+    """Return squared indicators that sum to a value's square, in the ratios of some parts."""
+    geometry, whole = discrete.operator.geometry, total(discrete.operator.comm, parts)
+    return value**2 * (parts / whole if whole else geometry.volumes / geometry.volume)
+
+
+class _Guarantee(Assessment):
+    """Its estimate forecasts a bound, and its confirmation proves one."""
+
+    def __init__(self, discrete: Discretisation, assessor: Assessor) -> None:
+        super().__init__(discrete, assessor.estimator)
+        self._assessor = assessor
+
+    def estimate(self, degree: int | None = None) -> Estimate:
+        estimate, headroom = super().estimate(degree), self._assessor.headroom
+        return estimate._replace(
+            squares=headroom**2 * estimate.squares, value=headroom * estimate.value
+        )
+
+    def _wanted(self, found: Distance) -> float:
+        near, allowed = found.near.value, self._assessor.allowed(found.size)
+        if found.upper <= min(allowed, self.discrete.resolution):
+            return inf
+        if allowed < inf and found.upper <= allowed / 10:  # which needs to be no sharper
+            return inf
+        if found.lower > allowed:
+            return inf
+        room = allowed - near
+        return min(MOST_REMAINDER * near, room if room >= LEAST_REMAINDER * near else inf)
+
+    def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
+        discrete, assessor, team = self.discrete, self._assessor, self.discrete.team
+        forecast = estimate.value / assessor.headroom
+        expected = max(forecast + discrete.eta_rational, discrete.resolution) / 2
+        proof = team.agree(
+            prove(discrete.problem, discrete.u, discrete.norm, self._wanted, expected)
+        )
+        near, value = proof.last.near.value, max(proof.upper - discrete.eta_rational, 0)
+        allowance = None
+        if proof.obstacle and proof.upper > discrete.resolution:
+            cause = f"the bound is loose, and {proof.obstacle}"
+            allowance = Allowance(cause, proof.last.remainder.value / proof.upper, False)
+            assessor.headroom = max(assessor.headroom, proof.upper / max(near, forecast, 1e-300))
+
+        def causes() -> Causes:
+            # The proof may have seen an error that the estimate missed, or be loose itself.
+            found = estimate.causes()
+            unseen = _shared_out(discrete, proof.first.near.parts, max(near - forecast, 0))
+            stuck = proof.last.remainder.value * bool(proof.obstacle)
+            loose = _shared_out(discrete, proof.first.remainder.parts, stuck)
+            return found._replace(squares=found.squares + unseen + loose)
+
+        parts = estimate.squares if near < 2 * forecast else proof.first.near.parts
+        squares = _shared_out(discrete, parts, value)
+        return Estimate(squares, value, causes, False, allowance, True, proof.last.size)
+
+
+class _GoalAssessment(Assessment):
+    """Encloses a goal in the space of the solution itself."""
+
+    def __init__(self, discrete: Discretisation, estimator: Estimator) -> None:
+        super().__init__(discrete, estimator)
+        self._state = state = last_state(discrete.problem.statement)
+        assert state.goal is not None
+        self._goal, self.unit = state.goal, state.goal.source.norm or 1.0
+
+    def least_error(self) -> float:
+        discrete, operator = self.discrete, self.discrete.operator
+        most = self.unit * discrete.data_norm * discrete.lambda0**-discrete.s
+        return most / 1000 * operator.V.dim() ** (-2 * operator.degree / operator.dim)
+
+    def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:
+        discrete, medium = self.discrete, Medium(self._state)
+        gain = medium.lambda0**-discrete.s
+        with Spaces(medium, discrete.operator.degree) as spaces:
+            for _ in range(3):
+                slack = GOAL_SLACK * expected / gain
+                f, size = projected(spaces, self._state.field, slack / self.unit)
+                g, weight = projected(spaces, self._goal.field, slack / (size or 1))
+                found = interval(spaces, f, g, discrete.s, slack / (size * weight or inf))
+                if expected <= 4 * OVERSHOOT * found.radius.value:
+                    break
+                expected = found.radius.value / 10
+        centre, radius, rational = discrete.team.agree(found)
+        # With solves and a scheme this accurate, the integral of u itself is about as close.
+        error = max(radius.value / self.unit, 1e-300)
+        discrete.solve(choice, error, balance * error)
+        value = max(radius.value - rational, 0)
+        squares = _shared_out(discrete, radius.parts, value)
+
+        def causes() -> Causes:
+            # The default estimate of u tells which way to refine each cell.
+            return self.estimate().causes()._replace(squares=_shared_out(discrete, radius.parts, 1))
+
+        return Estimate(squares, value, causes, False, None, True, abs(centre), rational, centre)
+
+    def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
+        return estimate

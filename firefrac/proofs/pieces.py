@@ -1,0 +1,160 @@
+"""Pieces of cells or facets, and a formula's bounds on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import MeshGeometry
+
+from ..data.elliptic import EPSILON
+from ..data.fields import Field
+from ..data.formula import Formula, Simplices
+from ..data.intervals import Interval
+from ..meshes import reference
+from ..meshes.cells import cell_values, nodal_values
+
+#: How many roundings of a coordinate a formula may make, on its way to a comparison.
+ROUNDINGS = 32
+#: The pieces that are evaluated at a time, which bounds the memory.
+CHUNK = 10_000
+#: The most pieces that a field is cut into beyond two for each cell, and the most halvings.
+MOST_PIECES, MOST_HALVINGS = 400_000, 40
+
+
+class Pieces(NamedTuple):
+    """Simplices within others.
+
+    Attributes
+    ----------
+    owners, shares
+        Which simplex each lies in, and its share of that one's volume.
+    corners
+        ``barycentric[piece, corner]``, in the owner.
+    """
+
+    owners: np.ndarray
+    corners: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def whole(cls, owners: np.ndarray, dim: int) -> "Pieces":
+        """Return simplices as their own pieces."""
+        corners = np.broadcast_to(np.eye(dim + 1), (len(owners), dim + 1, dim + 1))
+        return cls(owners, corners, np.ones(len(owners)))
+
+    @classmethod
+    def joined(cls, parts: list["Pieces"]) -> "Pieces":
+        """Return the pieces of some lists."""
+        return cls(*map(np.concatenate, zip(*parts)))
+
+    def take(self, rows: np.ndarray | slice) -> "Pieces":
+        """Return some of them."""
+        return Pieces(*(part[rows] for part in self))
+
+    def chunks(self) -> list["Pieces"]:
+        """Return them in lists that are short enough to evaluate. There is at least one."""
+        return [self.take(slice(i, i + CHUNK)) for i in range(0, max(len(self.owners), 1), CHUNK)]
+
+    def halved(self) -> "Pieces":
+        """Return the pieces of these when all edges are halved."""
+        children = reference.children(self.corners.shape[1] - 1)
+        corners = (children @ self.corners[:, None]).reshape(-1, *children.shape[1:])
+        count = len(children)
+        return Pieces(self.owners.repeat(count), corners, self.shares.repeat(count) / count)
+
+    def cut(self, gaps: np.ndarray) -> "Pieces":
+        """Return two pieces of each, which meet at a zero of the affine ``gaps[piece, corner]``."""
+        rows, low, high = np.arange(len(gaps)), gaps.argmin(axis=1), gaps.argmax(axis=1)
+        way = gaps[rows, low] / (gaps[rows, low] - gaps[rows, high])
+        start = self.corners[rows, low]
+        zero = start + way[:, None] * (self.corners[rows, high] - start)
+        halves = []
+        for moved, share in ((high, way), (low, 1 - way)):
+            corners = self.corners.copy()
+            corners[rows, moved] = zero
+            halves.append(Pieces(self.owners, corners, self.shares * share))
+        return Pieces.joined(halves)
+
+
+def blurs(mesh: MeshGeometry) -> np.ndarray:
+    """Return how far rounding may move a point of each owned cell, in reference coordinates."""
+    inverses = abs(cell_values(ufl.JacobianInverse(mesh), mesh))
+    sizes = abs(nodal_values(mesh.coordinates)).max(axis=1).reshape(inverses.shape[:2])
+    return ROUNDINGS * EPSILON * np.einsum("ckg,cg->c", inverses, sizes)
+
+
+def require_own(field: Field) -> None:
+    """Raise if a field is only a projection of the user's, since its extremes are then unknown."""
+    if field.misfit is not None:
+        raise NotImplementedError(
+            f"{field.name} holds a Function of another mesh, of which no bounds are known, so "
+            "nothing can be proven: interpolate it onto the mesh of V."
+        )
+
+
+class Enclosure:
+    """One entry of a field on some cells or facets. Making one is collective.
+
+    Its bounds leave out a rim as wide as the rounding of a coordinate, so that a jump along a side
+    lies in neither of the pieces that meet there.
+    """
+
+    def __init__(
+        self, field: Field, where: Simplices, blur: np.ndarray, index: tuple[int, ...] = ()
+    ) -> None:
+        self.formula = Formula(field.expression[index] if index else field.expression, field.mesh)
+        if self.formula.stand_ins:
+            raise NotImplementedError(
+                f"{field.name} holds {self.formula.stand_ins[0]}, of which no bounds are known, so "
+                f"nothing can be proven: interpolate {field.name} into a Function."
+            )
+        self.where, self._blur = where, blur[where.cells]
+        self.dim = self.formula.dim - (where.facets is not None)
+
+    def whole(self) -> Pieces:
+        """Return the cells or facets, as pieces."""
+        return Pieces.whole(np.arange(len(self.where.cells)), self.dim)
+
+    def values(
+        self, pieces: Pieces, places: np.ndarray, gaps: list[np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Return ``values[piece, point]`` at barycentric ``places`` of the pieces."""
+        where = self.where.take(pieces.owners)
+        if places.ndim == 2 and len(pieces.owners) and pieces.shares.min() == 1:
+            return self.formula.values(where, places @ self.formula.corners(where), gaps)
+        points = places @ pieces.corners @ self.formula.corners(where)
+        return self.formula.values(where, points, gaps)
+
+    def _rims(self, pieces: Pieces) -> np.ndarray:
+        """Return the share of each piece's heights that rounding leaves in doubt."""
+        lengths = np.ptp(pieces.corners, axis=1).max(axis=1, initial=1e-300)
+        heights = pieces.shares / lengths ** max(self.dim - 1, 0)
+        return np.minimum(self._blur[pieces.owners] / heights, 1)[:, None, None]
+
+    def _inner_corners(self, pieces: Pieces) -> np.ndarray:
+        rims = self._rims(pieces)
+        return (1 - rims) * np.eye(self.dim + 1) + rims / (self.dim + 1)
+
+    def bounds(self, pieces: Pieces) -> Interval:
+        """Return its bounds on some pieces."""
+        found = []
+        for chunk in pieces.chunks():
+            where = self.where.take(chunk.owners)
+            corners = self._inner_corners(chunk) @ chunk.corners @ self.formula.corners(where)
+            found.append(self.formula.bounds(where, corners)[:3])
+        return Interval(*(np.concatenate(part).astype(float) for part in zip(*found)))
+
+    def fronts(self, pieces: Pieces) -> np.ndarray:
+        """Return ``gaps[piece, corner]`` of a plane along which it may jump or kink, or zeros."""
+        inner, rims = self._inner_corners(pieces), self._rims(pieces)[:, 0]
+        gaps: list[np.ndarray] = []
+        self.values(pieces, np.concatenate([inner, inner.mean(axis=1, keepdims=True)], 1), gaps)
+        fronts = np.zeros(inner.shape[:2])
+        with np.errstate(all="ignore"):
+            for gap in gaps:
+                ends, centre = np.split(np.broadcast_to(gap, (len(inner), self.dim + 2)), [-1], 1)
+                bend = abs(ends.mean(axis=1) - centre[:, 0])
+                plane = (ends.min(axis=1) < 0) & (ends.max(axis=1) > 0) & (rims[:, 0] < 1)
+                plane &= bend <= (rims[:, 0] + ROUNDINGS * EPSILON) * np.ptp(ends, axis=1)
+                fronts[plane] = (centre + (ends - centre) / (1 - rims))[plane]
+        return fronts

@@ -1,0 +1,177 @@
+"""A primal and a dual space of one degree, and the terms' solutions in them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Function, FunctionSpace, TestFunction, assemble
+from petsc4py import PETSc
+
+from ..meshes import reference
+from ..meshes.cells import broken_function
+from ..parametric.basis import Basis
+from ..parametric.pencil import AssembledPencil, Pencil
+from ..parametric.spanning import Direct, span
+from ..support.ownership import Owner
+from ..support.parallel import summed, total
+from . import theorem
+from .fluxes import FluxPencil
+from .medium import Medium
+from .projection import Projection, norm_of
+from .quadrature import Terms, balakrishnan
+from .residuals import Residuals, products
+from .theorem import Squares
+
+
+class Family(NamedTuple):
+    """The terms' solutions for one datum.
+
+    Attributes
+    ----------
+    f, norm
+        The datum's projection of degree k - 1, as ``nodal[cell, node]``, and its L2 norm.
+    primal, dual
+        Return a term's vectors in the two pencils.
+    u
+        The weighted sum of the primal ones.
+    """
+
+    terms: Terms
+    f: np.ndarray
+    norm: float
+    primal: Callable[[int], np.ndarray]
+    dual: Callable[[int], np.ndarray]
+    u: Function
+
+
+class Pairing(NamedTuple):
+    """For each term of two families: (g, v) + (f, z) - B(v, z), (rho, tau) and (q, p)."""
+
+    galerkin: np.ndarray
+    rho: np.ndarray
+    q: np.ndarray
+
+
+def _solutions(
+    basis: Basis, load: np.ndarray, terms: Terms, count: int
+) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
+    """Return the Galerkin solutions of the first terms, with zero for the rest, and their sum."""
+    columns = np.zeros((len(terms.w), len(basis)))
+    if len(basis):
+        columns[:count] = basis.galerkin_all(terms.c[:count], terms.b[:count], load)
+    return lambda index: columns[index] @ basis.vectors, terms.w @ columns @ basis.vectors
+
+
+class Spaces(Owner):
+    """Lagrange's and Raviart-Thomas's spaces of a degree k, with their pencils."""
+
+    def __init__(self, medium: Medium, degree: int) -> None:
+        super().__init__()
+        self.medium, self.degree = medium, degree
+        self.V = FunctionSpace(medium.mesh, "CG", degree)
+        lambda0 = medium.lambda0
+        try:
+            self.primal = self.own(AssembledPencil(medium.bracketing(upper=True), self.V))
+            self.dual = self.own(
+                FluxPencil(medium.bracketing(upper=False), degree, medium.held, medium.sealed)
+            )
+        except BaseException:
+            self.close()
+            raise
+        self.primal.lower = self.dual.lower = lambda0
+        self._residuals = Residuals(medium, self.V, self.dual.fluxes)
+
+    def _lowered(self, data: Projection) -> np.ndarray:
+        """Return a datum's projection of degree k - 1, less its mean if L is singular."""
+        medium, dim = self.medium, self.medium.operator.dim
+        embed = reference.embedding(reference.broken_element(dim, self.degree - 1), data.degree)
+        mass = reference.mass_matrix(dim, data.degree)
+        nodal = data.nodal @ np.linalg.solve(embed.T @ mass @ embed, embed.T @ mass).T
+        if medium.operator.singular:
+            means = data.nodal @ mass.sum(axis=0)
+            nodal -= total(medium.comm, medium.volumes * means) / medium.operator.geometry.volume
+        return nodal
+
+    def _load(self, pencil: Pencil, nodal: np.ndarray) -> np.ndarray:
+        f = broken_function(self.medium.mesh, nodal, self.degree - 1)
+        form = pencil.operator.mass(f, TestFunction(pencil.space), self.degree)
+        load, own = np.zeros(len(pencil.fixed)), assemble(form).dat.data_ro
+        load[: len(own)] = own
+        return pencil.admit(load)
+
+    def solve(
+        self, s: float, data: Sequence[Projection], accuracy: float, error: float
+    ) -> list[Family]:
+        """Solve L^s u = f for some data, with s <= 1.
+
+        Beside the norm of a datum, each term is solved to about an ``accuracy`` in its energy norm,
+        and their sum has the relative ``error``.
+        """
+        medium, lambda0, top = self.medium, self.medium.lambda0, 100 * self.primal.ratio
+        # Beyond the last flux, the energy of the potentials is left as it is.
+        last = lambda0 * (max(top / lambda0, 1) / accuracy**2) ** (1 / (1 + s))
+        terms = balakrishnan(s, lambda0, error, max(last, top))
+        nodal = [self._lowered(datum) for datum in data]
+        norms = [
+            norm_of(medium.comm, theorem.cell_norms(medium, f, self.degree - 1)) for f in nodal
+        ]
+        shifts, found = terms.c / terms.b, []
+        tolerances = accuracy * np.outer(norms, np.ones(len(shifts)))
+        # The weights fall as t^-s. But a flux's error at high t stays in the low terms' rho.
+        relaxed = tolerances * (1 + shifts / lambda0) ** (s / 4)
+        with Direct(self.primal.combination, medium.comm) as direct:
+            loads = [self._load(self.primal, f) for f in nodal]
+            basis = span(self.primal, direct, loads, shifts, relaxed)
+            found.append([_solutions(basis, load, terms, len(shifts)) for load in loads])
+        loads = [self._load(self.dual, f) for f in nodal]
+        basis = span(self.dual, self.dual.inverse, loads, shifts, tolerances)
+        found.append([_solutions(basis, load, terms, terms.solved) for load in loads])
+        return [
+            Family(terms, f, norm, primal[0], dual[0], self.primal.function(primal[1]))
+            for f, norm, primal, dual in zip(nodal, norms, *found)
+        ]
+
+    @PETSc.Log.EventDecorator("firefrac.residuals")
+    def measure(self, *families: Family) -> tuple[list[Squares], Pairing]:
+        """Return the residuals of one or two families with the same terms, and their pairing."""
+        terms, count = families[0].terms, len(self.medium.volumes)
+        squares = np.zeros((len(families), 3, len(terms.w), count))
+        pairing, product = np.zeros((3, len(terms.w))), partial(products, count=count)
+        for index, (c, b) in enumerate(zip(terms.c, terms.b)):
+            sampled = [
+                self._residuals(
+                    c,
+                    b,
+                    family.f,
+                    self.primal.function(family.primal(index)),
+                    self.dual.functions(family.dual(index)),
+                )
+                for family in families
+            ]
+            for own, (_, _, rho, _, q, width) in zip(squares, sampled):
+                own[:, index] = product(rho, rho), product(q, q), product(width, width)
+            if len(sampled) == 2:
+                f, g = sampled
+                value = product(g.f, f.v) + product(f.f, g.v) - c * product(f.v, g.v)
+                value -= b * product(f.slope, g.slope)
+                pairing[:, index] = (
+                    value.sum(),
+                    product(f.rho, g.rho).sum(),
+                    product(f.q, g.q).sum(),
+                )
+        squares[:, 1] += squares[:, 2]
+        return [Squares(*own) for own in squares], Pairing(*summed(self.medium.comm, pairing))
+
+    def energy(self, vector: np.ndarray) -> float:
+        """Bound a(v, v) for a primal vector, with the residuals' own quadrature."""
+        count, nothing = len(self.medium.volumes), np.zeros(len(self.dual.fixed))
+        f = np.zeros((count, self.dual.space.finat_element.space_dimension()))
+        found = self._residuals(0, 1, f, self.primal.function(vector), self.dual.functions(nothing))
+        parts = found.slope + found.width
+        return total(self.medium.comm, products(parts, parts, count))
+
+    def continuous(self, nodal: np.ndarray) -> np.ndarray:
+        """Return the primal vector of a continuous function, given as a broken one of degree k."""
+        function = broken_function(self.medium.mesh, nodal, self.degree)
+        return Function(self.V).interpolate(function).dat.data_ro.copy()
