@@ -8,6 +8,7 @@ import pytest
 import random_study
 from firedrake import Function
 from studies.draws import draw, kept
+from studies.polytopes import polytope
 
 import firefrac
 
@@ -32,6 +33,13 @@ def test_run_meets_its_tolerance_with_a_sharp_estimate(dim, kind):
         if random_study.tests_something(result := random_study.measure(drawn)):
             break
     assert not random_study.misses(result), drawn.describe()
+
+
+def test_run_on_a_polygon_is_judged_by_proven_bounds():
+    drawn = (polytope(SEED, index) for index in range(100))
+    drawn = next(d for d in drawn if (d.dim, d.degree) == (2, 1) and d.rtol > 0.03)
+    result = random_study.measure(drawn)
+    assert random_study.is_known(result) and not random_study.misses(result), drawn.describe()
 
 
 @each_problem

@@ -1,8 +1,8 @@
 """Evaluating and bounding a UFL expression anywhere in a cell, with NumPy."""
 
 from collections.abc import Callable
-from functools import cache
-from math import factorial, inf, prod
+from functools import cache, partial
+from math import comb, factorial, inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from ufl.checks import is_cellwise_constant
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_values, nodal_values
 from ..meshes.geometry import barycentric_gradients
+from . import discs, intervals
+from .discs import Disc
 from .intervals import RULES, Interval, affine
 from .program import Step, flatten
 
@@ -41,6 +43,16 @@ def bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     powers = np.rint(degree * points).astype(int)
     counts = [factorial(degree) / prod(map(factorial, row)) for row in powers]
     return points, np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
+
+
+@cache
+def _homogeneous_parts(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same points, and a matrix for each of the parts of degree 1, 2, ... about x0."""
+    points, transform = bernstein(dim, degree)
+    basis = reference.monomials(points[:, 1:], degree).T if dim else np.ones((1, 1))
+    counts, inverse = [comb(j + dim, dim) for j in range(degree + 1)], np.linalg.inv(basis)
+    parts = [transform @ basis[:, i:j] @ inverse[i:j] for i, j in zip(counts, counts[1:])]
+    return points, np.array(parts)
 
 
 class _Polynomials(NamedTuple):
@@ -72,6 +84,13 @@ class _Polynomials(NamedTuple):
         coefficients = transform @ self.values(cells, points @ corners).T
         return Interval(coefficients.min(axis=0), coefficients.max(axis=0))
 
+    def radii(self, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """Return a ``Disc``'s radii, from the Bernstein coefficients of each homogeneous part."""
+        points, parts = _homogeneous_parts(corners.shape[1] - 1, self.element.degree())
+        values = self.values(cells, points @ corners).T
+        sizes = abs(parts @ (values - values[0])).max(axis=1)
+        return discs.REACHES ** np.arange(1, len(parts) + 1) @ sizes
+
 
 class Formula:
     """A scalar expression on a mesh. Making one is collective, and using it is not.
@@ -82,7 +101,7 @@ class Formula:
     Attributes
     ----------
     stand_ins
-        The names of the parts that it has no rule for, and only approximates.
+        The names of the parts that it only approximates, or that refining would change.
     """
 
     def __init__(self, expression: Any, mesh: MeshGeometry) -> None:
@@ -106,8 +125,8 @@ class Formula:
             nodal = nodal_values(mesh.coordinates)
             return mesh.ufl_coordinate_element().sub_elements[0], nodal
         degree = 0 if is_cellwise_constant(node) else estimate_total_polynomial_degree(node)
-        if not isinstance(node, Function | ufl.classes.Grad) and degree:
-            degree = STAND_IN_DEGREE
+        if not isinstance(node, Function | ufl.classes.Grad):
+            degree = STAND_IN_DEGREE if degree else 0
             self.stand_ins.append(type(node).__name__)
         function = Function(broken_space(mesh, degree, node.ufl_shape)).interpolate(node)
         return reference.broken_element(self.dim, degree), nodal_values(function)
@@ -133,21 +152,13 @@ class Formula:
                 degrees.append(inf)
         return degrees[-1]
 
-    def _run(self, leaf: Callable[[Step], Any], rule: int, gaps: list[Any] | None = None) -> Any:
+    def _run(self, leaf: Callable[[Step], Any], applied: Callable[..., Any]) -> Any:
         results: list[Any] = []
         last_uses = {i: step for step in self._steps for i in step.operands}
         with np.errstate(all="ignore"):
             for step in self._steps:
                 operands = [results[i] for i in step.operands]
-                if gaps is not None and step.operation in SWITCHES:
-                    gaps.append(operands[0] - sum(operands[1:]))
-                if not operands:
-                    results.append(leaf(step))
-                elif rule and all(operand.is_number for operand in operands):
-                    numbers = (operand.corners for operand in operands)
-                    results.append(affine(RULES[step.operation][0](*numbers)[()]))
-                else:
-                    results.append(RULES[step.operation][rule](*operands))
+                results.append(applied(step.operation, *operands) if operands else leaf(step))
                 for i in step.operands:
                     if last_uses[i] is step:
                         results[i] = None
@@ -175,20 +186,38 @@ class Formula:
                 data[:, None] if isinstance(data, np.ndarray) else data.values(where.cells, points)
             )
 
-        return np.broadcast_to(self._run(leaf, 0, gaps), (len(where.cells), points.shape[1]))
+        def applied(operation: str, *operands: Any) -> Any:
+            if gaps is not None and operation in SWITCHES:
+                gaps.append(operands[0] - sum(operands[1:]))
+            return RULES[operation][0](*operands)
+
+        return np.broadcast_to(self._run(leaf, applied), (len(where.cells), points.shape[1]))
+
+    def _leaf_bounds(self, where: Simplices, corners: np.ndarray, step: Step) -> Interval:
+        if step.operation == "number":
+            return affine(np.float64(step.leaf))
+        data = self._leaf(step, where)
+        if isinstance(data, np.ndarray):
+            return affine(data[None])
+        return data.bounds(where.cells, corners)
 
     def bounds(self, where: Simplices, corners: np.ndarray) -> Interval:
         """Return bounds on the simplices that some points span."""
+        found = self._run(partial(self._leaf_bounds, where, corners), intervals.applied)
+        return Interval(*(np.broadcast_to(x, len(where.cells)) for x in found[:3]))
 
-        def leaf(step: Step) -> Interval:
-            if step.operation == "number":
-                return affine(np.float64(step.leaf))
-            data = self._leaf(step, where)
-            if isinstance(data, np.ndarray):
-                return affine(data[None])
-            return data.bounds(where.cells, corners)
+    def disc(self, where: Simplices, corners: np.ndarray) -> Disc:
+        """Return bounds on those simplices, and in the complex plane about them."""
 
-        return Interval(*(np.broadcast_to(x, len(where.cells)) for x in self._run(leaf, 1)[:3]))
+        def leaf(step: Step) -> Disc:
+            real = self._leaf_bounds(where, corners, step)
+            data = None if step.operation == "number" else self._leaf(step, where)
+            varies = isinstance(data, _Polynomials) and data.element.degree()
+            return Disc(real, data.radii(where.cells, corners) if varies else 0.0)
+
+        (real, radii), count = self._run(leaf, discs.applied), len(where.cells)
+        real = Interval(*(np.broadcast_to(x, count) for x in real[:3]))
+        return Disc(real, np.broadcast_to(radii, (len(discs.REACHES), count)))
 
     def corners(self, where: Simplices) -> np.ndarray:
         """Return the points that span cells or facets."""

@@ -60,7 +60,7 @@ def affine(corners: Any) -> Interval:
     return Interval(corners.min(axis=0), corners.max(axis=0), 0.0, corners)
 
 
-def _times(a: Any, b: Any) -> Any:
+def times(a: Any, b: Any) -> Any:
     """Return a product in which zero beats infinity."""
     product = a * b
     return np.where(np.isnan(product), 0.0, product) if np.isnan(product).any() else product
@@ -74,7 +74,7 @@ def _result(low: Any, high: Any, sharp: Any, *arguments: Interval) -> Interval:
         if np.any(argument.rough):
             part = np.where(argument.rough > 0, np.fmin(4 * argument.rough / argument.width, 1), 0)
             share = np.maximum(share, part)
-    return Interval(low, high, _times(share, high - low))
+    return Interval(low, high, times(share, high - low))
 
 
 def _sum(a: Interval, b: Interval) -> Interval:
@@ -86,8 +86,8 @@ def _sum(a: Interval, b: Interval) -> Interval:
 def _product(a: Interval, b: Interval) -> Interval:
     if a.corners is not None and b.corners is not None and (a.is_number or b.is_number):
         return affine(a.corners * b.corners)
-    ends = [_times(x, y) for x in a[:2] for y in b[:2]]
-    rough = sum(_times(x.rough, y.size) for x, y in ((a, b), (b, a)) if np.any(x.rough))
+    ends = [times(x, y) for x in a[:2] for y in b[:2]]
+    rough = sum(times(x.rough, y.size) for x, y in ((a, b), (b, a)) if np.any(x.rough))
     return Interval(reduce(np.minimum, ends), reduce(np.maximum, ends), rough)
 
 
@@ -95,17 +95,18 @@ def _negative(a: Interval) -> Interval:
     return _product(affine(-1.0), a)
 
 
-def _least_size(a: Interval) -> Any:
+def least_size(a: Interval) -> Any:
+    """Return a lower bound of the magnitude."""
     return np.maximum(np.maximum(a.low, -a.high), 0)
 
 
 def _abs(a: Interval) -> Interval:
-    return _result(_least_size(a), a.size, (a.low < 0) & (a.high > 0), a)
+    return _result(least_size(a), a.size, (a.low < 0) & (a.high > 0), a)
 
 
 def _fixed_power(a: Interval, power: Any) -> Interval:
     """Return the bounds of a^power, for a power that is one number on each simplex."""
-    least, most, odd = _least_size(a), a.size, power % 2 == 1
+    least, most, odd = least_size(a), a.size, power % 2 == 1
     ends = [
         np.where(odd, np.copysign(abs(end) ** power, end), size**power)
         for end, size in ((a.low, least), (a.high, most))
@@ -153,7 +154,7 @@ def _sin(a: Interval) -> Interval:
 
 
 def _cosh(a: Interval) -> Interval:
-    return _result(np.cosh(_least_size(a)), np.cosh(a.size), a.width > SMOOTH_RANGE, a)
+    return _result(np.cosh(least_size(a)), np.cosh(a.size), a.width > SMOOTH_RANGE, a)
 
 
 def _rising(function: Callable[..., Any], reach: Callable[[Interval], Any]) -> Callable[..., Any]:
@@ -209,7 +210,7 @@ def _bessel_j(order: Interval, a: Interval) -> Interval:
     """Return the bounds of J for a whole order, where neither it nor its slope exceeds 1."""
     middle, reach = jv(order.low, (a.low + a.high) / 2), a.width / 2
     # Landau's bound keeps the far field from looking as high as the centre.
-    height = np.minimum(0.786 * _least_size(a) ** (-1 / 3), 1)
+    height = np.minimum(0.786 * least_size(a) ** (-1 / 3), 1)
     low, high = np.maximum(middle - reach, -height), np.minimum(middle + reach, height)
     return _result(low, high, a.width > SMOOTH_RANGE, a)
 
@@ -245,7 +246,7 @@ RULES: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "tanh": (np.tanh, _rising(np.tanh, lambda a: 1.5)),
     "asin": (np.arcsin, _asin),
     "acos": (np.arccos, lambda a: _sum(affine(pi / 2), _negative(_asin(a)))),
-    "atan": (np.arctan, _rising(np.arctan, lambda a: 1 + _least_size(a))),
+    "atan": (np.arctan, _rising(np.arctan, lambda a: 1 + least_size(a))),
     "atan2": (np.arctan2, _atan2),
     "erf": (erf, _rising(erf, lambda a: 1.5)),
     "besselj": (jv, _bessel_j),
@@ -261,3 +262,11 @@ RULES: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "notcondition": (np.logical_not, _not),
     "conditional": (np.where, _conditional),
 }
+
+
+def applied(operation: str, *operands: Interval) -> Interval:
+    """Return the bounds of one of a program's operations."""
+    of_values, of_bounds = RULES[operation]
+    if all(operand.is_number for operand in operands):
+        return affine(of_values(*(operand.corners for operand in operands))[()])
+    return of_bounds(*operands)

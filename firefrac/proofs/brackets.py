@@ -16,10 +16,13 @@ from ..data.intervals import SMOOTH_RATIO
 from ..meshes import reference
 from ..meshes.cells import cell_function
 from ..support.parallel import anywhere, total
-from .pieces import MOST_HALVINGS, MOST_PIECES, Enclosure, Pieces, require_own
+from .pieces import MOST_HALVINGS, MOST_PIECES, SMOOTH_DEGREE, Enclosure, Pieces
 
 #: Pieces are halved this often where their bounds are far apart, and further only for a sign.
 TIGHTENING = 2
+#: A smooth coefficient, and its square, lie within this share of their size from polynomials of
+#: ``SMOOTH_DEGREE``. That is by Cauchy's estimate, and Gauss's rule misses far less.
+SMOOTH_SHARE = 1e-10
 
 
 class Bracket:
@@ -40,26 +43,23 @@ class Bracket:
         Whether each simplex has those as its floor, and its floor plus its width.
     varies
         Whether its floor changes within any simplex, on any rank.
-    degree
-        The degree of its entries, which may be infinite.
     """
 
     def __init__(
         self, field: Field, where: Simplices, blur: np.ndarray, inverted: bool, definite: bool
     ) -> None:
-        require_own(field)
         self.field, self.mesh, self.where = field, field.mesh, where
         shape = field.expression.ufl_shape
         self.size = shape[0] if shape else 1
         pairs = itertools.combinations_with_replacement(range(self.size), 2)
         self._entries = {ij: Enclosure(field, where, blur, ij if shape else ()) for ij in pairs}
-        self.degree = max(entry.formula.degree for entry in self._entries.values())
+        self._degree = max(entry.formula.degree for entry in self._entries.values())
         self._whole = whole = self._entries[0, 0].whole()
         dim, comm = whole.corners.shape[1] - 1, self.mesh.comm
         centres = self._values(np.full((1, dim + 1), 1 / (dim + 1)))[:, 0]
         self.least = self.most = centres
         self.rough, self.varies = np.zeros(len(centres), dtype=bool), False
-        if not self.degree or not dim:
+        if not self._degree or not dim:
             return
         units = centres if shape else np.ones_like(centres)
         low, high, self.rough = self._ranges(units, definite)
@@ -90,11 +90,14 @@ class Bracket:
 
     def _bounds(self, pieces: Pieces, frames: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the range of F A F^T's eigenvalues on some pieces, and whether A is rough."""
-        bounds = {ij: entry.bounds(pieces) for ij, entry in self._entries.items()}
-        low, high, rough = (
-            self._matrices({ij: b[k] for ij, b in bounds.items()}) for k in range(3)
-        )
-        rough = ~np.all(rough == 0, axis=(1, 2))
+        found = {ij: entry.disc(pieces) for ij, entry in self._entries.items()}
+        low, high = (self._matrices({ij: d.real[k] for ij, d in found.items()}) for k in range(2))
+        rough = np.zeros(len(low), dtype=bool)
+        for (i, j), disc in found.items() if self._degree > SMOOTH_DEGREE / 2 else ():
+            with np.errstate(all="ignore"):
+                shares = disc.radii / np.sqrt(high[:, i, i] * high[:, j, j])
+                square = disc._replace(radii=shares * (2 + shares))
+                rough |= disc.radii.any(axis=0) & ~(square.remainder(SMOOTH_DEGREE) < SMOOTH_SHARE)
         if self.size == 1:
             scales = frames[pieces.owners, 0, 0] ** 2
             return low[:, 0, 0] * scales, high[:, 0, 0] * scales, rough

@@ -32,10 +32,14 @@ def _misfit(spaces: Spaces, values: Function) -> Bound:
         degree = max(int(degree), 1) if np.isfinite(degree) else spaces.degree + FINER
         # A polynomial lies between its Bernstein coefficients.
         points, transform = bernstein(missed.dim, degree)
-        bounds = missed.bounds(facets)
         sizes = abs(missed.values(facets, points) @ transform.T).max(axis=1, initial=0)
-        np.maximum.at(gaps, where.cells, np.where(bounds.rough == 0, sizes, bounds.size))
-    most = largest(medium.comm, gaps)
+        if not np.isfinite(missed.formula.degree):
+            # Those of Taylor's polynomial differ from the interpolant's by what it misses there.
+            disc, growth = missed.disc(facets), abs(transform).sum(axis=1).max()
+            sizes = np.fmin(sizes + (1 + growth) * disc.remainder(degree), disc.real.size)
+        np.maximum.at(gaps, where.cells, sizes)
+    if not np.isfinite(most := largest(medium.comm, gaps)):
+        raise NotImplementedError("bcs has no bounds near some point, so nothing can be proven.")
     blame = (gaps / (most or 1)) ** 4  # which singles out the cells near the maximum
     value = most * sqrt(operator.geometry.volume)
     return Bound(value, value * blame / (total(medium.comm, blame) or 1))

@@ -6,15 +6,18 @@ import numpy as np
 import ufl
 from firedrake import MeshGeometry
 
+from ..data.discs import Disc
 from ..data.elliptic import EPSILON
 from ..data.fields import Field
 from ..data.formula import Formula, Simplices
-from ..data.intervals import Interval
+from ..data.intervals import POLE_RATIO, Interval
 from ..meshes import reference
 from ..meshes.cells import cell_values, nodal_values
 
 #: How many roundings of a coordinate a formula may make, on its way to a comparison.
 ROUNDINGS = 32
+#: What is no polynomial is integrated by rules that are exact for this degree of it.
+SMOOTH_DEGREE = 14
 #: The pieces that are evaluated at a time, which bounds the memory.
 CHUNK = 10_000
 #: The most pieces that a field is cut into beyond two for each cell, and the most halvings.
@@ -84,7 +87,7 @@ def blurs(mesh: MeshGeometry) -> np.ndarray:
 
 
 def require_own(field: Field) -> None:
-    """Raise if a field is only a projection of the user's, since its extremes are then unknown."""
+    """Raise if a field is only a projection of the user's, since it is then known by samples."""
     if field.misfit is not None:
         raise NotImplementedError(
             f"{field.name} holds a Function of another mesh, of which no bounds are known, so "
@@ -102,11 +105,12 @@ class Enclosure:
     def __init__(
         self, field: Field, where: Simplices, blur: np.ndarray, index: tuple[int, ...] = ()
     ) -> None:
+        require_own(field)
         self.formula = Formula(field.expression[index] if index else field.expression, field.mesh)
         if self.formula.stand_ins:
             raise NotImplementedError(
-                f"{field.name} holds {self.formula.stand_ins[0]}, of which no bounds are known, so "
-                f"nothing can be proven: interpolate {field.name} into a Function."
+                f"{field.name} holds {self.formula.stand_ins[0]}, which depends on the cells or "
+                "has no bounds, so nothing can be proven: interpolate it into a Function."
             )
         self.where, self._blur = where, blur[where.cells]
         self.dim = self.formula.dim - (where.facets is not None)
@@ -131,18 +135,28 @@ class Enclosure:
         heights = pieces.shares / lengths ** max(self.dim - 1, 0)
         return np.minimum(self._blur[pieces.owners] / heights, 1)[:, None, None]
 
-    def _inner_corners(self, pieces: Pieces) -> np.ndarray:
-        rims = self._rims(pieces)
+    def _inner_corners(self, pieces: Pieces, side: int = 1) -> np.ndarray:
+        rims = side * self._rims(pieces)
         return (1 - rims) * np.eye(self.dim + 1) + rims / (self.dim + 1)
 
-    def bounds(self, pieces: Pieces) -> Interval:
-        """Return its bounds on some pieces."""
+    def _spanned(self, pieces: Pieces, side: int) -> tuple[Simplices, np.ndarray]:
+        where = self.where.take(pieces.owners)
+        corners = self._inner_corners(pieces, side) @ pieces.corners
+        return where, corners @ self.formula.corners(where)
+
+    def disc(self, pieces: Pieces) -> Disc:
+        """Return its bounds on some pieces. They are infinite if the rim may hold a pole."""
         found = []
         for chunk in pieces.chunks():
-            where = self.where.take(chunk.owners)
-            corners = self._inner_corners(chunk) @ chunk.corners @ self.formula.corners(where)
-            found.append(self.formula.bounds(where, corners)[:3])
-        return Interval(*(np.concatenate(part).astype(float) for part in zip(*found)))
+            real, radii = self.formula.disc(*self._spanned(chunk, 1))
+            found.append(np.vstack([*real[:3], radii]).astype(float))
+            # Beyond a rim that is thinner still, a pole is high enough to be known for one.
+            if len(wide := np.flatnonzero(self._rims(chunk)[:, 0, 0] * POLE_RATIO**1.5 > 1)):
+                outer = self.formula.bounds(*self._spanned(chunk.take(wide), -1))
+                poles = wide[~np.isfinite(outer.size)]
+                found[-1][:, poles], found[-1][0, poles] = np.inf, -np.inf
+        rows = np.hstack(found)
+        return Disc(Interval(*rows[:3]), rows[3:])
 
     def fronts(self, pieces: Pieces) -> np.ndarray:
         """Return ``gaps[piece, corner]`` of a plane along which it may jump or kink, or zeros."""

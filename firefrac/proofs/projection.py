@@ -1,7 +1,7 @@
 """A datum f as a broken polynomial, with bounds of what that misses.
 
-Cells are cut into pieces until interval arithmetic finds f smooth on each, and there Gauss's rule
-is taken to be exact. On a piece that stays rough, f is replaced by the middle of its bounds.
+Cells are cut into pieces. On a *smooth* one, Cauchy's estimate bounds what Gauss's rule misses. On
+a *rough* one, f is replaced by the middle of its bounds.
 """
 
 from functools import cache
@@ -11,34 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree
 
+from ..data.elliptic import EPSILON
 from ..data.fields import Field, require_finite
 from ..data.formula import Simplices
 from ..meshes import reference
-from ..meshes.cells import cell_values
 from ..support.parallel import anywhere, highest_threshold, total
-from .pieces import MOST_HALVINGS, MOST_PIECES, Enclosure, Pieces
+from .pieces import MOST_HALVINGS, MOST_PIECES, SMOOTH_DEGREE, Enclosure, Pieces
 
-#: The degree at which Gauss's rule integrates what ``intervals.py`` calls smooth to 11 digits.
-SMOOTH_DEGREE = 14
-#: No rule for what is no polynomial has a higher degree.
-MOST_DEGREE = 24
-#: Each round halves the rough pieces that hold this share of the doubt.
+#: Each round halves the pieces that hold this share of the doubt.
 HALVED_SHARE = 0.9
 
 
 class Projection(NamedTuple):
     """f = polynomial + oscillation + fault, on each owned cell.
 
-    The oscillation is orthogonal to the polynomials. The fault comes from rough pieces.
+    The oscillation is orthogonal to the polynomials. The fault is what integration may have missed.
 
     Attributes
     ----------
     nodal, degree
         The polynomial, as ``nodal[cell, node]`` in the broken space of a degree.
     oscillation
-        The oscillation's L2 norm.
+        A bound of the oscillation's L2 norm.
     swing, drift
         Bounds of the L2 norms of two parts that sum to the fault. The first has zero mean.
     """
@@ -56,46 +51,76 @@ class Projection(NamedTuple):
 
 
 class _Partition(NamedTuple):
-    smooth: Pieces
-    rough: Pieces
+    """Pieces, and how each is integrated.
+
+    Attributes
+    ----------
+    middles
+        What stands for f on a rough piece. A smooth one has NaN.
+    faults, unseen
+        Bounds of the root mean squares of the fault, and of the oscillation that the rule misses.
+    """
+
+    pieces: Pieces
     middles: np.ndarray
-    radii: np.ndarray
+    faults: np.ndarray
+    unseen: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Partition":
+        return _Partition(self.pieces.take(rows), *(part[rows] for part in self[1:]))
+
+    def joined(self, other: "_Partition") -> "_Partition":
+        rest = map(np.concatenate, zip(self[1:], other[1:]))
+        return _Partition(Pieces.joined([self.pieces, other.pieces]), *rest)
 
 
-def _partition(f: Enclosure, volumes: np.ndarray, drift: float, comm: MPI.Comm) -> _Partition:
-    """Cut cells into pieces until the rough ones leave the means in doubt by ``drift`` in L2."""
-    new, smooth, made = f.whole(), [], 0.0
-    rough, ends = new.take(slice(0)), np.empty((2, 0))
+def _judged(f: Enclosure, pieces: Pieces, rule: int, degree: int) -> _Partition:
+    """Choose between the middle and a ``rule`` of some degree, by what each may miss."""
+    disc = f.disc(pieces)
+    with np.errstate(invalid="ignore"):
+        middles, radii = (disc.real.low + disc.real.high) / 2, disc.real.width / 2
+    faults, unseen = (2 * disc.remainder(n) for n in (rule - degree, rule // 2))
+    smooth = faults < radii
+    for part in (faults, unseen):  # which are lost in rounding
+        part[part < EPSILON * disc.real.size] = 0
+    middles = np.where(smooth, np.nan, np.where(np.isfinite(radii), middles, 0))
+    return _Partition(pieces, middles, np.where(smooth, faults, radii), np.where(smooth, unseen, 0))
+
+
+def _partition(
+    f: Enclosure, volumes: np.ndarray, drift: float, rule: int, degree: int
+) -> _Partition:
+    """Cut cells into pieces until those leave f in doubt by about ``drift`` in L2."""
+    new, made, comm = f.whole(), 0.0, f.formula.mesh.comm
+    nothing = np.zeros(len(volumes))
+    kept = _Partition(new, nothing + np.nan, nothing, nothing)
     if np.isfinite(f.formula.degree):
-        return _Partition(new, rough, *ends)
-    allowed = MOST_PIECES + 2 * total(comm, len(volumes))
+        return kept
+    kept, allowed = kept.take(nothing > 0), MOST_PIECES + 2 * total(comm, len(volumes))
     while True:
-        bounds = f.bounds(new)
-        doubtful = ~(bounds.rough == 0)
-        smooth.append(new.take(~doubtful))
-        new, found = new.take(doubtful), np.array([bounds.low, bounds.high])[:, doubtful]
-        fronts = np.concatenate([f.fronts(chunk) for chunk in new.chunks()])
-        plane = np.logical_and(fronts.any(axis=1), made < allowed)
-        rough, ends = Pieces.joined([rough, new.take(~plane)]), np.hstack([ends, found[:, ~plane]])
+        found = _judged(f, new, rule, degree)
+        rows = np.flatnonzero(~np.isnan(found.middles) & (found.faults > 0) & (made < allowed))
+        fronts = np.zeros((len(new.owners), f.dim + 1))
+        fronts[rows] = np.concatenate([f.fronts(chunk) for chunk in new.take(rows).chunks()])
+        plane = np.asarray(fronts.any(axis=1))
+        kept = kept.joined(found.take(~plane))
         if anywhere(comm, plane):
             new = new.take(plane).cut(fronts[plane])
         else:
-            masses = np.fmin((ends[1] - ends[0]) / 2, 1e100) * rough.shares
-            means = np.bincount(rough.owners, masses, len(volumes))
+            owners, _, shares = kept.pieces
+            masses = np.fmin(np.maximum(kept.faults, kept.unseen), 1e100) * shares
             # This is each piece's part in the square of the norm.
-            parts = masses * (means * volumes)[rough.owners]
+            parts = masses * (np.bincount(owners, masses, len(volumes)) * volumes)[owners]
             done = total(comm, parts) <= drift**2
-            parts[rough.shares < 0.5 ** (MOST_HALVINGS * f.dim)] = 0
+            parts[shares < 0.5 ** (MOST_HALVINGS * f.dim)] = 0
             if done or not anywhere(comm, parts):
-                break
-            room = (allowed - made) / 2**f.dim
+                return kept
             least = highest_threshold(comm, parts, parts, HALVED_SHARE * total(comm, parts))
             chosen = (parts >= least * (1 - 1e-9)) & (parts > 0)
-            if total(comm, chosen) > room:
-                break
-            new, rough, ends = rough.take(chosen).halved(), rough.take(~chosen), ends[:, ~chosen]
+            if total(comm, chosen) > (allowed - made) / 2**f.dim:
+                return kept
+            new, kept = kept.pieces.take(chosen).halved(), kept.take(~chosen)
         made += total(comm, len(new.owners))
-    return _Partition(Pieces.joined(smooth), rough, ends.mean(axis=0), (ends[1] - ends[0]) / 2)
 
 
 @cache
@@ -115,13 +140,6 @@ def _restrictions(pieces: Pieces, degree: int) -> np.ndarray:
     return to_nodal @ np.moveaxis(monomials, 0, 2) @ coefficients
 
 
-def _rule_degree(field: Field, f: Enclosure, degree: int) -> int:
-    if np.isfinite(f.formula.degree):
-        return 2 * max(int(f.formula.degree), degree)
-    guess = 2 * estimate_total_polynomial_degree(field.expression)
-    return max(SMOOTH_DEGREE + degree, 2 * degree + 2, min(guess, MOST_DEGREE))
-
-
 @PETSc.Log.EventDecorator("firefrac.data")
 def project(
     field: Field, degree: int, volumes: np.ndarray, blur: np.ndarray, drift: float
@@ -129,25 +147,28 @@ def project(
     """Project a field on the broken polynomials of a degree, aiming at a ``drift`` in L2."""
     mesh, count = field.mesh, len(volumes)
     f = Enclosure(field, Simplices(np.arange(count)), blur)
-    smooth, rough, middles, radii = _partition(f, volumes, drift, mesh.comm)
-    if anywhere(mesh.comm, ~np.isfinite(radii)):
+    rule = max(SMOOTH_DEGREE + degree, 2 * degree + 2)
+    if np.isfinite(f.formula.degree):
+        rule = 2 * max(int(f.formula.degree), degree)
+    pieces, middles, faults, unseen = _partition(f, volumes, drift, rule, degree)
+    if anywhere(mesh.comm, ~np.isfinite(faults)):
         raise NotImplementedError(
             f"{field.name} has no bounds near some point, so nothing can be proven: cap it with "
             "min_value and max_value, or interpolate it into a Function."
         )
-    points, weights = reference.quadrature(f.dim, _rule_degree(field, f, degree))
+    points, weights = reference.quadrature(f.dim, rule)
     basis = reference.tabulate(reference.broken_element(f.dim, degree), points)
     mass = reference.mass_matrix(f.dim, degree)
-    fit, squares, fits = np.linalg.solve(mass, basis.T * weights), np.zeros(count), []
+    fit, squares = np.linalg.solve(mass, basis.T * weights), np.zeros(count)
+    local, smooth = middles[:, None].repeat(len(mass), axis=1), np.flatnonzero(np.isnan(middles))
 
     # Each piece gets its own polynomial first, so that no square is taken of a difference of sums.
-    for chunk in smooth.chunks():
-        values = f.values(chunk, reference.barycentric(points))
-        fits.append(values @ fit.T)
-        missed = (values - fits[-1] @ basis.T) ** 2 @ weights
-        squares += np.bincount(chunk.owners, chunk.shares * missed, count)
-    pieces = Pieces.joined([smooth, rough])
-    local = np.concatenate([*fits, middles[:, None].repeat(len(mass), axis=1)])
+    for rows in np.array_split(smooth, len(smooth) * len(points) // 1_000_000 + 1):
+        some = pieces.take(rows)
+        values = f.values(some, reference.barycentric(points))
+        local[rows] = values @ fit.T
+        missed = np.sqrt((values - local[rows] @ basis.T) ** 2 @ weights) + unseen[rows]
+        squares += np.bincount(some.owners, some.shares * missed**2, count)
     require_finite(field.name, mesh.comm, local)
     nodal, whole = np.zeros((count, len(mass))), pieces.shares == 1
     parts = np.array_split(np.flatnonzero(~whole), np.count_nonzero(~whole) // 10_000 + 1)
@@ -162,10 +183,8 @@ def project(
         missed = reference.squared_norms(gaps, f.dim, degree, some.shares)
         squares += np.bincount(some.owners, missed, count)
 
-    swing = np.sqrt(np.bincount(rough.owners, rough.shares * radii**2, count))
-    means = np.bincount(rough.owners, rough.shares * radii, count).astype(float)
-    if field.misfit is not None:  # of which nothing but the size is known
-        means += abs(cell_values(field.misfit, mesh))
+    swing = np.sqrt(np.bincount(pieces.owners, pieces.shares * faults**2, count))
+    means = np.bincount(pieces.owners, pieces.shares * faults, count)
     roots = np.sqrt(volumes)
     return Projection(nodal, degree, roots * np.sqrt(squares), roots * swing, roots * means)
 

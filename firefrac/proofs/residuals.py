@@ -18,7 +18,7 @@ from ..meshes.geometry import barycentric_gradients
 from .brackets import Bracket
 from .fluxes import flux_tables
 from .medium import Medium
-from .projection import SMOOTH_DEGREE
+from .pieces import SMOOTH_DEGREE
 
 
 class Part(NamedTuple):

@@ -73,6 +73,24 @@ def test_bounds_hold_the_values(leaves, seed):
     assert np.all(bounds.high >= values.max(axis=1) - slack)
 
 
+@settings(max_examples=300)
+@given(seed=st.integers(0, 10**6))
+def test_a_polynomial_is_as_close_as_cauchy_s_estimate_says(leaves, seed):
+    random, mesh = np.random.default_rng(seed), leaves[3].function_space().mesh()
+    formula = Formula(random_expression(random, leaves, random.integers(1, 4)), mesh)
+    where, degree = Simplices(np.arange(mesh.cell_set.size)), random.integers(7)
+    size = 10 ** random.uniform(-2, 0)
+    corners = (size * np.eye(3) + (1 - size) * random.dirichlet([1, 1, 1]))[None, :, 1:]
+    places = random.dirichlet([0.5] * 3, 200)
+    values, basis = (
+        formula.values(where, places @ corners).T,
+        reference.monomials(places[:, 1:], degree).T,
+    )
+    missed = (values - basis @ np.linalg.lstsq(basis, values)[0]).std(axis=0)
+    claimed = formula.disc(where, corners).remainder(degree)
+    assert np.all(missed <= claimed + 1e-10 * (1 + abs(values).max(axis=0)))
+
+
 def test_values_are_firedrake_s(leaves):
     mesh, rule = leaves[3].function_space().mesh(), reference.quadrature(2, 3)
     parts = [g(leaves[i % 6]) for i, g in enumerate(UNARY)]

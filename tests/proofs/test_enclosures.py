@@ -1,15 +1,18 @@
 """Proven bounds hold the true errors and the true goals."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import islice
 from math import inf, pi, sqrt
 
 import numpy as np
 import proof_study
 import pytest
-from firedrake import Function, SpatialCoordinate, conditional, exp, grad, inner
+import studies.domains
+from firedrake import Function, SpatialCoordinate, conditional, cos, exp, grad, inner
 from hypothesis import given
 from modes import CASES, box, integral
+from scipy.integrate import quad
 from studies.domains import irregular
 from studies.draws import kept
 from studies.exact import true_error
@@ -87,6 +90,22 @@ def test_data_between_the_quadrature_points_counts():
     assert lower <= truth.norm <= upper <= 3 * lower
     goal = firefrac.solve(problem, goal=conditional(x < 0.4321, 1, 0), verbose=False).goal
     assert goal.lower < truth.integral([(1, [Jump(0.4321, 1, 0), Wave()])]) < goal.upper
+
+
+def test_a_peak_that_nested_powers_make_counts():
+    mesh = studies.domains.box(1, 1)
+    (x,) = SpatialCoordinate(mesh)
+    peak = reduce(lambda base, _: base**4, range(5), cos(pi * (x - 0.44)))
+    # The solution for the datum 2 is x (1 - x).
+    exact = quad(lambda x: x * (1 - x) * np.cos(pi * (x - 0.44)) ** 1024, 0, 1, points=[0.44])[0]
+    goal = firefrac.solve(held(mesh, 2, 1, 3), goal=peak, verbose=False).goal
+    assert goal.lower <= exact <= goal.upper < 1.01 * goal.lower
+    with_peak = held(mesh, 1, 1, 3, reaction=1e4 * peak)
+    fine = firefrac.solve(
+        held(studies.domains.box(1, 200), 1, 1, 3, reaction=1e4 * peak), verbose=False
+    )
+    goal = firefrac.solve(with_peak, goal=1, verbose=False).goal
+    assert goal.lower < integral(fine.u) < goal.upper
 
 
 def test_exact_solution_gets_a_tiny_bound_and_a_warning():

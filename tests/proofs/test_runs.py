@@ -5,10 +5,12 @@ import pytest
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
+    CellVolume,
     DirichletBC,
     Function,
     FunctionSpace,
     SpatialCoordinate,
+    UnitDiskMesh,
     UnitIcosahedralSphereMesh,
     conditional,
     cos,
@@ -92,22 +94,30 @@ def test_estimate_in_a_checkpoint_is_not_taken_for_a_proof(folder):
 
 
 def _uncovered():
-    mesh = box(2, 4)
-    x, _ = SpatialCoordinate(mesh)
+    mesh, line = box(2, 4), box(1, 8)
+    x, (t,) = SpatialCoordinate(mesh), SpatialCoordinate(line)
     other = Function(FunctionSpace(box(2, 3), "CG", 1)).assign(1)
     other.dat.data[::2] = 2
     sphere = FunctionSpace(UnitIcosahedralSphereMesh(1), "CG", 1)
-    return {
-        "point_sources": lambda: held(mesh, 1, 0.9, point_sources=[((0.3, 0.4), 1)]),
-        "surfaces": lambda: firefrac.FractionalProblem(sphere, 1, 0.5, reaction=1),
-        "another mesh": lambda: held(mesh, 1, 0.5, diffusion=other),
-        "no bounds": lambda: held(mesh, abs(x - 0.3) ** -0.2, 0.5),
-    }
+    disk = UnitDiskMesh(1)
+    circle = {"on_boundary": SpatialCoordinate(disk) ** 2 - 1}
+    return [
+        ("point_sources", lambda: held(mesh, 1, 0.9, point_sources=[((0.3, 0.4), 1)])),
+        ("geometry", lambda: held(disk, 1, 0.5, geometry=circle)),
+        ("surfaces", lambda: firefrac.FractionalProblem(sphere, 1, 0.5, reaction=1)),
+        ("another mesh", lambda: held(mesh, 1, 0.5, diffusion=other)),
+        ("another mesh", lambda: held(mesh, other, 0.5)),
+        ("depends on the cells", lambda: held(mesh, CellVolume(mesh), 0.5)),
+        ("no bounds", lambda: held(line, abs(t - 0.3) ** -0.2, 0.5)),
+        ("no bounds", lambda: held(line, t**-0.3, 0.5)),
+        ("no bounds", lambda: held(mesh, ((x[0] - 0.5) ** 2 + x[1] ** 2) ** -0.1, 0.5)),
+    ]
 
 
-@pytest.mark.parametrize("reason", ["point_sources", "surfaces", "another mesh", "no bounds"])
-def test_what_the_proof_does_not_cover_is_refused(reason):
-    problem = _uncovered()[reason]()
+@pytest.mark.parametrize("index", range(9))
+def test_what_the_proof_does_not_cover_is_refused(index):
+    reason, make = _uncovered()[index]
+    problem = make()
     for call in (
         lambda: firefrac.bounds(problem, Function(problem.V)),
         lambda: firefrac.solve(problem, estimator=firefrac.Guaranteed(), **QUIET),
