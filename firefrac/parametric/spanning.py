@@ -19,7 +19,7 @@ from .skeleton import LEAST_SHIFT
 
 #: The ratio of the shifts that one rung serves, by dimension. It weighs a factorisation against
 #: the further vectors that a wider rung takes.
-RUNG_RATIO = {1: 10.0, 2: 40.0, 3: 150.0}
+RUNG_RATIO = {1: 10.0, 2: 150.0, 3: 150.0}
 #: A rung is left if so many steps do not halve its error, which is then lost in rounding.
 PATIENCE = 4
 

@@ -121,7 +121,7 @@ def distance(spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float) ->
     accuracy = min(max(allowed / (size or 1), FINEST), ROUGHEST)
     data, remainder = first, Bound(0.0, np.zeros(len(medium.volumes)))
     for power in _powers(s):
-        (family,) = spaces.solve(power, [data], accuracy, accuracy)
+        (family,) = spaces.solve(power, [data], accuracy, accuracy, not norm.sigma)
         (squares,), _ = spaces.measure(family)
         own = _remainder(spaces, family, squares, data, False)
         remainder, data = remainder.times(lambda0**-power).plus(own), _exact(spaces, family.u)

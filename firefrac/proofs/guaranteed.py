@@ -15,14 +15,15 @@ from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from .certificate import Distance, interval, projected
 from .medium import Medium
-from .sharpening import prove
+from .sharpening import has_strong_layers, prove
 from .spaces import Spaces
 
-#: The bound that is expected, over the default estimate. Meshes are refined that much further.
-HEADROOM = 1.6
+#: The bound that is expected, over the default estimate, by whether it is of two degrees more than
+#: the solution, or of one. Meshes are refined that much further.
+HEADROOM = {True: 1.25, False: 1.6}
 #: A bound is sharpened until its remainder is at most this many times the distance that it adds to,
 #: and to meet a tolerance down to the second share. Beyond that, a finer mesh is cheaper.
-MOST_REMAINDER, LEAST_REMAINDER = 1.1, 0.25
+MOST_REMAINDER, LEAST_REMAINDER = 1.35, 0.25
 #: The share of a goal's radius that may go to rough solves, the scheme and rough data.
 GOAL_SLACK = 0.02
 
@@ -49,7 +50,7 @@ class Assessor:
     Attributes
     ----------
     headroom
-        What to multiply the default estimate by, to forecast a bound.
+        What to multiply the default estimate by, to forecast a bound. It is set on the first mesh.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Assessor:
         allowed: Callable[[float], float] | None = None,
     ) -> None:
         self.estimator, self.allowed = estimator, allowed or (lambda _: inf)
-        self.headroom, self._scale = HEADROOM, 0.0
+        self.headroom, self._scale = 0.0, 0.0
         if state.goal is not None:
             self._scale = 2 * (state.source.norm or 1) / (state.goal.source.norm or 1)
         if self.proves:  # which refuses what it cannot cover, and is cheap on a first mesh
@@ -96,6 +97,8 @@ class _Guarantee(Assessment):
     def __init__(self, discrete: Discretisation, assessor: Assessor) -> None:
         super().__init__(discrete, assessor.estimator)
         self._assessor = assessor
+        least = HEADROOM[has_strong_layers(discrete.operator.dim, discrete.norm)]
+        assessor.headroom = max(assessor.headroom, least)
 
     def estimate(self, degree: int | None = None) -> Estimate:
         estimate, headroom = super().estimate(degree), self._assessor.headroom

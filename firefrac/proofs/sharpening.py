@@ -122,13 +122,18 @@ def _next(
     return _graded(mesh, medium.operator.geometry.frame, excesses), degree + rise
 
 
-def _first_degree(medium: Medium) -> int:
-    """Return two degrees more than the user's where that is cheap or there are layers, else one."""
+def has_strong_layers(dim: int, norm: Norm) -> bool:
+    """Return whether most of the error may lie in layers, which one degree more bounds loosely."""
+    return dim < 3 and norm.power < 0.5 and not norm.sigma
+
+
+def _first_degree(medium: Medium, norm: Norm) -> int:
+    """Return two degrees more than the user's where that is cheap or needed, and else one."""
     operator = medium.operator
     cheap = (
         unknowns(operator.dim, cell_count(medium.mesh), operator.degree + 2) <= CHEAP[operator.dim]
     )
-    return operator.degree + 1 + (cheap or (operator.dim < 3 and operator.geometry.any_flat))
+    return operator.degree + 1 + (cheap or has_strong_layers(operator.dim, norm))
 
 
 def prove(
@@ -141,7 +146,7 @@ def prove(
     """Bound the error of ``u``, until the remainder is as ``wanted``: about ``expected``."""
     state = current_state(problem.statement)
     medium, dim, given = Medium(state), state.operator.dim, u
-    degree, top = _first_degree(medium), max(MOST_DEGREE[dim], state.operator.degree + 2)
+    degree, top = _first_degree(medium, norm), max(MOST_DEGREE[dim], state.operator.degree + 2)
     size = unknowns(dim, cell_count(medium.mesh), degree)
     limit = min(MOST_GROWTH * max(size, CHEAP[dim]), most_unknowns(medium.mesh))
     found: list[Distance] = []

@@ -23,6 +23,10 @@ from .quadrature import Terms, balakrishnan
 from .residuals import Residuals, products
 from .theorem import Squares
 
+#: A solve's error may be this many times its share: it adds to the mesh's as a square, and is
+#: measured before the last step.
+LENIENCE = 4.0
+
 
 class Family(NamedTuple):
     """The terms' solutions for one datum.
@@ -101,12 +105,13 @@ class Spaces(Owner):
         return pencil.admit(load)
 
     def solve(
-        self, s: float, data: Sequence[Projection], accuracy: float, error: float
+        self, s: float, data: Sequence[Projection], accuracy: float, error: float, l2: bool = False
     ) -> list[Family]:
         """Solve L^s u = f for some data, with s <= 1.
 
         Beside the norm of a datum, each term is solved to about an ``accuracy`` in its energy norm,
-        and their sum has the relative ``error``.
+        and their sum has the relative ``error``. In ``l2`` the terms' errors add, and else their
+        squares do.
         """
         medium, lambda0, top = self.medium, self.medium.lambda0, 100 * self.primal.ratio
         # Beyond the last flux, the energy of the potentials is left as it is.
@@ -117,12 +122,12 @@ class Spaces(Owner):
             norm_of(medium.comm, theorem.cell_norms(medium, f, self.degree - 1)) for f in nodal
         ]
         shifts, found = terms.c / terms.b, []
-        tolerances = accuracy * np.outer(norms, np.ones(len(shifts)))
-        # The weights fall as t^-s. But a flux's error at high t stays in the low terms' rho.
-        relaxed = tolerances * (1 + shifts / lambda0) ** (s / 4)
+        # The weights fall as t^-s, so these shares fall too.
+        shares = LENIENCE * (1 + shifts / lambda0) ** (s / 2)
+        tolerances = accuracy * np.outer(norms, shares if l2 else np.sqrt(shares))
         with Direct(self.primal.combination, medium.comm) as direct:
             loads = [self._load(self.primal, f) for f in nodal]
-            basis = span(self.primal, direct, loads, shifts, relaxed)
+            basis = span(self.primal, direct, loads, shifts, tolerances)
             found.append([_solutions(basis, load, terms, len(shifts)) for load in loads])
         loads = [self._load(self.dual, f) for f in nodal]
         basis = span(self.dual, self.dual.inverse, loads, shifts, tolerances)

@@ -1,6 +1,6 @@
 """From the terms' residuals to bounds. Each function is one formula of docs/proof.rst."""
 
-from math import sqrt
+from math import exp, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from ..support.parallel import summed, total
 from .medium import Medium
 from .projection import Projection, norm_of
 from .quadrature import Terms
+
+#: The step in log(lam) of the grid for a supremum, and the steps that improve its weights.
+GRID, ASCENT = 0.25, 100
 
 
 class Bound(NamedTuple):
@@ -49,17 +52,34 @@ def _norms(medium: Medium, squares: np.ndarray) -> np.ndarray:
     return np.sqrt(summed(medium.comm, squares.sum(axis=1)))
 
 
+def _shares(a: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return weights alpha that nearly minimise (sum of a^2 / alpha) max(alpha phi[pair, lam])."""
+    measure = np.ones(phi.shape[1])
+    for _ in range(ASCENT):
+        alpha = a / np.sqrt(phi @ (measure / measure.sum()))
+        measure = measure * (alpha @ phi) / (alpha @ phi).max() + 1e-300
+    return alpha
+
+
 def l2_remainder(medium: Medium, terms: Terms, squares: Squares) -> Bound:
-    """Return R = sum of w (||rho|| / (c + b lam0) + b ||q|| sup of sqrt(lam) / (c + b lam))."""
-    w, c, b = terms.w, terms.c, terms.b
+    """Bound the norm of the sum of w e, by (sum of a^2 / alpha)^(1/2) (sup of alpha phi)^(1/2)."""
+    w, c, b, count = terms.w, terms.c, terms.b, terms.solved
     peaks = np.maximum(terms.floors, c / b)
-    factors = w / (c + b * terms.floors), w * b * np.sqrt(peaks) / (c + b * peaks)
-    value, parts = 0.0, np.zeros(squares.rho.shape[1])
-    for factor, some in zip(factors, squares):
-        norms = _norms(medium, some)
-        value += factor @ norms
-        parts += factor / np.where(norms > 0, norms, 1) @ some
-    return Bound(value, parts)
+    # With each phi scaled to a supremum of 1, the sum of all a is that of w epsilon.
+    heights = np.array([1 / (c + b * terms.floors), np.sqrt(peaks) / (c + b * peaks)])
+    norms = np.array([_norms(medium, some) for some in squares[:2]])
+    a = heights * norms * [w, w * b]
+    if (plain := a[:, :count].sum()) > 0:
+        lam = np.exp(np.arange(log(terms.lambda0), log(peaks[count - 1]) + 2 * GRID, GRID))
+        inverses = 1 / (c[:count, None] + b[:count, None] * lam)
+        phi = (np.array([inverses, np.sqrt(lam) * inverses]) / heights[:, :count, None]) ** 2
+        own = a[:, :count].ravel() / plain + 1e-30
+        alpha = _shares(own, phi := phi.reshape(len(own), -1))
+        # No log(phi) curves down by more than 1/2 in log(lam), and all fall beyond the grid.
+        most = (alpha @ phi).max() * exp(GRID**2 / 16)
+        a[:, :count] *= min(sqrt(most * (own**2 / alpha).sum()), 1)
+    factors = a / np.where(norms > 0, norms, 1) ** 2
+    return Bound(a.sum(), factors[0] @ squares.rho + factors[1] @ squares.q)
 
 
 def energy_weights(medium: Medium, terms: Terms, *squares: Squares) -> tuple[np.ndarray, ...]:
