@@ -43,6 +43,6 @@ problem = firefrac.FractionalProblem(
     diffusion=1 + 99 * square(0.375, 0.375, 0.25),
 )
 solution = firefrac.adapt(problem, rtol=arguments.rtol, goal=64 * square(0.75, 0.625, 0.125))
-PETSc.Sys.Print(f"The mean lies between {solution.goal.lower:.10f} and {solution.goal.upper:.10f}.")
+PETSc.Sys.Print(f"The mean lies between {solution.goal.lower:.10f} and {solution.goal.upper:.10f}")
 solution.plot("output/goal.png")
 solution.plot_mesh("output/goal_mesh.png")

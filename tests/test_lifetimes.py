@@ -5,6 +5,7 @@ import itertools
 import signal
 from pathlib import Path
 
+import firedrake
 import numpy as np
 import pytest
 from firedrake import (
@@ -52,6 +53,30 @@ def test_firedrake_s_own_preconditioners(capfd):
         assert solution.eta == pytest.approx(expected.eta, rel=0.02)
     assert "levels=3" in capfd.readouterr().out or COMM_WORLD.rank
     assert adapt(checkerboard(box(2, 4), 0.5), 1e-2, solver_parameters=STAR).converged
+
+
+@pytest.mark.parallel(2)
+def test_a_solver_that_one_rank_s_garbage_holds_hangs_no_later_one(monkeypatch):
+    residual = firedrake.solving_utils._SNESContext.form_function
+
+    def littering(snes, *arguments):
+        if COMM_WORLD.rank == 0:
+            cycle = [snes]
+            cycle.append(cycle)
+        return residual(snes, *arguments)
+
+    problem = checkerboard(MeshHierarchy(box(2, 4), 2)[-1], 0.4, 2)
+    monkeypatch.setattr(
+        firedrake.solving_utils._SNESContext, "form_function", staticmethod(littering)
+    )
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        first, second = (solve(problem, solver_parameters=p).u for p in (STAR, {"pc_type": "mg"}))
+    finally:
+        if was_enabled:
+            gc.enable()
+    assert distance(first, second) < 1e-8 * l2(first)
 
 
 @pytest.mark.parallel([1, 2])

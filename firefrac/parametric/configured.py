@@ -1,5 +1,6 @@
 """Solvers that the user has configured, and the check of what they return."""
 
+import gc
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -162,6 +163,13 @@ class ConfiguredVariational(Configured):
                 options_prefix=options.prefix,
             )
         self.own(self._solver.snes)
+
+    def close(self) -> None:
+        # Compiling leaves a callback's handle of the SNES in garbage, on some ranks. There it would
+        # outlive this, and its hooks on the mesh would make a later multigrid solve hang.
+        if self._solver.snes.getRefCount() > 1:
+            gc.collect()
+        super().close()
 
     def _attempt(self, systems: Sequence[System]) -> bool:
         (system,) = systems

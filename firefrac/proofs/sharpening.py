@@ -35,8 +35,8 @@ LOCAL = 0.05
 #: Halving the cells at a crack halves their squared error, and other corners gain more.
 MOST_HALVINGS = 12
 #: Up to so many unknowns an attempt is cheap, by dimension. Sharpening may go on to some multiple
-#: of that, or of the first attempt's unknowns.
-CHEAP, MOST_GROWTH = {1: 50_000, 2: 60_000, 3: 40_000}, 16
+#: of that, or of the first attempt's unknowns. In 3D a factorisation costs their square.
+CHEAP, MOST_GROWTH = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 16, 2: 16, 3: 6}
 #: An attempt is in vain if it leaves this share of the remainder. Two of those in a row end it.
 IN_VAIN = 0.8
 #: The peak bytes for each unknown, by dimension.
@@ -148,7 +148,7 @@ def prove(
     medium, dim, given = Medium(state), state.operator.dim, u
     degree, top = _first_degree(medium, norm), max(MOST_DEGREE[dim], state.operator.degree + 2)
     size = unknowns(dim, cell_count(medium.mesh), degree)
-    limit = min(MOST_GROWTH * max(size, CHEAP[dim]), most_unknowns(medium.mesh))
+    limit = min(MOST_GROWTH[dim] * max(size, CHEAP[dim]), most_unknowns(medium.mesh))
     found: list[Distance] = []
     while True:
         try:
