@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from FIAT.reference_element import make_lattice
 from finat.element_factory import create_element
 from firedrake import (
     Function,
@@ -26,6 +27,7 @@ from firedrake import (
     assemble,
 )
 from petsc4py import PETSc
+from pyop2.configuration import configuration
 from ufl import div, dot, grad, inner
 
 from ..data.coefficients import EXTRA_DEGREE, EXTRA_FACET_DEGREE
@@ -91,8 +93,7 @@ def _local_problem(operator: EllipticOperator, degree: int, hybrid: Any) -> tupl
     mass = dot(inverse * y, z) * ufl.dx(degree=2 * degree + extra)
     if degree > 1:
         # The two parts share x P_(k-2). This picks one way to write each flux, and changes none.
-        points = reference.lattice(reference.vertices(dim), degree - 2)
-        points += (1 / (dim + 1) - points) / 2
+        points = np.array(make_lattice(reference.vertices(dim), degree - 2, variant="gl"))
         rule = points, np.full(len(points), 1 / len(points))
         mass += inner(inverse * jacobian, jacobian) * p * q * reference.measure(mesh, rule)
     step = (m - n) * dot(z, normal)
@@ -132,7 +133,13 @@ class FluxPencil(Pencil):
         self._direct = self.own(Direct(self.combination, self.comm))
 
     def _matrix(self, form: Any) -> PETSc.Mat:
-        return self.own(assemble(form, mat_type="aij").petscmat)
+        # At -O3, GCC 12 misaligns AVX-512's stores in some of these kernels, which then crash.
+        flags = configuration["cflags"]
+        configuration["cflags"] = f"{flags} -O2"
+        try:
+            return self.own(assemble(form, mat_type="aij").petscmat)
+        finally:
+            configuration["cflags"] = flags
 
     def _assemble(self, degree: int, hybrid: Any) -> None:
         operator, (m, n), (p, q) = self.operator, TrialFunctions(hybrid), TestFunctions(hybrid)

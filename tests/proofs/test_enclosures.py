@@ -9,7 +9,7 @@ import numpy as np
 import proof_study
 import pytest
 import studies.domains
-from firedrake import Function, SpatialCoordinate, conditional, cos, exp, grad, inner
+from firedrake import Function, SpatialCoordinate, assemble, conditional, cos, dx, exp, grad, inner
 from hypothesis import given
 from modes import CASES, box, integral
 from scipy.integrate import quad
@@ -114,6 +114,14 @@ def test_exact_solution_gets_a_tiny_bound_and_a_warning():
     with pytest.warns(firefrac.AccuracyWarning, match="no bound within ratio=3"):
         lower, upper = firefrac.bounds(problem, Function(problem.V).interpolate(x * (1 - x)))
     assert lower < 1e-15 and upper < 1e-11
+
+
+@pytest.mark.parametrize("dim, degree, most", [(1, 10, 1e-12), (2, 5, 1e-6)])
+def test_high_degrees_neither_crash_nor_lose_digits(dim, degree, most):
+    problem, truth = box(dim, 1, degree)
+    u = Function(problem.V).interpolate(truth)
+    lower, upper = firefrac.bounds(problem, u, ratio=inf)
+    assert lower <= sqrt(assemble((u - truth) ** 2 * dx(degree=24))) <= upper < most
 
 
 def test_no_data_gives_the_norm_of_the_function():
