@@ -30,6 +30,13 @@ SLACK = 0.1
 MOST_DEGREE = {1: 12, 2: 8, 3: 5}
 #: About how many times a further degree lowers the remainder, at boundary layers.
 GAIN = 4.0
+#: An attempt aims at this share of the remainder that is wanted, so as not to miss it narrowly.
+AIM = 0.8
+#: Beyond this many times its aim, a remainder that is spread is cheaper to lower by the degree.
+RISE_FROM = 2.0
+#: The cells that are not halved may keep this share of the aim's square, beside a higher degree.
+#: Without one they keep all of it, or the second share of the whole if that is far too large.
+KEPT, LEAST_KEPT = 0.6, 0.05
 #: An error is local if it lies in this share of the cells. It is then graded towards.
 LOCAL = 0.05
 #: Halving the cells at a crack halves their squared error, and other corners gain more.
@@ -73,7 +80,7 @@ def most_unknowns(mesh: MeshGeometry) -> float:
 
 def _graded(mesh: MeshGeometry, frame: np.ndarray | None, excesses: np.ndarray) -> MeshGeometry:
     """Halve the cells whose squared error has an excess over 1, and go on at the worst vertices."""
-    dim, comm, most = mesh.topological_dimension, mesh.comm, 2 * cell_count(mesh) + 1000
+    dim, comm = mesh.topological_dimension, mesh.comm
     worst = largest(comm, excesses)
     sums = at_vertices(mesh, excesses[:, None].repeat(dim + 1, axis=1), np.add)
     peaks = (sums >= 0.8 * sums.max(axis=1, keepdims=True)) & (excesses**2 > worst)[:, None]
@@ -81,6 +88,7 @@ def _graded(mesh: MeshGeometry, frame: np.ndarray | None, excesses: np.ndarray) 
     nodal = hats @ reference.embedding(lagrange.element(dim, 1), 1).T
     on_peaks = Evaluator(broken_function(mesh, nodal, 1))
     mesh = refine_mesh(mesh, excesses >= 1, frame=frame)
+    most = 2 * cell_count(mesh) + 1000
     for _ in range(min(int(log(worst, 2)), MOST_HALVINGS) - 1):
         corners = lagrange.cell_nodes(mesh, 1)
         points = corners + 1e-3 * (corners.mean(axis=1, keepdims=True) - corners)
@@ -100,18 +108,19 @@ def _next(
     """Return a mesh and a degree on which the remainder should be as ``wanted``."""
     mesh, comm, parts = medium.mesh, medium.comm, remainder.parts
     # In these units, the cells' squared errors are to sum to less than 1.
-    squares = parts * remainder.value / (0.8 * wanted) ** 2
+    squares = parts * remainder.value / (AIM * wanted) ** 2
     count = cell_count(mesh)
     least = highest_threshold(comm, squares, np.ones(len(squares)), max(LOCAL * count, 2))
     spread = total(comm, squares[squares < least * (1 - 1e-3)])
     rough = np.any([medium.diffusion.rough, medium.reaction.rough], axis=0)
     rise = 0
-    if spread > 0.6 and total(comm, parts[rough]) < remainder.value / 2:
-        rise = min(ceil(log(spread / 0.6) / log(GAIN**2)), top - degree, 2)
+    if spread > RISE_FROM**2 and total(comm, parts[rough]) < remainder.value / 2:
+        rise = min(ceil(log(spread / KEPT) / log(GAIN**2)), top - degree, 2)
     if not can_refine(mesh):
         return mesh, min(degree + max(rise, 1), top)
-    # Mark until the rest is small enough, or a twentieth of the whole if it is spread.
-    rest = 0.6 * GAIN ** (2 * rise) if rise else max(0.6, min(spread, total(comm, squares) / 20))
+    rest = KEPT * GAIN ** (2 * rise) if rise else np.clip(spread, KEPT, 1)
+    if not rise and spread > RISE_FROM**2:
+        rest = max(1, min(spread, LEAST_KEPT * total(comm, squares)))
     if (needed := total(comm, squares) - rest) <= 0:
         return mesh, degree + rise
     level = highest_threshold(comm, squares, squares, needed) * (1 - 1e-3)
