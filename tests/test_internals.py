@@ -17,8 +17,10 @@ from firedrake import (
     NonlinearVariationalProblem,
     NonlinearVariationalSolver,
     SpatialCoordinate,
+    Tensor,
     TestFunction,
     assemble,
+    ds,
     dx,
 )
 from firedrake.assemble import BaseFormAssembler
@@ -44,6 +46,14 @@ def test_boundary_value_is_the_expression():
     assert internals.boundary_value(bc) is value
     bc.homogenize()
     assert internals.boundary_value(bc) == 0
+
+
+@pytest.mark.parallel(3)
+def test_slate_integrates_over_facets_beside_a_rank_without_cells():
+    mesh = box(1, 2)
+    internals.ready_for_slate(mesh)
+    ends = assemble(Tensor(TestFunction(FunctionSpace(mesh, "DG", 0)) * ds))
+    assert mesh.comm.allreduce(ends.dat.data_ro.sum()) == pytest.approx(2)
 
 
 def test_closure_is_in_fiat_s_order():

@@ -212,8 +212,9 @@ class Formula:
         def leaf(step: Step) -> Disc:
             real = self._leaf_bounds(where, corners, step)
             data = None if step.operation == "number" else self._leaf(step, where)
-            varies = isinstance(data, _Polynomials) and data.element.degree()
-            return Disc(real, data.radii(where.cells, corners) if varies else 0.0)
+            if isinstance(data, _Polynomials) and data.element.degree():
+                return Disc(real, data.radii(where.cells, corners))
+            return Disc(real)
 
         (real, radii), count = self._run(leaf, discs.applied), len(where.cells)
         real = Interval(*(np.broadcast_to(x, count) for x in real[:3]))

@@ -34,6 +34,7 @@ class SlateProblems:
         operator, fine = spaces.operator, spaces.fine
         mesh, degree = operator.mesh, max(fine, operator.degree)
         neighbours(mesh)  # raises if the ranks do not overlap, as dS needs
+        internals.ready_for_slate(mesh)
         self.broken = broken_space(mesh, fine)
         e, v = TrialFunction(self.broken), TestFunction(self.broken)
         self.c, self.b, self.u = Constant(0.0), Constant(0.0), Function(operator.V)

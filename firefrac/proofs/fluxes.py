@@ -36,6 +36,7 @@ from ..meshes import reference
 from ..meshes.cells import broken_space, cell_nodes, cell_values, summed_to_owners
 from ..parametric.pencil import Pencil, combine
 from ..parametric.spanning import Direct
+from ..support import internals
 
 
 def flux_space(mesh: Any, degree: int) -> Any:
@@ -127,6 +128,7 @@ class FluxPencil(Pencil):
         self.traces = FunctionSpace(mesh, *family)
         self._held = np.append(self.fixed, facet_nodes(self.traces, held) > 0)
         self.fixed = np.zeros(self.count + self.fluxes.node_set.size, dtype=bool)
+        internals.ready_for_slate(mesh)
         self._assemble(degree, self.space * self.traces)
         cells = np.maximum(facet_nodes(self.fluxes, np.ones_like(held)), 1)
         self._averaging = (facet_nodes(self.fluxes, sealed) == 0) / cells

@@ -20,6 +20,7 @@ from firedrake import Constant, DirichletBC, Function, MeshGeometry, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
+from pyop2 import op2
 
 from .parallel import before
 from .versions import required
@@ -111,6 +112,14 @@ def coarsest_level(mesh: MeshGeometry) -> MeshGeometry:
 def cell_closure(mesh: MeshGeometry) -> np.ndarray:
     """Return each local cell's DMPlex points: vertices, edges, faces, itself, in FIAT's order."""
     return required(mesh, "cell_closure", "Reading a mesh's cells")
+
+
+def ready_for_slate(mesh: MeshGeometry) -> None:
+    """Let Slate integrate over facets. Firedrake would raise on a rank without cells, alone."""
+    topology = mesh.topology
+    if not mesh.cell_set.total_size and "cell_to_facets" not in vars(topology):
+        flags = op2.DataSet(mesh.cell_set, (mesh.ufl_cell().num_facets, 2))
+        topology.cell_to_facets = op2.Dat(flags, dtype=np.int8)
 
 
 def labelled_points(mesh: MeshGeometry, label: str, value: int) -> np.ndarray:
