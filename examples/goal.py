@@ -2,7 +2,7 @@
 
 The mesh is refined for that number alone, so it is fine at the sensor and at the source.
 
-    scripts/run python examples/goal.py [--s 0.6] [--rtol 1e-5]
+    scripts/run python examples/goal.py [--s 0.6] [--rtol 1e-3]
 """
 
 import argparse
@@ -21,7 +21,7 @@ import firefrac
 
 parser = argparse.ArgumentParser()
 parser.add_argument("--s", type=float, default=0.6)
-parser.add_argument("--rtol", type=float, default=1e-5)
+parser.add_argument("--rtol", type=float, default=1e-3)
 arguments, _ = parser.parse_known_args()
 
 mesh = UnitSquareMesh(8, 8)
