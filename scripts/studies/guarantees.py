@@ -74,7 +74,7 @@ def goal(shrink: int) -> str:
     """The integral of u, for f = 1 and s = 0.3 on the unit square."""
     ones = [(1.0, [Wave(), Wave()])]
     exact, rows = Separable([1, 1], ones, 0.3).integral(ones), []
-    for degree, tol in ((1, 1e-5), (2, 1e-7), (3, 1e-7), (3, 1e-9)):
+    for degree, tol in ((1, 1e-3), (2, 1e-6), (3, 1e-7), (3, 5e-9)):
         problem, tol = Race(2, 0.3, degree, tol).problem, tol * shrink**4
         firefrac.adapt(problem(), 1e-2, goal=1, verbose=False)  # which compiles
         run = timed(partial(firefrac.adapt, problem(), tol, goal=1, verbose=False))
