@@ -77,15 +77,19 @@ def span(
         ends = list(dict.fromkeys([np.searchsorted(heights, low), last]))
         for load, allowed in zip(loads, tolerances):
             excesses: list[float] = []
+            best = np.inf, len(basis)
             while True:
-                index = ends[len(excesses) % len(ends)]
+                index, size = ends[len(excesses) % len(ends)], len(basis)
                 error = _step(basis, inverse, load, shifts[index], shift, allowed[index])
                 excesses.append(error / allowed[index] if error else 0.0)
                 worst = max(excesses[-len(ends) :])
                 if len(excesses) >= len(ends) and worst <= 1:
                     break
+                if len(excesses) >= len(ends):
+                    best = min(best, (worst, size))
                 earlier = excesses[: -PATIENCE * len(ends)][-len(ends) :]
                 if earlier and not worst < max(earlier) / 2:
+                    basis.truncate(best[1])  # since vectors of mere rounding spoil the others
                     break
     return basis
 
