@@ -12,6 +12,7 @@ from ..data.elliptic import EllipticOperator
 from ..estimators import Enriched
 from ..estimators.causes import Causes
 from ..estimators.directions import level_edges
+from ..estimators.singular import find_singular
 from ..meshes.layers import Base, Cut, Levels
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
@@ -21,9 +22,9 @@ from . import limits
 from .bisecting import bisected
 from .control import AIM
 from .layered import Layered, base_for, remember
+from .payoff import layers_pay
 from .planning import Plan, Planner
 from .refinement import Aim, Dorfler, Refinement, Step
-from .singular import find_singular, layers_pay
 
 #: A step multiplies the dofs by about (1 - theta) to minus this power: by default, by 3.
 STRIDE = 0.6

@@ -11,7 +11,7 @@ from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
 from ..parametric.solver import ROUNDING
 from ..powers.norms import Norm
-from ..proofs.sharpening import most_unknowns, unknowns
+from ..proofs.steps import most_unknowns, unknowns
 from ..solving.solution import Record, Solution
 from ..support.parallel import anywhere, memory_per_rank
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..data.elliptic import EllipticOperator
-from ..meshes.cells import boundary_flags, cell_facets, cell_integrals, cell_values
+from ..meshes.cells import at_vertices, boundary_flags, cell_facets, cell_integrals, cell_values
 from ..meshes.connectivity import Neighbourhood
 from ..support import internals
 from ..support.parallel import anywhere, smallest
@@ -18,6 +18,8 @@ JUMP = 2.0
 LEAST_EXPONENT = 0.1
 #: A Robin condition holds like a Dirichlet one if A / beta is this share of the domain's size.
 FIRM = 0.1
+#: An angle within this share of a half turn makes no corner.
+STRAIGHT = 0.002
 
 
 class Corners(NamedTuple):
@@ -59,6 +61,81 @@ def _ridges(closure: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
     return closure[:, :3] if dim == 2 else closure[:, 4:10], sides
 
 
+def _angles(operator: EllipticOperator, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Return ``angles[cell, ridge]`` of some cells, in the metric of the diffusion."""
+    gram, (i, j) = operator.geometry.gradient_products(cells), sides.T
+    return np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
+
+
+def _around(operator: EllipticOperator, ridges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the sums of ``values[cell, ridge]`` around each ridge, by DMPlex point."""
+    sums = np.bincount(ridges.ravel(), values.ravel(), len(operator.dirichlet_points))
+    return internals.share(operator.mesh.topology_dm, sums.astype(float), MPI.SUM)
+
+
+def _on_boundary(operator: EllipticOperator, closure: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Return ``exponents[cell, ridge]`` of the boundary's corners, and infinity elsewhere."""
+    mesh, (ridges, sides) = operator.mesh, _ridges(closure, operator.dim)
+    outer = boundary_flags(mesh, ["on_boundary"]) | held
+    cells = np.flatnonzero(outer[ridges].any(axis=1))
+    angles = _around(operator, ridges[cells], _angles(operator, cells, sides))
+    natural = np.zeros_like(held)
+    natural[ridges[cells][(outer & ~held)[cell_facets(mesh)[cells]][:, sides].any(axis=2)]] = True
+    mixed = internals.share_flags(mesh.topology_dm, natural) & held
+    return np.where(outer, np.pi / angles.clip(1e-9) / np.where(mixed, 2, 1), np.inf)[ridges]
+
+
+class _Materials(NamedTuple):
+    """The logarithms of the diffusion, in each cell and at its ridges.
+
+    Attributes
+    ----------
+    levels, highest, lowest
+        The cell's own, and the extremes around each ridge.
+    crossed
+        Whether stiff materials touch in just that ridge.
+    """
+
+    levels: np.ndarray
+    highest: np.ndarray
+    lowest: np.ndarray
+    crossed: np.ndarray
+
+    @property
+    def exponents(self) -> np.ndarray:
+        """Kellogg's where they do, and else that of a crack."""
+        kellogg = 4 / np.pi * np.arctan(np.exp((self.lowest - self.highest) / 2))
+        return np.where(self.crossed, np.minimum(kellogg, 0.5), 0.5)
+
+
+def _materials(operator: EllipticOperator, closure: np.ndarray) -> _Materials | None:
+    """Return how the materials meet, unless the diffusion has no jumps."""
+    diffusion, plex = operator.diffusion, operator.mesh.topology_dm
+    if diffusion.field.constant() is not None or diffusion.most < JUMP * diffusion.least:
+        return None
+    values = cell_values(diffusion.expression, operator.mesh, ghosts=True)
+    values = values[:, None, None] if values.ndim == 1 else values
+    around, (ridges, sides) = Neighbourhood(operator.mesh), _ridges(closure, operator.dim)
+    across, values = around.across, around.extended(values)
+    others = np.where(across < 0, np.arange(len(across))[:, None], across // (operator.dim + 1))
+    # The trace of A^-1 B is the size of A if they are alike, and large if B exceeds A in some way.
+    excess = np.einsum("cij,cfji->cf", np.linalg.inv(values[: len(across)]), values[others])
+    if not anywhere(operator.comm, excess - values.shape[1] > JUMP - 1):
+        return None
+
+    levels = np.linalg.slogdet(values)[1] / values.shape[1]
+    own, extremes = levels[: len(ridges), None], []
+    for sign in (1, -1):
+        highest = np.full(len(operator.dirichlet_points), -np.inf)
+        np.maximum.at(highest, ridges, sign * own)
+        extremes.append(sign * internals.share(plex, highest, MPI.MAX)[ridges])
+    # Going round a ridge, count the steps from the stiffer half of its cells to the softer.
+    middles = (extremes[0] + extremes[1])[..., None] / 2
+    steps = (own[..., None] > middles) & (levels[others][:, sides] <= middles)
+    crossed = _around(operator, ridges, steps.sum(axis=2))[ridges] >= 4
+    return _Materials(own, extremes[0], extremes[1], crossed)
+
+
 def find_corners(operator: EllipticOperator) -> Corners:
     """Return the singularities at corners and edges.
 
@@ -66,60 +143,47 @@ def find_corners(operator: EllipticOperator) -> Corners:
     between a Dirichlet side and a natural one. Corners of materials count as cracks, with 1/2,
     unless two stiff materials touch in just a point or an edge.
     """
+    contacts, comm = np.ones(operator.mesh.cell_set.size), operator.comm
+    if operator.dim == 1:
+        return Corners(1.0, contacts)
+    closure = internals.cell_closure(operator.mesh)[: len(contacts)]
+    exponent = min(
+        smallest(comm, _on_boundary(operator, closure, _held_points(operator, closure))), 1
+    )
+    if materials := _materials(operator, closure):
+        exponent = min(exponent, smallest(comm, materials.exponents))
+        softer = np.exp((materials.highest + materials.lowest) / 2 - materials.levels)
+        contacts = np.where(materials.exponents < 0.999 * LEAST_EXPONENT, softer, 1)
+        contacts = contacts.min(axis=1, initial=1)
+    return Corners(max(exponent, LEAST_EXPONENT), contacts)
+
+
+def vertex_exponents(operator: EllipticOperator) -> np.ndarray:
+    """Return the least alpha at each ``[owned cell, vertex]``, or infinity where u is smooth.
+
+    A whole alpha is no singularity. A Robin side counts as a natural one, and if firm as held too.
+    """
     mesh, dim = operator.mesh, operator.dim
+    closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
     if dim == 1:
-        return Corners(1.0, np.ones(mesh.cell_set.size))
-    closure, plex = internals.cell_closure(mesh)[: mesh.cell_set.size], mesh.topology_dm
-    (ridges, sides), held = _ridges(closure, dim), _held_points(operator, closure)
-    materials = _material_corners(operator, ridges, sides)
-    outer = boundary_flags(mesh, ["on_boundary"]) | held
-    cells = np.flatnonzero(outer[ridges].any(axis=1))
-    ridges, facets = ridges[cells], cell_facets(mesh)[cells]
-
-    gram, (i, j) = operator.geometry.gradient_products(cells), sides.T
-    cosines = -gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])
-    angles = np.bincount(ridges.ravel(), np.arccos(cosines.clip(-1, 1)).ravel(), len(held))
-    angles = internals.share(plex, angles.astype(float), MPI.SUM)
-    natural = np.zeros_like(held)
-    natural[ridges[(outer & ~held)[facets][:, sides].any(axis=2)]] = True
-    mixed = internals.share_flags(plex, natural) & held
-
-    corners = ridges[outer[ridges]]
-    exponent = smallest(
-        operator.comm, np.pi / angles[corners].clip(1e-9) / np.where(mixed[corners], 2, 1)
-    )
-    return materials._replace(exponent=max(min(exponent, materials.exponent), LEAST_EXPONENT))
-
-
-def _material_corners(operator: EllipticOperator, ridges: np.ndarray, sides: np.ndarray) -> Corners:
-    contacts = np.ones(len(ridges))
-    diffusion, plex = operator.diffusion, operator.mesh.topology_dm
-    if diffusion.field.constant() is not None or diffusion.most < JUMP * diffusion.least:
-        return Corners(1.0, contacts)
-    values = cell_values(diffusion.expression, operator.mesh, ghosts=True)
-    values = values[:, None, None] if values.ndim == 1 else values
-    around = Neighbourhood(operator.mesh)
-    across, values = around.across, around.extended(values)
-    others = np.where(across < 0, np.arange(len(across))[:, None], across // (operator.dim + 1))
-    # The trace of A^-1 B is the size of A if they are alike, and large if B exceeds A in some way.
-    excess = np.einsum("cij,cfji->cf", np.linalg.inv(values[: len(across)]), values[others])
-    if not anywhere(operator.comm, excess - values.shape[1] > JUMP - 1):
-        return Corners(1.0, contacts)
-
-    levels = np.linalg.slogdet(values)[1] / values.shape[1]
-    extremes = []
-    for sign in (1, -1):
-        highest = np.full(len(operator.dirichlet_points), -np.inf)
-        np.maximum.at(highest, ridges, sign * levels[: len(ridges), None])
-        extremes.append(sign * internals.share(plex, highest, MPI.MAX)[ridges])
-    # Going round a ridge, count the steps from the stiffer half of its cells to the softer.
-    middles = (extremes[0] + extremes[1]) / 2
-    steps = (levels[: len(ridges), None, None] > middles[..., None]) & (
-        levels[others][:, sides] <= middles[..., None]
-    )
-    counts = np.bincount(ridges.ravel(), steps.sum(axis=2).ravel(), len(operator.dirichlet_points))
-    crossed = internals.share(plex, counts.astype(float), MPI.SUM)[ridges] >= 4
-    exponents = 4 / np.pi * np.arctan(np.exp((extremes[1] - extremes[0]) / 2))  # after Kellogg
-    cells, places = np.nonzero(crossed & (exponents < 0.999 * LEAST_EXPONENT))
-    np.minimum.at(contacts, cells, np.exp(middles[cells, places] - levels[cells]))
-    return Corners(min(smallest(operator.comm, exponents[crossed]), 0.5), contacts)
+        return np.full((len(closure), 2), np.inf)
+    ridges, sides = _ridges(closure, dim)
+    exponents = np.full(ridges.shape, np.inf)
+    for held in (operator.dirichlet_points, _held_points(operator, closure))[
+        : 1 + bool(operator.robin)
+    ]:
+        found = _on_boundary(operator, closure, held)
+        whole = np.isclose(found, np.round(found), rtol=0, atol=STRAIGHT)
+        exponents = np.minimum(exponents, np.where(whole, np.inf, found))
+    if materials := _materials(operator, closure):
+        levels, highest, lowest, crossed = materials
+        angles = _angles(operator, np.arange(len(closure)), sides)
+        # A plane interface has half of the turn at each of the two levels.
+        excess = _around(operator, ridges, angles * (levels - (highest + lowest) / 2))[ridges]
+        bent = abs(excess) > np.pi * STRAIGHT * (highest - lowest)
+        bent |= crossed | boundary_flags(mesh, ["on_boundary"])[ridges]
+        bent &= highest - lowest >= np.log(JUMP)
+        exponents = np.minimum(exponents, np.where(bent, materials.exponents, np.inf))
+    # A ridge has the vertices that neither of its facets lies opposite to.
+    lying = (np.arange(dim + 1)[:, None, None] != sides).all(axis=2)
+    return at_vertices(mesh, np.where(lying, exponents[:, None], np.inf).min(axis=2), np.minimum)

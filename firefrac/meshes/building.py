@@ -90,14 +90,23 @@ class Origins:
         closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
         self._owned, self._corners = closure[:, -1], closure[:, : mesh.topological_dimension + 1]
 
-    def to_corners(self, values: np.ndarray) -> np.ndarray:
-        """Return the mesh's ``values[owned cell, vertex]``, given the pieces' vertices'."""
-        roots, leaves = np.append(values, 0.0)[self._rows], np.zeros(self._chart)
+    def _moved(self, roots: np.ndarray) -> np.ndarray:
         if self._forest is None:
-            return roots[self._corners]
+            return roots
+        leaves = np.zeros(self._chart)
         self._forest.bcastBegin(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
         self._forest.bcastEnd(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
-        return leaves[self._corners]
+        return leaves
+
+    def to_corners(self, values: np.ndarray) -> np.ndarray:
+        """Return the mesh's ``values[owned cell, vertex]``, given the pieces' vertices'."""
+        return self._moved(np.append(values, 0.0)[self._rows])[self._corners]
+
+    def to_cells(self, values: np.ndarray) -> np.ndarray:
+        """Return a value for each of the mesh's owned cells, given those of the pieces."""
+        roots = np.zeros(len(self._rows))
+        roots[self._cells] = values
+        return self._moved(roots)[self._owned]
 
     def to_pieces(self, values: np.ndarray) -> np.ndarray:
         """Return a value for each piece, given those of the mesh's owned cells."""

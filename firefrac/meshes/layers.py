@@ -45,6 +45,13 @@ class Cut(NamedTuple):
     origins: Origins
 
 
+def slants(mesh: MeshGeometry, known: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return numbers that order DMPlex's points alike on any number of ranks, as names do not."""
+    ties = np.full(len(positions), -np.inf)
+    ties[known] = positions[known] @ np.sqrt([1, 0.13, 0.017])[: positions.shape[1]]
+    return internals.share(mesh.topology_dm, ties, MPI.MAX)
+
+
 class Base:
     """A mesh, and the set of its facets that layers run along.
 
@@ -115,10 +122,7 @@ class Base:
         first = self._corners[cells, corners.argmax(axis=1)]
         offsets = np.einsum("cv,cvk->ck", corners, self._corners[cells] - first[:, None])
         positions[centres] = first + offsets / corners.sum(axis=1, keepdims=True)
-        # A slant orders the points alike on any number of ranks, as their names do not.
-        known, ties = np.append(closure[:, :count], centres), np.full(len(inside), -np.inf)
-        ties[known] = positions[known] @ np.sqrt([1, 0.13, 0.017])[: positions.shape[1]]
-        self._ties = internals.share(self.mesh.topology_dm, ties, MPI.MAX)
+        self._ties = slants(self.mesh, np.append(closure[:, :count], centres), positions)
 
         names = np.zeros((len(inside), 3), dtype=np.int64)
         names[:, 0] = internals.global_points(self.mesh)

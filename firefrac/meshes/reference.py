@@ -143,10 +143,17 @@ def to_monomials(element: FiniteElement) -> np.ndarray:
 
 
 @cache
+def lowering(dim: int, degree: int, lower: int) -> np.ndarray:
+    """Return the matrix of the L2 projection of a broken polynomial on a lower degree."""
+    mass, embed = mass_matrix(dim, degree), embedding(broken_element(dim, lower), degree)
+    return np.linalg.solve(embed.T @ mass @ embed, embed.T @ mass)
+
+
+@cache
 def surplus(dim: int, degree: int, lower: int) -> np.ndarray:
     """Return the matrix that leaves of a broken polynomial what a lower degree cannot fit."""
-    mass, embed = mass_matrix(dim, degree), embedding(broken_element(dim, lower), degree)
-    return np.eye(len(mass)) - embed @ np.linalg.solve(embed.T @ mass @ embed, embed.T @ mass)
+    embed = embedding(broken_element(dim, lower), degree)
+    return np.eye(len(embed)) - embed @ lowering(dim, degree, lower)
 
 
 def squared_norms(nodal: np.ndarray, dim: int, degree: int, volumes: np.ndarray) -> np.ndarray:

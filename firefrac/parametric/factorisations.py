@@ -5,6 +5,7 @@ from functools import cached_property
 from math import floor, log, log2
 from typing import Any
 
+import numpy as np
 from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -15,7 +16,7 @@ from ..support.ownership import Owner
 from ..support.parallel import anywhere, memory_per_rank
 from .jacobi import Jacobi
 from .options import Options
-from .pencil import Pencil, combine
+from .pencil import Pencil
 
 #: The share of a rank's memory that one pencil's factorisations may take by default.
 MEMORY_SHARE = 0.2
@@ -123,20 +124,28 @@ class Factorisations(Owner):
     def inverse(self, c: float, b: float) -> PETSc.PC:
         """Return the inverse of c M + b K, which is valid until the next call."""
         if (c, b) not in self.kept:
-            while len(self.kept) >= max(self.capacity, 1):
-                self.release(self.kept.popitem(last=False)[1])
             self.kept[c, b] = self._factorise(c, b)
         self.kept.move_to_end((c, b))
         return self.kept[c, b]
 
+    def solve(self, c: float, b: float, load: np.ndarray) -> np.ndarray:
+        """Return (c M + b K)^-1 load."""
+        return self.pencil.assembled().solved(self.inverse(c, b), c, b, load)
+
     @PETSc.Log.EventDecorator("firefrac.factorise")
     def _factorise(self, c: float, b: float) -> PETSc.PC:
-        pencil = self.pencil.assembled()
-        matrix = combine(pencil.stiffness.duplicate(), c, pencil.mass, b, pencil.stiffness)
-        pc = self.own(cholesky(matrix))
-        matrix.destroy()  # the factorisation holds the only reference, so the matrix goes with it
+        source = self.pencil.assembled().combination(c, b)
+        if len(self.kept) >= max(self.capacity, 1):
+            pc = self.kept.popitem(last=False)[1]  # whose ordering and memory serve again
+            matrices = pc.getOperators()
+            source.copy(matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            matrices = (source.duplicate(copy=True),)
+            pc = self.own(cholesky(*matrices))
+        for matrix in matrices:
+            matrix.destroy()  # the factorisation holds the only reference, so it goes with that
         try:
-            set_up(pc, pencil.comm)
+            set_up(pc, self.pencil.comm)
         except ConvergenceError:
             self.release(pc)
             raise

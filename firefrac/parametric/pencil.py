@@ -39,6 +39,8 @@ class Pencil(Owner, ABC):
     ----------
     fixed
         Whether each node is a Dirichlet node. If the pencil is made ``free``, none is.
+    count
+        How many of a vector's entries a load has values for. Any further ones are carried along.
     size
         The dimension of the space, on all ranks together.
     ratio
@@ -56,6 +58,7 @@ class Pencil(Owner, ABC):
         self.operator, self.space, self.comm = operator, space, operator.comm
         self.lower, self.mass_floor = 0.0, reference.mass_floor(space.ufl_element())
         self.fixed = operator.fixed_nodes(space) & (not free)
+        self.count = len(self.fixed)
         self.size = int(total(self.comm, ~self.fixed))
 
     def _measure(self, mass_diagonal: np.ndarray, stiffness_diagonal: np.ndarray) -> None:
@@ -80,6 +83,13 @@ class Pencil(Owner, ABC):
     @abstractmethod
     def assembled(self) -> "AssembledPencil":
         """Return the pencil with its matrices."""
+
+    def solved(self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray) -> np.ndarray:
+        """Return (c M + b K)^-1 load, given the inverse of ``combination(c, b)``."""
+        x = np.empty_like(load)
+        with self.vectors(load, x) as views:
+            inverse.apply(*views)
+        return x
 
     @property
     def bottom(self) -> float:

@@ -58,6 +58,5 @@ class Reusing(Backend):
         term, pays = (system.c, system.b), self._pays or self.iterative.direct
         if not pays or mass_dominates(self.pencil, *term) or not self._is_due(term):
             return self.iterative.solve(systems)
-        with self.pencil.vectors(system.load, system.x) as views:
-            self.factorisations.inverse(*term).apply(*views)
+        system.x[:] = self.factorisations.solve(*term, system.load)
         return [True]

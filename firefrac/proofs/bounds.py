@@ -3,16 +3,19 @@
 from math import inf
 from typing import Any, NamedTuple
 
+import numpy as np
 from firedrake import Function
 from pyadjoint import stop_annotating
 
+from ..data.elliptic import EllipticOperator
 from ..data.fields import require_finite
+from ..meshes import reference
 from ..powers.norms import checked_norm
 from ..problem.problem import FractionalProblem, require_problem, with_goal
 from ..problem.state import current_state
 from ..rational import checks
 from ..support import interrupts
-from ..support.parallel import largest
+from ..support.parallel import largest, total
 from ..support.reporting import warn
 from .medium import check_provable
 from .quadrature import FINEST
@@ -76,6 +79,10 @@ def bounds(problem: FractionalProblem, u: Function, norm: str = "L2", ratio: flo
         size = state.source.norm * state.bound.sharp() ** -measure.power
         size = size or largest(comm, values) * operator.geometry.volume**0.5
         expected = share * size / 10 * problem.V.dim() ** (-(operator.degree + 1) / operator.dim)
+        expected = max(
+            expected,
+            share * _next_term(u, operator) * state.bound.sharp() ** (measure.sigma / 2) / 10,
+        )
         proof = prove(
             problem,
             u,
@@ -90,6 +97,22 @@ def bounds(problem: FractionalProblem, u: Function, norm: str = "L2", ratio: flo
             f"ratio={ratio:g} was found: {proof.obstacle}.",
         )
     return Bounds(float(proof.lower), float(proof.upper))
+
+
+def _next_term(u: Function, operator: EllipticOperator) -> float:
+    """Guess the norm of u's terms of one degree more, from how its last two fall in each cell."""
+    dim, degree, volumes = operator.dim, operator.degree, operator.geometry.volumes
+    nodal = reference.broken_values(u, degree)
+    last, both = (
+        reference.squared_norms(
+            nodal @ reference.surplus(dim, degree, lower).T if lower >= 0 else nodal,
+            dim,
+            degree,
+            volumes,
+        )
+        for lower in (degree - 1, degree - 2)
+    )
+    return total(operator.comm, last * (last / np.where(both > 0, both, 1))) ** 0.5
 
 
 def _check_function(problem: FractionalProblem, u: Any) -> None:

@@ -79,10 +79,6 @@ def _nodal(spaces: Spaces, function: Function) -> np.ndarray:
     return reference.broken_values(function, spaces.degree)
 
 
-def _exact(spaces: Spaces, function: Function) -> Projection:
-    return Projection.exact(_nodal(spaces, function), spaces.degree)
-
-
 def projected(spaces: Spaces, field: Field, drift: float) -> tuple[Projection, float]:
     """Return a datum's projection of degree k, and about the datum's norm."""
     medium = spaces.medium
@@ -104,6 +100,15 @@ def _remainder(
     return bound.plus(theorem.oscillation(medium, data, spaces.degree - 1, power))
 
 
+def _centred(
+    spaces: Spaces, family: Family, data: Projection | None, squares: Squares | None = None
+) -> tuple[Projection, Bound]:
+    """Return the sum of w (v + theta rho), and a bound of its distance from L^-s f in L2."""
+    squares = squares or spaces.measure(family)[0][0]
+    centre = Projection.exact(_nodal(spaces, family.u) + squares.centring, spaces.degree)
+    return centre, _remainder(spaces, family, squares, data, False)
+
+
 def _energy_norm(spaces: Spaces, nodal: np.ndarray, s: float) -> float:
     """Bound the energy norm of a continuous function of degree k, with no Dirichlet values."""
     pencil = spaces.primal
@@ -123,13 +128,13 @@ def distance(spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float) ->
     for power in _powers(s):
         (family,) = spaces.solve(power, [data], accuracy, accuracy, not norm.sigma)
         (squares,), _ = spaces.measure(family)
-        own = _remainder(spaces, family, squares, data, False)
-        remainder, data = remainder.times(lambda0**-power).plus(own), _exact(spaces, family.u)
+        data, own = _centred(spaces, family, data, squares)
+        remainder = remainder.times(lambda0**-power).plus(own)
     given, reached = _nodal(spaces, u), data.nodal
     if not medium.operator.homogeneous:
         lifted, misfit = lifting(spaces)
-        own = _remainder(spaces, lifted, spaces.measure(lifted)[0][0], None, False)
-        remainder, reached = remainder.plus(own, misfit), reached + _nodal(spaces, lifted.u)
+        centre, own = _centred(spaces, lifted, None)
+        remainder, reached = remainder.plus(own, misfit), reached + centre.nodal
 
     gap = reached - given
     if norm.sigma and medium.operator.singular:  # a mean has no energy
@@ -138,7 +143,7 @@ def distance(spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float) ->
     lower = max(near.value - remainder.value, 0)
     if not norm.sigma:
         return Distance(near, remainder, lower, sqrt(_product(spaces, given, given)))
-    near = near.times(_energy_norm(spaces, gap, s) / (near.value or 1))
+    near = near.times(_energy_norm(spaces, gap - squares.centring, s) / (near.value or 1))
     work = _product(spaces, first.nodal, given) - theorem.faults(medium, first, given).value
     remainder = _remainder(spaces, family, squares, first, True)
     return Distance(near, remainder, lower * lambda0 ** (s / 2), sqrt(max(work, 0)))
@@ -176,11 +181,11 @@ def interval(spaces: Spaces, f: Projection, g: Projection, s: float, share: floa
     medium, powers, lambda0 = spaces.medium, _powers(s), spaces.medium.lambda0
     share = min(max(share, FINEST), ROUGHEST**2)
     accuracy, nothing = sqrt(share), Bound(0.0, np.zeros(len(medium.volumes)))
-    forward, errors = [f], []
+    forward, errors = [f], list[Bound]()
     for power in powers[:-1]:
         (family,) = spaces.solve(power, forward[-1:], accuracy, share)
-        errors.append(_remainder(spaces, family, spaces.measure(family)[0][0], forward[-1], False))
-        forward.append(_exact(spaces, family.u))
+        centre, error = _centred(spaces, family, forward[-1])
+        forward, errors = [*forward, centre], [*errors, error]
 
     result, weight, doubt = Interval(0.0, nothing, 0.0), g, nothing
     for step in reversed(range(len(powers))):
@@ -191,11 +196,8 @@ def interval(spaces: Spaces, f: Projection, g: Projection, s: float, share: floa
         if step < len(errors):
             reached = _product(spaces, weight.nodal, forward[step + 1].nodal)
             result = result.plus(Interval(-reached, doubt.times(errors[step]), 0))
-        own = _remainder(spaces, families[1], squares[1], weight, False)
-        doubt, weight = (
-            doubt.times(lambda0 ** -powers[step]).plus(own),
-            _exact(spaces, families[1].u),
-        )
+        weight, own = _centred(spaces, families[1], weight, squares[1])
+        doubt = doubt.times(lambda0 ** -powers[step]).plus(own)
 
     if not medium.operator.homogeneous:
         lifted, misfit = lifting(spaces)

@@ -1,14 +1,17 @@
-"""The dual problems: Raviart-Thomas's mixed method, hybridised in Slate.
+"""The dual problems: the mixed method, hybridised.
 
-For a broken potential m of degree k - 1 and its traces n on the facets, the flux y in RT_k solves
+For a broken potential m of degree k - 1 and its traces n on the facets, the flux y solves
 
-    (A^-1 y, z) = -(grad m, z) + <m - n, z.normal>    for all z in RT_k, on each cell.
+    (A^-1 y, z) = -(grad m, z) + <m - n, z.normal>    for all z in RT_k or BDM_k, on each cell.
 
 Eliminating it leaves a pencil c M + b K for (m, n), in which M is the mass of m alone. Its
 solutions have c m + b (div y + r m) = f, and fluxes whose normal components are continuous.
+Slate evaluates the cells' matrices once. They are kept, and LAPACK eliminates y and m from them,
+since a Slate expression would do that again for each of a hundred solves.
 """
 
 from functools import cache
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -18,7 +21,6 @@ from finat.element_factory import create_element
 from firedrake import (
     Function,
     FunctionSpace,
-    Tensor,
     TestFunction,
     TestFunctions,
     TrialFunction,
@@ -27,25 +29,35 @@ from firedrake import (
     assemble,
 )
 from petsc4py import PETSc
-from pyop2.configuration import configuration
-from ufl import div, dot, grad, inner
+from ufl import dot, grad, inner
 
 from ..data.coefficients import EXTRA_DEGREE, EXTRA_FACET_DEGREE
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_nodes, cell_values, summed_to_owners
-from ..parametric.pencil import Pencil, combine
-from ..parametric.spanning import Direct
+from ..parametric.pencil import Pencil
 from ..support import internals
+from ..support.ownership import Owner
+from ..support.parallel import largest
+
+#: A solve is corrected once if rounding leaves this share of its load as a residual. The flux of a
+#: tiny or flat cell is a difference of potentials that are nearly equal.
+DEFECT = 1e-3
 
 
-def flux_space(mesh: Any, degree: int) -> Any:
-    """Return RT of a degree, which in 1D is Lagrange's space."""
-    return FunctionSpace(mesh, "RT" if mesh.topological_dimension > 1 else "CG", degree)
+def flux_space(mesh: Any, degree: int, complete: bool) -> Any:
+    """Return BDM of a degree if that is to be ``complete``, or RT. In 1D both are Lagrange's."""
+    family = "CG" if mesh.topological_dimension == 1 else "BDM" if complete else "RT"
+    return FunctionSpace(mesh, family, degree)
+
+
+def _plain_degree(element: Any) -> int:
+    """Return the degree up to which a space of fluxes holds all polynomials."""
+    return element.degree() - (element.family() == "Raviart-Thomas")
 
 
 def flux_tables(element: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``values[direction, node, point]`` and ``divergences[node, point]`` of RT's basis."""
+    """Return ``values[direction, node, point]`` and ``divergences[node, point]`` of a basis."""
     dim = points.shape[1]
     table = create_element(element).fiat_equivalent.tabulate(1, points)
     table = {order: values.reshape(-1, dim, len(points)) for order, values in table.items()}
@@ -55,17 +67,18 @@ def flux_tables(element: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @cache
 def _to_usual_basis(element: Any) -> np.ndarray:
-    """Return the matrix from a flux's two parts on the reference cell to its nodal values in RT."""
+    """Return the matrix from a flux's two parts on the reference cell to its nodal values."""
     dim, degree = element.cell.topological_dimension, element.degree()
     points, _ = reference.quadrature(dim, 2 * degree)
     usual = flux_tables(element, points)[0].swapaxes(0, 1).reshape(-1, dim * len(points))
-    broken = reference.tabulate(reference.broken_element(dim, degree - 1), points).T
+    broken = reference.tabulate(reference.broken_element(dim, _plain_degree(element)), points).T
     plain = np.einsum("nq,ij->nijq", broken, np.eye(dim)).reshape(-1, dim * len(points))
     radial = (broken[:, None] * (points.T - 1 / (dim + 1))).reshape(-1, dim * len(points))
-    return np.vstack([plain, radial]) @ np.linalg.pinv(usual)
+    parts = np.vstack([plain, radial]) if _plain_degree(element) < degree else plain
+    return parts @ np.linalg.pinv(usual)
 
 
-def facet_nodes(space: Any, flags: np.ndarray) -> np.ndarray:
+def _on_facets(space: Any, flags: np.ndarray) -> np.ndarray:
     """Flag the owned nodes of a space that lie within the facets ``flags[owned cell, facet]``."""
     dim, counts = flags.shape[1] - 1, np.zeros(space.node_set.total_size)
     for facet, nodes in space.finat_element.entity_dofs()[dim - 1].items():
@@ -73,174 +86,219 @@ def facet_nodes(space: Any, flags: np.ndarray) -> np.ndarray:
     return summed_to_owners(space, counts)
 
 
-def _local_problem(operator: EllipticOperator, degree: int, hybrid: Any) -> tuple[Any, ...]:
-    """Return Slate's tensors of the cells' problems: the flux's mass, and its right-hand side.
+def _local_problem(operator: EllipticOperator, fluxes: Any, hybrid: Any) -> tuple[Any, Any]:
+    """Return the forms of the cells' problems: the flux's mass, and its right-hand side.
 
     RT_k is written as P_(k-1)^d + x P_(k-1). In the usual basis, its mass matrix would have the
     square of the cell's aspect ratio as its condition number.
     """
     mesh, dim, diffusion = operator.mesh, operator.dim, operator.factors.diffusion
-    parts = VectorFunctionSpace(mesh, "DG", degree - 1, dim=dim) * broken_space(mesh, degree - 1)
-    jacobian, normal = ufl.Jacobian(mesh), ufl.FacetNormal(mesh)
-    radius = jacobian * (ufl.classes.CellCoordinate(mesh) - ufl.as_vector([1 / (dim + 1)] * dim))
-    (plain, p), (other, q), (m, n) = (
-        TrialFunctions(parts),
-        TestFunctions(parts),
-        TrialFunctions(hybrid),
-    )
-    y, z = plain + radius * p, other + radius * q
+    degree, plain = fluxes.ufl_element().degree(), _plain_degree(fluxes.ufl_element())
+    parts = VectorFunctionSpace(mesh, "DG", plain, dim=dim)
     inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
+    y, z, gauge = TrialFunction(parts), TestFunction(parts), 0
+    if plain < degree:
+        parts, jacobian = parts * broken_space(mesh, plain), ufl.Jacobian(mesh)
+        centred = ufl.classes.CellCoordinate(mesh) - ufl.as_vector([1 / (dim + 1)] * dim)
+        (y, p), (z, q) = TrialFunctions(parts), TestFunctions(parts)
+        y, z = y + jacobian * centred * p, z + jacobian * centred * q
+        if plain:
+            # The parts share x P_(k-2). This picks one way to write each flux, and changes none.
+            points = np.array(make_lattice(reference.vertices(dim), plain - 1, variant="gl"))
+            rule = points, np.full(len(points), 1 / len(points))
+            gauge = inner(inverse * jacobian, jacobian) * p * q * reference.measure(mesh, rule)
     extra = 0 if operator.diffusion.cellwise else EXTRA_DEGREE
-    mass = dot(inverse * y, z) * ufl.dx(degree=2 * degree + extra)
-    if degree > 1:
-        # The two parts share x P_(k-2). This picks one way to write each flux, and changes none.
-        points = np.array(make_lattice(reference.vertices(dim), degree - 2, variant="gl"))
-        rule = points, np.full(len(points), 1 / len(points))
-        mass += inner(inverse * jacobian, jacobian) * p * q * reference.measure(mesh, rule)
-    step = (m - n) * dot(z, normal)
+    mass = dot(inverse * y, z) * ufl.dx(degree=2 * degree + extra) + gauge
+    m, n = TrialFunctions(hybrid)
+    step = (m - n) * dot(z, ufl.FacetNormal(mesh))
     coupling = -dot(grad(m), z) * ufl.dx(degree=2 * degree - 2)
-    coupling += step("+") * ufl.dS(degree=2 * degree - 2) + step * ufl.ds(degree=2 * degree - 2)
-    return Tensor(mass), Tensor(coupling)
+    coupling += step("+") * ufl.dS(degree=2 * plain) + step * ufl.ds(degree=2 * plain)
+    return mass, coupling
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("cij,cj->ci", matrices, vectors)
+
+
+def _gathered(space: Any, values: np.ndarray) -> np.ndarray:
+    """Return ``values[owned cell, node]``, given those at a space's owned nodes."""
+    function = Function(space)
+    function.dat.data_wo[:] = values
+    return function.dat.data_ro_with_halos[cell_nodes(space)]
+
+
+def _scattered(space: Any, values: np.ndarray) -> np.ndarray:
+    """Return the sums of ``values[owned cell, node]`` at a space's owned nodes."""
+    sums = np.bincount(cell_nodes(space).ravel(), values.ravel(), space.node_set.total_size)
+    return summed_to_owners(space, sums)
 
 
 class FluxPencil(Pencil):
-    """The mixed method of a degree. A vector is m, followed by its flux y in the space RT.
+    """The mixed method of a degree. A vector is m, followed by its flux y.
 
     The flux is in H(div) whatever the solves' errors, and K is taken of it. So those errors, and
     rounding, show in the residuals, where the next solve corrects them.
 
     Parameters
     ----------
-    operator, degree
-        L, and the degree of RT.
+    operator, fluxes
+        L, and the space of y.
     held, sealed
         ``flags[owned cell, facet]`` of the Dirichlet facets, and of those that no flux may cross.
     """
 
     @PETSc.Log.EventDecorator("firefrac.setup")
     def __init__(
-        self, operator: EllipticOperator, degree: int, held: np.ndarray, sealed: np.ndarray
+        self, operator: EllipticOperator, fluxes: Any, held: np.ndarray, sealed: np.ndarray
     ) -> None:
-        mesh = operator.mesh
+        mesh, dim, element = operator.mesh, operator.dim, fluxes.ufl_element()
+        degree, volumes = element.degree(), operator.geometry.volumes
         super().__init__(operator, broken_space(mesh, degree - 1), free=True)
-        self.fluxes, self.count = flux_space(mesh, degree), len(self.fixed)
-        family = ("HDiv Trace", degree - 1) if operator.dim > 1 else ("CG", 1)
+        self.fluxes, self._nodes = fluxes, cell_nodes(self.space)
+        family = ("HDiv Trace", _plain_degree(element)) if dim > 1 else ("CG", 1)
         self.traces = FunctionSpace(mesh, *family)
-        self._held = np.append(self.fixed, facet_nodes(self.traces, held) > 0)
-        self.fixed = np.zeros(self.count + self.fluxes.node_set.size, dtype=bool)
-        internals.ready_for_slate(mesh)
-        self._assemble(degree, self.space * self.traces)
-        cells = np.maximum(facet_nodes(self.fluxes, np.ones_like(held)), 1)
-        self._averaging = (facet_nodes(self.fluxes, sealed) == 0) / cells
-        self._direct = self.own(Direct(self.combination, self.comm))
+        self.fixed = np.zeros(self.count + fluxes.node_set.size, dtype=bool)
+        self._held = _on_facets(self.traces, held) > 0
+        cells = np.maximum(_on_facets(fluxes, np.ones_like(held)), 1)
+        self._averaging = (_on_facets(fluxes, sealed) == 0) / cells
 
-    def _matrix(self, form: Any) -> PETSc.Mat:
-        # At -O3, GCC 12 misaligns AVX-512's stores in some of these kernels, which then crash.
-        flags = configuration["cflags"]
-        configuration["cflags"] = f"{flags} -O2"
-        try:
-            return self.own(assemble(form, mat_type="aij").petscmat)
-        finally:
-            configuration["cflags"] = flags
+        jacobians = cell_values(ufl.Jacobian(mesh), mesh)
+        self._determinants = np.linalg.det(jacobians)[:, None]
+        self._inverses = np.linalg.inv(jacobians).swapaxes(1, 2)
+        self._volumes, self._mass = volumes[:, None], reference.mass_matrix(dim, degree - 1)
+        points, weights = reference.quadrature(dim, 2 * degree)
+        tests = weights[:, None] * reference.tabulate(self.space.ufl_element(), points)
+        self._divergence = flux_tables(element, points)[1] @ tests
+        self._eliminate_fluxes()
+        self._make_matrix()
 
-    def _assemble(self, degree: int, hybrid: Any) -> None:
-        operator, (m, n), (p, q) = self.operator, TrialFunctions(hybrid), TestFunctions(hybrid)
-        _, reaction, robin = operator.factors
-        dx = ufl.dx(degree=2 * degree - 2 + (0 if operator.reaction.cellwise else EXTRA_DEGREE))
-        mass, coupling = _local_problem(operator, degree, hybrid)
-        flux = mass.inv * coupling  # since Slate solves for one right-hand side only
-        stiffness = coupling.T * flux
-        if reaction is not None:
-            stiffness += Tensor(reaction * m * p * dx)
-        self._stiffness = self._matrix(stiffness)
-        same = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        for beta, coefficient in zip(robin, operator.robin):
-            ds = coefficient.condition.measure(2 * degree + EXTRA_FACET_DEGREE)
-            self._stiffness.axpy(1, self._matrix(beta * n * q * ds), same)
-        self._mass = self.own(self._stiffness.duplicate())
-        self._mass.axpy(1, self._matrix(m * p * dx), same)
-        self._free = (
-            self.own(self._stiffness.duplicate(copy=True)) if not operator.homogeneous else None
-        )
-        start = self._mass.getOwnershipRange()[0]
-        diagonals = []
-        for matrix in (self._mass, self._stiffness):
-            matrix.zeroRowsColumns((start + np.flatnonzero(self._held)).astype(PETSc.IntType))
-            diagonals.append(self.own(matrix.getDiagonal()).array[: self.count].copy())
-        self._combination = self.own(self._stiffness.duplicate())
-
-        self._recovery = self._matrix(flux)
-        jacobians = cell_values(ufl.Jacobian(operator.mesh), operator.mesh)
-        self._inverses, self._determinants = np.linalg.inv(jacobians), np.linalg.det(jacobians)
-        m, p = TrialFunction(self.space), TestFunction(self.space)
-        y = TrialFunction(self.fluxes)
-        divergence = div(y) if y.ufl_shape else y.dx(0)
-        self._divergence = self._matrix(divergence * p * ufl.dx(degree=2 * degree - 2))
-        self._cell_mass = self._matrix(m * p * dx)
-        self._reaction = None if reaction is None else self._matrix(reaction * m * p * dx)
-        self.ratio = self.comm.allreduce(np.max(diagonals[1] / diagonals[0], initial=0), max)
-        self.mass_diagonal = np.append(diagonals[0], np.ones(len(self.fixed) - self.count))
+        masses = self._volumes * np.diag(self._mass)
+        self.ratio = largest(self.comm, np.einsum("cii->ci", self._inner) / masses)
+        self.mass_diagonal = np.ones(len(self.fixed))
+        self.mass_diagonal[self._nodes] = masses
         if operator.singular:
             self._ones = 1.0 * (np.arange(len(self.fixed)) < self.count)
             self._integrals = self.apply(1, 0, self._ones)
             self._volume = self.dot(self._integrals, self._ones)
 
-    def _times(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
-        source, target = matrix.createVecs()
-        source.array[:] = x
-        matrix.mult(source, target)
-        result = target.array.copy()
-        source.destroy()
-        target.destroy()
-        return result
+    def _eliminate_fluxes(self) -> None:
+        """Keep each cell's map from (m, n) to y, and the blocks of its K for m, both and n."""
+        operator, size, degree = self.operator, len(self._mass), self.fluxes.ufl_element().degree()
+        forms = _local_problem(operator, self.fluxes, self.space * self.traces)
+        mass, coupling = map(internals.local_tensors, forms)
+        self._recovery = np.linalg.solve(mass, coupling)
+        whole = coupling.swapaxes(1, 2) @ self._recovery
+        self._inner, self._coupling = whole[:, :size, :size], whole[:, :size, size:]
+        self._outer, self._reaction = whole[:, size:, size:], None
+        if (reaction := operator.factors.reaction) is not None:
+            dx = ufl.dx(degree=2 * degree - 2 + (0 if operator.reaction.cellwise else EXTRA_DEGREE))
+            m, p = TrialFunction(self.space), TestFunction(self.space)
+            self._reaction = internals.local_tensors(reaction * m * p * dx)
+            self._inner += self._reaction
+        self._term: tuple[float, float] | None = None
+
+    def _make_matrix(self) -> None:
+        """Make room for the traces' matrix, and assemble its Robin terms."""
+        operator, n, q = self.operator, TrialFunction(self.traces), TestFunction(self.traces)
+        numbers = self.traces.dof_dset.lgmap.indices
+        self._fixed_rows = numbers[np.flatnonzero(self._held), None]
+        # PETSc leaves out the rows and columns that have negative numbers.
+        held = _gathered(self.traces, self._held) > 0
+        self._rows = np.where(held, -1, numbers[cell_nodes(self.traces)]).astype(PETSc.IntType)
+        sizes, width = (len(self._held), self.traces.dim()), 2 * held.shape[1]
+        self._matrix = self.own(PETSc.Mat().createAIJ((sizes, sizes), nnz=width, comm=self.comm))
+        self._robin = []
+        for beta, coefficient in zip(operator.factors.robin, operator.robin):
+            degree = 2 * self.fluxes.ufl_element().degree() + EXTRA_FACET_DEGREE
+            matrix = assemble(beta * n * q * coefficient.condition.measure(degree), mat_type="aij")
+            self._robin.append(self.own(matrix.petscmat))
 
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
-        m, y, result = x[: self.count], x[self.count :], np.zeros_like(x)
-        parts = (c, self._cell_mass, m), (b, self._divergence, y), (b, self._reaction, m)
-        for factor, matrix, part in parts:
-            if factor and matrix is not None:
-                result[: self.count] += factor * self._times(matrix, part)
+        m, result = x[self._nodes], np.zeros_like(x)
+        local = c * self._volumes * (m @ self._mass)
+        if b:
+            y = _gathered(self.fluxes, x[self.count :])
+            local += b * self._volumes / self._determinants * (y @ self._divergence)
+            if self._reaction is not None:
+                local += b * _times(self._reaction, m)
+        result[self._nodes] = local
         return result
 
+    def whitened(self, load: np.ndarray) -> np.ndarray:
+        """Return the coordinates in an orthonormal basis of the function that a load integrates."""
+        root = np.linalg.inv(np.linalg.cholesky(self._mass))
+        return (load[self._nodes] @ root.T / np.sqrt(self._volumes)).ravel()
+
+    def _condensed(self, c: float, b: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cell's maps to m: from its load, and from -n."""
+        if (c, b) != self._term:
+            inverse = np.linalg.inv(c * self._volumes[..., None] * self._mass + b * self._inner)
+            self._term, self._maps = (c, b), (inverse, b * inverse @ self._coupling)
+        return self._maps
+
     def combination(self, c: float, b: float) -> PETSc.Mat:
-        """Return the hybridised c M + b K, which acts on m and its traces."""
-        return combine(self._combination, c, self._mass, b, self._stiffness)
+        """Return the Schur complement of c M + b K on the traces."""
+        matrix, fixed, add = self._matrix, self._fixed_rows, PETSc.InsertMode.ADD
+        local = b * (self._outer - self._coupling.swapaxes(1, 2) @ self._condensed(c, b)[1])
+        if matrix.assembled:
+            matrix.zeroEntries()
+        if len(local):
+            matrix.setValuesRCV(self._rows, self._rows, local.reshape(len(local), -1), add)
+        if len(fixed):
+            matrix.setValuesRCV(fixed, fixed, np.ones(fixed.shape), add)
+        matrix.assemble()
+        for robin in self._robin:
+            matrix.axpy(b, robin)
+        return matrix
 
     def assembled(self) -> Any:
-        raise NotImplementedError("The mixed method has no matrices for m alone.")
+        return self
 
     def centre(self, x: np.ndarray) -> np.ndarray:
         if self.operator.singular:
             x[: self.count] -= self.dot(self._integrals, x) / self._volume
         return x
 
-    def _with_flux(self, hybrid: np.ndarray) -> np.ndarray:
-        """Return a vector for m and its traces. A facet gets the mean of its two cells' fluxes."""
-        dim, nodes = self.operator.dim, cell_nodes(self.space)
-        plain, radial = np.split(self._times(self._recovery, hybrid), [dim * self.count])
-        plain = plain.reshape(-1, dim)[nodes] @ self._inverses.swapaxes(1, 2)
-        parts = np.hstack([plain.reshape(len(nodes), dim * nodes.shape[1]), radial[nodes]])
-        local = self._determinants[:, None] * parts @ _to_usual_basis(self.fluxes.ufl_element())
-        sums = np.bincount(
-            cell_nodes(self.fluxes).ravel(), local.ravel(), self.fluxes.node_set.total_size
+    def solved(
+        self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray, given: Any = None
+    ) -> np.ndarray:
+        """Return (c M + b K)^-1 load, or the solution with ``given`` Dirichlet traces."""
+        x = self._solved_once(inverse, c, b, load, given)
+        defect = self.admit(load - self.apply(c, b, x))
+        if self.dual_norm(defect) > DEFECT * self.dual_norm(load):
+            x += self._solved_once(inverse, c, b, defect, None)
+        return x
+
+    def _solved_once(
+        self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray, given: Any
+    ) -> np.ndarray:
+        (of_load, of_traces), local = self._condensed(c, b), load[self._nodes]
+        rest, traces = -np.einsum("cij,ci->cj", of_traces, local), np.zeros(len(self._held))
+        if given is not None:
+            traces = given * self._held
+            n = _gathered(self.traces, traces)
+            rest += b * np.einsum("cij,ci->cj", self._coupling, _times(of_traces, n))
+            rest -= b * _times(self._outer, n)
+        with Owner() as owner:
+            source, target = map(owner.own, self._matrix.createVecs())
+            source.array[:] = _scattered(self.traces, rest) * ~self._held
+            inverse.apply(source, target)
+            n = _gathered(self.traces, traces + target.array * ~self._held)
+        return self._with_flux(_times(of_load, local) - _times(of_traces, n), n)
+
+    def _with_flux(self, m: np.ndarray, n: np.ndarray) -> np.ndarray:
+        """Return the vector of the cells' m and n. A facet gets the mean of its cells' fluxes."""
+        dim, element = self.operator.dim, self.fluxes.ufl_element()
+        parts, size = (
+            _times(self._recovery, np.hstack([m, n])),
+            comb(_plain_degree(element) + dim, dim),
         )
-        flux = self._averaging * summed_to_owners(self.fluxes, sums)
-        return np.concatenate([hybrid[: self.count], flux])
+        plain = parts[:, : size * dim].reshape(len(m), size, dim) @ self._inverses
+        parts[:, : size * dim] = plain.reshape(len(m), size * dim)
+        x, local = np.empty(len(self.fixed)), self._determinants * parts @ _to_usual_basis(element)
+        x[self._nodes], x[self.count :] = m, self._averaging * _scattered(self.fluxes, local)
+        return x
 
-    def inverse(self, shift: float, load: np.ndarray) -> np.ndarray:
-        """Return (shift M + K)^-1 load."""
-        padded = np.zeros(len(self._held))
-        padded[: self.count] = load[: self.count]
-        return self._with_flux(self._direct(shift, padded))
-
-    def lifting(self, traces: np.ndarray) -> np.ndarray:
-        """Return the solution of K x = 0 that has some traces on the Dirichlet facets."""
-        given = np.append(np.zeros(self.count), traces) * self._held
-        x = self._with_flux(given - self._direct(0, ~self._held * self._times(self._free, given)))
-        return x - self.inverse(0, self.apply(0, 1, x))
-
-    def functions(self, x: np.ndarray) -> tuple[Function, Function]:
-        """Return a vector's potential and its flux."""
-        flux = Function(self.fluxes)
-        flux.dat.data_wo[:] = x[self.count :]
-        return self.function(x[: self.count]), flux
+    def functions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``values[owned cell, node]`` of a vector's potential and of its flux."""
+        return x[self._nodes], _gathered(self.fluxes, x[self.count :])

@@ -15,12 +15,12 @@ from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from .certificate import Distance, interval, projected
 from .medium import Medium
-from .sharpening import has_strong_layers, prove
+from .sharpening import prove
 from .spaces import Spaces
 
-#: The bound that is expected, over the default estimate, by whether it is of two degrees more than
-#: the solution, or of one. Meshes are refined that much further.
-HEADROOM = {True: 1.25, False: 1.6}
+#: The bound that is expected, over the default estimate, by dimension. Meshes are refined that much
+#: further. In 3D a bound is of one degree less.
+HEADROOM = {1: 1.1, 2: 1.1, 3: 1.6}
 #: A bound is sharpened until its remainder is at most this many times the distance that it adds to,
 #: and to meet a tolerance down to the second share. Beyond that, a finer mesh is cheaper.
 MOST_REMAINDER, LEAST_REMAINDER = 1.35, 0.25
@@ -97,8 +97,7 @@ class _Guarantee(Assessment):
     def __init__(self, discrete: Discretisation, assessor: Assessor) -> None:
         super().__init__(discrete, assessor.estimator)
         self._assessor = assessor
-        least = HEADROOM[has_strong_layers(discrete.operator.dim, discrete.norm)]
-        assessor.headroom = max(assessor.headroom, least)
+        assessor.headroom = max(assessor.headroom, HEADROOM[discrete.operator.dim])
 
     def estimate(self, degree: int | None = None) -> Estimate:
         estimate, headroom = super().estimate(degree), self._assessor.headroom
@@ -161,7 +160,7 @@ class _GoalAssessment(Assessment):
     def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:
         discrete, medium = self.discrete, Medium(self._state)
         gain = medium.lambda0**-discrete.s
-        with Spaces(medium, discrete.operator.degree) as spaces:
+        with Spaces(medium, discrete.operator.degree, discrete.operator.dim == 2) as spaces:
             for _ in range(3):
                 slack = GOAL_SLACK * expected / gain
                 f, size = projected(spaces, self._state.field, slack / self.unit)

@@ -8,7 +8,7 @@ from firedrake import Function, TestFunction, assemble
 from ..data.boundary import boundary_values
 from ..data.formula import Simplices, bernstein
 from ..meshes import reference
-from ..parametric.spanning import Direct
+from ..parametric.factorisations import Factorisations
 from ..support.parallel import largest, total
 from .pieces import Enclosure, require_own
 from .quadrature import balakrishnan
@@ -50,9 +50,11 @@ def lifting(spaces: Spaces) -> tuple[Family, Bound]:
     medium, primal, dual, lambda0 = spaces.medium, spaces.primal, spaces.dual, spaces.medium.lambda0
     values = boundary_values(medium.operator.dirichlet, spaces.V)
     form = primal.operator.stiffness(values, TestFunction(spaces.V), spaces.degree, -1)
-    with Direct(primal.combination, medium.comm) as direct:
-        w = values.dat.data_ro + direct(0, primal.admit(assemble(form).dat.data_ro.copy()))
-    flux = dual.lifting(Function(dual.traces).interpolate(values).dat.data_ro)
+    with Factorisations(primal, 0) as direct:
+        w = values.dat.data_ro + direct.solve(0, 1, primal.admit(assemble(form).dat.data_ro.copy()))
+    with Factorisations(dual, 0) as direct:
+        traces = Function(dual.traces).interpolate(values).dat.data_ro
+        flux = dual.solved(direct.inverse(0, 1), 0, 1, np.zeros(len(dual.fixed)), traces)
     size = largest(medium.comm, abs(w)) * sqrt(medium.operator.geometry.volume)
     nodes = len(reference.mass_matrix(medium.operator.dim, spaces.degree - 1))
     family = Family(

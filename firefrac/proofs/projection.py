@@ -171,6 +171,7 @@ def project(
         squares += np.bincount(some.owners, some.shares * missed**2, count)
     require_finite(field.name, mesh.comm, local)
     nodal, whole = np.zeros((count, len(mass))), pieces.shares == 1
+    # The restrictions are made twice, since all of them together could fill the memory.
     parts = np.array_split(np.flatnonzero(~whole), np.count_nonzero(~whole) // 10_000 + 1)
     for rows in parts:
         moments = (pieces.shares[rows, None] * local[rows] @ mass)[:, None]

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake import Function
 
 from ..meshes import reference
-from ..meshes.cells import cell_nodes
+from ..meshes.cells import nodal_values
 from ..meshes.geometry import barycentric_gradients
 from .brackets import Bracket
 from .fluxes import flux_tables
@@ -65,10 +65,6 @@ def _cells_last(matrices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
 
 
-def _nodal(function: Function) -> np.ndarray:
-    return function.dat.data_ro_with_halos[cell_nodes(function.function_space())]
-
-
 class _RobinSide:
     """The parts of q on the facets with one number in their cells."""
 
@@ -101,7 +97,7 @@ class _RobinSide:
 
 
 class Residuals:
-    """Samples terms whose v is in a Lagrange space of degree k, and whose y is in RT_k."""
+    """Samples terms whose v is in a Lagrange space of degree k, and whose y is in H(div)."""
 
     def __init__(self, medium: Medium, V: Any, RT: Any) -> None:
         dim, degree = medium.operator.dim, V.ufl_element().degree()
@@ -110,8 +106,9 @@ class Residuals:
         roots, self._sizes = np.sqrt(weights), np.sqrt(medium.volumes)[:, None]
         self._values = reference.tabulate(V.ufl_element(), points).T * roots
         self._slopes = reference.tabulate_gradients(V.ufl_element(), points).swapaxes(1, 2) * roots
-        self._broken = (
-            reference.tabulate(reference.broken_element(dim, degree - 1), points).T * roots
+        self._broken, self._broken_fine = (
+            reference.tabulate(reference.broken_element(dim, k), points).T * roots
+            for k in (degree - 1, degree)
         )
         self._fluxes, self._divergences = (
             table * roots for table in flux_tables(RT.ufl_element(), points)
@@ -140,16 +137,21 @@ class Residuals:
             for facet in range(dim + 1)
         ]
 
+    def fitted(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nearest broken polynomial of degree k, and the squares of what it misses."""
+        nodal = samples @ np.linalg.pinv(self._broken_fine)
+        return nodal / self._sizes, ((samples - nodal @ self._broken_fine) ** 2).sum(axis=1)
+
     def __call__(
         self,
         c: float,
         b: float,
         f: np.ndarray,
         potential: Function,
-        dual: tuple[Function, Function],
+        dual: tuple[np.ndarray, np.ndarray],
     ) -> Sampled:
         """Return a term's functions, for a broken polynomial ``f[cell, node]`` of degree k - 1."""
-        nodal, m, y = _nodal(potential), *map(_nodal, dual)
+        nodal, (m, y) = nodal_values(potential), dual
         # Taking the first node out keeps a flat cell's gradient accurate.
         gradient = (nodal - nodal[:, :1]) @ self._slopes
         f, v = self._sizes * (f @ self._broken), self._sizes * (nodal @ self._values)

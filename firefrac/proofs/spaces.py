@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Function, FunctionSpace, TestFunction, assemble
@@ -10,13 +10,13 @@ from petsc4py import PETSc
 
 from ..meshes import reference
 from ..meshes.cells import broken_function
-from ..parametric.basis import Basis
+from ..parametric.basis import Basis, LeastSquares
 from ..parametric.pencil import AssembledPencil, Pencil
-from ..parametric.spanning import Direct, span
+from ..parametric.spanning import span
 from ..support.ownership import Owner
 from ..support.parallel import summed, total
 from . import theorem
-from .fluxes import FluxPencil
+from .fluxes import FluxPencil, flux_space
 from .medium import Medium
 from .projection import Projection, norm_of
 from .quadrature import Terms, balakrishnan
@@ -25,7 +25,7 @@ from .theorem import Squares
 
 #: A solve's error may be this many times its share: it adds to the mesh's as a square, and is
 #: measured before the last step.
-LENIENCE = 4.0
+LENIENCE = 12.0
 
 
 class Family(NamedTuple):
@@ -58,42 +58,45 @@ class Pairing(NamedTuple):
 
 
 def _solutions(
-    basis: Basis, load: np.ndarray, terms: Terms, count: int
+    basis: Basis, sizes: np.ndarray, load: np.ndarray, terms: Terms
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
-    """Return the Galerkin solutions of the first terms, with zero for the rest, and their sum."""
-    columns = np.zeros((len(terms.w), len(basis)))
-    if len(basis):
-        columns[:count] = basis.galerkin_all(terms.c[:count], terms.b[:count], load)
-    return lambda index: columns[index] @ basis.vectors, terms.w @ columns @ basis.vectors
+    """Return the Galerkin solutions among the first ``sizes`` vectors, and their sum."""
+    columns = basis.galerkin_all(terms.c, terms.b, load, sizes)
+    return (
+        lambda i: columns[i, : sizes[i]] @ basis.vectors[: sizes[i]],
+        terms.w @ columns @ basis.vectors,
+    )
 
 
 class Spaces(Owner):
-    """Lagrange's and Raviart-Thomas's spaces of a degree k, with their pencils."""
+    """Spaces of potentials and of fluxes of a degree k, with their pencils.
 
-    def __init__(self, medium: Medium, degree: int) -> None:
+    ``complete`` fluxes hold all polynomials of that degree. They cost more, but keep their order on
+    flat cells.
+    """
+
+    def __init__(self, medium: Medium, degree: int, complete: bool = False) -> None:
         super().__init__()
         self.medium, self.degree = medium, degree
         self.V = FunctionSpace(medium.mesh, "CG", degree)
-        lambda0 = medium.lambda0
+        lambda0, fluxes = medium.lambda0, flux_space(medium.mesh, degree, complete)
         try:
             self.primal = self.own(AssembledPencil(medium.bracketing(upper=True), self.V))
             self.dual = self.own(
-                FluxPencil(medium.bracketing(upper=False), degree, medium.held, medium.sealed)
+                FluxPencil(medium.bracketing(upper=False), fluxes, medium.held, medium.sealed)
             )
         except BaseException:
             self.close()
             raise
         self.primal.lower = self.dual.lower = lambda0
-        self._residuals = Residuals(medium, self.V, self.dual.fluxes)
+        self._residuals = Residuals(medium, self.V, fluxes)
 
     def _lowered(self, data: Projection) -> np.ndarray:
         """Return a datum's projection of degree k - 1, less its mean if L is singular."""
         medium, dim = self.medium, self.medium.operator.dim
-        embed = reference.embedding(reference.broken_element(dim, self.degree - 1), data.degree)
-        mass = reference.mass_matrix(dim, data.degree)
-        nodal = data.nodal @ np.linalg.solve(embed.T @ mass @ embed, embed.T @ mass).T
+        nodal = data.nodal @ reference.lowering(dim, data.degree, self.degree - 1).T
         if medium.operator.singular:
-            means = data.nodal @ mass.sum(axis=0)
+            means = data.nodal @ reference.mass_matrix(dim, data.degree).sum(axis=0)
             nodal -= total(medium.comm, medium.volumes * means) / medium.operator.geometry.volume
         return nodal
 
@@ -125,13 +128,13 @@ class Spaces(Owner):
         # The weights fall as t^-s, so these shares fall too.
         shares = LENIENCE * (1 + shifts / lambda0) ** (s / 2)
         tolerances = accuracy * np.outer(norms, shares if l2 else np.sqrt(shares))
-        with Direct(self.primal.combination, medium.comm) as direct:
-            loads = [self._load(self.primal, f) for f in nodal]
-            basis = span(self.primal, direct, loads, shifts, tolerances)
-            found.append([_solutions(basis, load, terms, len(shifts)) for load in loads])
-        loads = [self._load(self.dual, f) for f in nodal]
-        basis = span(self.dual, self.dual.inverse, loads, shifts, tolerances)
-        found.append([_solutions(basis, load, terms, terms.solved) for load in loads])
+        # The bounds count the dual solves' residuals in L2, however little energy they have.
+        bases = Basis(self.primal), LeastSquares(self.dual, self.dual.whitened)
+        for basis, count in zip(bases, (len(shifts), terms.solved)):
+            loads = [self._load(basis.pencil, f) for f in nodal]
+            sizes = span(basis, loads, shifts, tolerances)
+            sizes[count:] = 0
+            found.append([_solutions(basis, sizes, load, terms) for load in loads])
         return [
             Family(terms, f, norm, primal[0], dual[0], self.primal.function(primal[1]))
             for f, norm, primal, dual in zip(nodal, norms, *found)
@@ -143,6 +146,8 @@ class Spaces(Owner):
         terms, count = families[0].terms, len(self.medium.volumes)
         squares = np.zeros((len(families), 3, len(terms.w), count))
         pairing, product = np.zeros((3, len(terms.w))), partial(products, count=count)
+        centrings: list[Any] = [0] * len(families)
+        shares = terms.w * theorem.thetas(terms)
         for index, (c, b) in enumerate(zip(terms.c, terms.b)):
             sampled = [
                 self._residuals(
@@ -156,6 +161,7 @@ class Spaces(Owner):
             ]
             for own, (_, _, rho, _, q, width) in zip(squares, sampled):
                 own[:, index] = product(rho, rho), product(q, q), product(width, width)
+            centrings = [x + shares[index] * y.rho[0].samples for x, y in zip(centrings, sampled)]
             if len(sampled) == 2:
                 f, g = sampled
                 value = product(g.f, f.v) + product(f.f, g.v) - c * product(f.v, g.v)
@@ -166,7 +172,9 @@ class Spaces(Owner):
                     product(f.q, g.q).sum(),
                 )
         squares[:, 1] += squares[:, 2]
-        return [Squares(*own) for own in squares], Pairing(*summed(self.medium.comm, pairing))
+        fits = map(self._residuals.fitted, centrings)
+        found = [Squares(rho, q, width, *fit) for (rho, q, width), fit in zip(squares, fits)]
+        return found, Pairing(*summed(self.medium.comm, pairing))
 
     def energy(self, vector: np.ndarray) -> float:
         """Bound a(v, v) for a primal vector, with the residuals' own quadrature."""

@@ -1,6 +1,6 @@
 """From the terms' residuals to bounds. Each function is one formula of docs/proof.rst."""
 
-from math import exp, log, sqrt
+from math import log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,10 @@ from .medium import Medium
 from .projection import Projection, norm_of
 from .quadrature import Terms
 
-#: The step in log(lam) of the grid for a supremum, and the steps that improve its weights.
-GRID, ASCENT = 0.25, 100
+#: The step in log(lam) of the grid for a supremum, and how far that runs on beyond the last peak.
+GRID, MARGIN = 0.25, 4.0
+#: The steps that improve the weights alpha.
+ASCENT = 100
 
 
 class Bound(NamedTuple):
@@ -35,11 +37,21 @@ class Bound(NamedTuple):
 
 
 class Squares(NamedTuple):
-    """The squared norms ``[term, owned cell]`` of the residuals. Those of q hold its width's."""
+    """What is measured of a family's residuals.
+
+    Attributes
+    ----------
+    rho, q, width
+        The squared norms ``[term, owned cell]``. Those of q hold its width's.
+    centring, misfit
+        The sum of w theta rho as ``nodal[cell, node]`` of degree k, and the squares of its rest.
+    """
 
     rho: np.ndarray
     q: np.ndarray
     width: np.ndarray
+    centring: np.ndarray
+    misfit: np.ndarray
 
 
 def root_of(medium: Medium, squares: np.ndarray) -> Bound:
@@ -61,25 +73,33 @@ def _shares(a: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return alpha
 
 
+def thetas(terms: Terms) -> np.ndarray:
+    """Return theta = 1 / (2 (c + b lam0)), the middle of the range of 1 / (c + b lam)."""
+    return 0.5 / (terms.c + terms.b * terms.floors)
+
+
 def l2_remainder(medium: Medium, terms: Terms, squares: Squares) -> Bound:
-    """Bound the norm of the sum of w e, by (sum of a^2 / alpha)^(1/2) (sup of alpha phi)^(1/2)."""
-    w, c, b, count = terms.w, terms.c, terms.b, terms.solved
+    """Bound the sum of w (e - theta rho) by (sum of a^2 / alpha)^(1/2) (sup of alpha phi)^(1/2)."""
+    w, c, b, count, theta = terms.w, terms.c, terms.b, terms.solved, thetas(terms)
     peaks = np.maximum(terms.floors, c / b)
     # With each phi scaled to a supremum of 1, the sum of all a is that of w epsilon.
-    heights = np.array([1 / (c + b * terms.floors), np.sqrt(peaks) / (c + b * peaks)])
+    heights = np.array([theta, np.sqrt(peaks) / (c + b * peaks)])
     norms = np.array([_norms(medium, some) for some in squares[:2]])
     a = heights * norms * [w, w * b]
     if (plain := a[:, :count].sum()) > 0:
-        lam = np.exp(np.arange(log(terms.lambda0), log(peaks[count - 1]) + 2 * GRID, GRID))
+        lam = np.exp(np.arange(log(terms.lambda0), log(peaks[count - 1]) + MARGIN, GRID))
         inverses = 1 / (c[:count, None] + b[:count, None] * lam)
-        phi = (np.array([inverses, np.sqrt(lam) * inverses]) / heights[:, :count, None]) ** 2
+        phi = np.array([inverses - theta[:count, None], np.sqrt(lam) * inverses])
+        phi = (phi / heights[:, :count, None]) ** 2
+        phi = np.append(phi, phi[..., -1:], axis=2)
+        phi[0, :, -1] = 1  # with which the last column bounds all that lies beyond the grid
         own = a[:, :count].ravel() / plain + 1e-30
         alpha = _shares(own, phi := phi.reshape(len(own), -1))
-        # No log(phi) curves down by more than 1/2 in log(lam), and all fall beyond the grid.
-        most = (alpha @ phi).max() * exp(GRID**2 / 16)
+        most = (alpha @ phi).max() / (1 - GRID**2 / 16)  # since phi'' >= -phi / 2, in log(lam)
         a[:, :count] *= min(sqrt(most * (own**2 / alpha).sum()), 1)
     factors = a / np.where(norms > 0, norms, 1) ** 2
-    return Bound(a.sum(), factors[0] @ squares.rho + factors[1] @ squares.q)
+    bound = Bound(a.sum(), factors[0] @ squares.rho + factors[1] @ squares.q)
+    return bound.plus(root_of(medium, squares.misfit))
 
 
 def energy_weights(medium: Medium, terms: Terms, *squares: Squares) -> tuple[np.ndarray, ...]:

@@ -16,7 +16,7 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function, MeshGeometry, assemble
+from firedrake import Constant, DirichletBC, Function, MeshGeometry, Tensor, assemble
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
@@ -120,6 +120,30 @@ def ready_for_slate(mesh: MeshGeometry) -> None:
     if not mesh.cell_set.total_size and "cell_to_facets" not in vars(topology):
         flags = op2.DataSet(mesh.cell_set, (mesh.ufl_cell().num_facets, 2))
         topology.cell_to_facets = op2.Dat(flags, dtype=np.int8)
+
+
+def local_tensors(form: Any) -> np.ndarray:
+    """Return ``matrices[owned cell]`` of a bilinear form, as Slate's ``Tensor`` evaluates them.
+
+    Assembling them would first build a sparsity, which takes several times as long.
+    """
+    tensor = Tensor(form)
+    mesh, compiled = (
+        tensor.ufl_domain(),
+        required("firedrake.slate.slac", "compile_expression", "A proof"),
+    )
+    info, result = compiled(tensor)[0].kinfo, op2.Dat(mesh.cell_set**tensor.shape)
+    needed, coefficients = info.active_domain_numbers, tensor.coefficients()
+    fields = [mesh.coordinates for _ in needed.coordinates]
+    fields += [mesh.cell_orientations() for _ in needed.cell_orientations]
+    fields += [coefficients[i].subfunctions[j] for i, js in info.coefficient_numbers for j in js]
+    arguments = [field.dat(op2.READ, field.cell_node_map()) for field in fields]
+    arguments += [tensor.constants()[i].dat(op2.READ) for i in info.constant_numbers]
+    if info.needs_cell_facets:
+        ready_for_slate(mesh)
+        arguments.append(mesh.cell_to_facets(op2.READ))
+    op2.par_loop(info.kernel, mesh.cell_set, result(op2.INC), *arguments)
+    return result.data_ro.reshape(-1, *tensor.shape)
 
 
 def labelled_points(mesh: MeshGeometry, label: str, value: int) -> np.ndarray:

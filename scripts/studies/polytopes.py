@@ -134,7 +134,7 @@ class Polytope:
             "constant": Constant(1.0),
             "wavy": ufl.cos(ufl.dot(Constant(waves), x) + Constant(rng.uniform(0, 6))),
             "piecewise": firefrac.piecewise(mesh, {i: rng.normal() for i in sorted(materials)}),
-        }[self.kind]
+        }[self.kind if held or cooled else "wavy"]  # since a constant would give a constant
         return firefrac.FractionalProblem(
             V,
             f,
@@ -143,6 +143,7 @@ class Polytope:
             robin={side: Constant(10 ** rng.uniform(-1, 2)) for side in cooled},
             diffusion=firefrac.piecewise(mesh, {i: self.materials[i - 1] for i in materials}),
             reaction=Constant(self.reaction or float(not held and not cooled)),
+            geometry={},
         )
 
 

@@ -25,7 +25,7 @@ from support import DIRECT, checkerboard, distance, held, l2, sines, state
 import firefrac
 from firefrac import AccuracyWarning, BankWeiser, adapt, load
 from firefrac.adaptivity.layered import recall
-from firefrac.adaptivity.singular import find_singular
+from firefrac.estimators.singular import find_singular
 from firefrac.meshes.cells import cell_count, cell_facets, nodal_values
 from firefrac.meshes.layers import THINNEST
 from firefrac.parametric.factorisations import Factorisations
