@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ..support import internals
-from ..support.parallel import largest
+from ..support.parallel import anywhere, largest
 from .building import Origins, mesh_of
 from .cells import at_vertices
 from .lagrange import cell_nodes
@@ -15,7 +15,7 @@ from .slicing import Columns, Pieces, sliced
 
 
 class Graded(NamedTuple):
-    """A mesh that was cut from another, whose owned cells have the pieces that ``parents`` says."""
+    """A mesh that was made of the pieces of another, which lie in the cells ``parents``."""
 
     mesh: MeshGeometry
     parents: np.ndarray
@@ -30,37 +30,59 @@ class Graded(NamedTuple):
         return np.bincount(self.parents, self.origins.to_pieces(amounts))
 
 
-def room(mesh: MeshGeometry) -> np.ndarray:
-    """Return how many halvings each owned cell could take before rounding blurs it."""
+def room(mesh: MeshGeometry, flattest: float = np.inf) -> np.ndarray:
+    """Return the halvings that each owned cell can take before it is blurred, or too flat."""
     corners = cell_nodes(mesh, 1)
-    thickness = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)[:, -1]
-    return np.log2(thickness / (THINNEST * abs(corners).max(axis=(1, 2))))
+    sides = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)
+    least = np.maximum(THINNEST * abs(corners).max(axis=(1, 2)), sides[:, 0] / flattest)
+    return np.log2(sides[:, -1] / least)
 
 
-def graded(mesh: MeshGeometry, halvings: np.ndarray) -> Graded | None:
+def spread(mesh: MeshGeometry, halvings: np.ndarray) -> np.ndarray:
+    """Pass ``halvings[owned cell, vertex]`` on to the vertices that are near, beside their cells.
+
+    In a stack of flat cells, many that do not touch a corner are far longer than their distance. In
+    3D they may be, along an edge, so nothing is passed on there.
+    """
+    if mesh.topological_dimension == 3:
+        return halvings
+    corners = cell_nodes(mesh, 1)
+    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+    longest, halvings = (at_vertices(mesh, x, np.maximum) for x in (lengths.max(axis=2), halvings))
+    while True:
+        sizes = np.where(halvings > 0, longest * 2**-halvings, np.inf)
+        reached = np.maximum(sizes[:, None], lengths).min(axis=2)
+        passed = np.floor(np.log2(np.maximum(longest / reached, 1)) + 1e-9)
+        passed = at_vertices(mesh, passed * (passed > 1), np.maximum)
+        if not anywhere(mesh.comm, passed > halvings):
+            return halvings
+        halvings = np.maximum(halvings, passed)
+
+
+def graded(
+    mesh: MeshGeometry, halvings: np.ndarray, stride: int = 1, flattest: float = np.inf
+) -> Graded | None:
     """Cut the cells so that they are ``halvings[owned cell, vertex]`` halvings thinner there.
 
-    A vertex gets the most that its cells ask for. An edge whose ends differ by n is cut into n
-    parts, each twice as long as the last. So the cells along an edge whose ends agree stay long.
-    Return nothing if no edge would be cut.
+    A vertex gets the most that its cells ask for, as far as they have :func:`room`. An edge whose
+    ends differ by n is cut into n / ``stride`` parts, each 2^stride times as long as the last. So
+    the cells along an edge whose ends agree stay long. Return nothing if no edge would be cut.
     """
     corners, size = cell_nodes(mesh, 1), mesh.topology_dm.getChart()[1]
     cells = internals.cell_closure(mesh)[: len(corners), : corners.shape[1]]
-    allowed = at_vertices(mesh, room(mesh)[:, None].repeat(cells.shape[1], axis=1), np.minimum)
-    halvings = np.floor(np.minimum(at_vertices(mesh, halvings, np.maximum), allowed).clip(0))
-    if largest(mesh.comm, np.ptp(halvings, axis=1)) < 2:
-        return None
-    most, heights, positions = (
-        largest(mesh.comm, halvings),
-        np.zeros(size),
-        np.zeros((size, corners.shape[2])),
+    allowed = np.broadcast_to(room(mesh, flattest)[:, None], cells.shape)
+    halvings = np.minimum(
+        at_vertices(mesh, halvings, np.maximum), at_vertices(mesh, allowed, np.minimum)
     )
-    heights[cells], positions[cells] = most - halvings, corners
-    names, levels = np.zeros((size, 3), dtype=np.int64), np.arange(1, most)
-    names[:, 0] = internals.global_points(mesh)
-    weights = np.broadcast_to(np.eye(cells.shape[1]), (*cells.shape, cells.shape[1]))
-    whole = Pieces(cells, np.arange(len(cells)), weights, names, positions)
+    counts = np.floor(halvings.clip(0) / stride)
+    if largest(mesh.comm, np.ptp(counts, axis=1)) < 2:
+        return None
+    most, ratio = largest(mesh.comm, counts), 2.0**stride
+    heights, positions = np.zeros(size), np.zeros((size, corners.shape[2]))
+    heights[cells], positions[cells] = most - counts, corners
+    levels, ties = np.arange(1, most), slants(mesh, cells, positions)
     columns = Columns.among(levels, heights, np.ones(size, dtype=np.int64), 0.5)
-    pieces, _ = sliced(whole, 2**heights, 2**levels, columns, slants(mesh, cells, positions))
+    whole = Pieces.whole(cells, internals.global_points(mesh), positions)
+    pieces, _ = sliced(whole, ratio**heights, ratio**levels, columns, ties)
     finer, origins = mesh_of(mesh, pieces)
     return Graded(finer, pieces.parents, origins)

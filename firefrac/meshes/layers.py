@@ -124,11 +124,8 @@ class Base:
         positions[centres] = first + offsets / corners.sum(axis=1, keepdims=True)
         self._ties = slants(self.mesh, np.append(closure[:, :count], centres), positions)
 
-        names = np.zeros((len(inside), 3), dtype=np.int64)
-        names[:, 0] = internals.global_points(self.mesh)
-        weights = np.broadcast_to(np.eye(count), (len(closure), count, count))
-        whole = Pieces(closure[:, :count], np.arange(len(closure)), weights, names, positions)
-        order = np.lexsort((names[centres, 0], self._ties[centres], cells))
+        whole = Pieces.whole(closure[:, :count], internals.global_points(self.mesh), positions)
+        order = np.lexsort((whole.names[centres, 0], self._ties[centres], cells))
         return split_at_centres(whole, cells[order], corners[order], centres[order])
 
     @cached_property

@@ -32,6 +32,14 @@ class Pieces(NamedTuple):
     names: np.ndarray
     positions: np.ndarray
 
+    @classmethod
+    def whole(cls, cells: np.ndarray, numbers: np.ndarray, positions: np.ndarray) -> "Pieces":
+        """Return cells as their own pieces, given global numbers of the vertices."""
+        names, count = np.zeros((len(numbers), 3), dtype=np.int64), cells.shape[1]
+        names[:, 0] = numbers
+        weights = np.broadcast_to(np.eye(count), (len(cells), count, count))
+        return cls(cells, np.arange(len(cells)), weights, names, positions)
+
 
 class Columns(NamedTuple):
     """For each vertex, which levels cut its edges. Levels are counted from 1.

@@ -280,8 +280,9 @@ def project(
                 first = (reference.barycentric(points) @ firsts[cells]).reshape(places.shape)
                 places = np.hstack([first, places]) if degree and keeps_sign else first
             values, covered = evaluate(places)
-            if descended and coefficient and keeps_sign:
-                values = np.maximum(values, evaluate.least / 2)
+            least_kept = evaluate.least / 2 if descended and coefficient and keeps_sign else -np.inf
+            if anywhere(mesh.comm, values < least_kept):  # which its own cell may do too
+                values = np.maximum(values, np.minimum(least_kept, evaluate(first)[0] / 2))
             if anywhere(mesh.comm, not covered):
                 raise ValueError(
                     f"{name} holds a Function on another mesh, which does not cover the mesh of "

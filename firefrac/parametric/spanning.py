@@ -6,7 +6,7 @@ rational Krylov space, whose poles are the rungs, and only one factorisation is 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import cycle
+from itertools import cycle, pairwise
 from math import ceil, inf, log, sqrt
 
 import numpy as np
@@ -22,6 +22,9 @@ from .skeleton import LEAST_SHIFT
 RUNG_RATIO = {1: 10.0, 2: 150.0, 3: 150.0}
 #: A rung is left if so many steps do not halve its error, which is then lost in rounding.
 PATIENCE = 4
+#: A solve is corrected if rounding leaves this share of the tolerance as its relative residual.
+#: Other terms take up to some hundred times its vector, and no later step checks those.
+DEFECT = 1e-3
 
 
 @PETSc.Log.EventDecorator("firefrac.solves")
@@ -42,17 +45,16 @@ def span(
         return sizes
     heights = np.log(np.minimum(shifts, top) / lower + 1)
     count = max(ceil(np.ptp(heights) / log(RUNG_RATIO[pencil.operator.dim])), 1)
-    edges = np.linspace(heights[0], heights[-1], count + 1)
+    # Each rung serves the terms between two of these.
+    edges = abs(heights - np.linspace(heights[0], heights[-1], count + 1)[:, None]).argmin(axis=1)
+    edges[-1], least = len(shifts) - 1, LEAST_SHIFT * pencil.operator.singular
     with Factorisations(pencil, memory=0) as direct:
-        for low, high in zip(edges, edges[1:]):
+        for ends in map(np.unique, pairwise(edges)):
             interrupts.poll(pencil.comm)
-            rung = lower * max(np.expm1((low + high) / 2), LEAST_SHIFT * pencil.operator.singular)
-            last = len(shifts) - 1 if high == edges[-1] else np.searchsorted(heights, high)
-            ends = np.unique([np.searchsorted(heights, low), last])
+            rung = lower * max(np.expm1(heights[ends].mean()), least)
             for load, allowed in zip(loads, tolerances):
-                _serve(
-                    basis, partial(_step, basis, direct, rung, load), shifts[ends], allowed[ends]
-                )
+                step = partial(_step, basis, direct, rung, load)
+                _serve(basis, step, shifts[ends], allowed[ends])
             sizes[ends[0] :] = len(basis)
     return sizes
 
@@ -83,9 +85,13 @@ def _step(
     residual = pencil.admit(load - pencil.apply(c, b, basis.galerkin(c, b, load) @ basis.vectors))
     if (size := pencil.dual_norm(residual)) <= tolerance:
         return size
-    correction = pencil.centre(direct.solve(rung, 1, residual / size))
-    basis.append(correction)
+    correction = direct.solve(rung, 1, residual / size)
     if isinstance(basis, LeastSquares):
+        defect = pencil.admit(residual / size - pencil.apply(rung, 1, correction))
+        if pencil.dual_norm(load) * pencil.dual_norm(defect) > DEFECT * tolerance:
+            correction += direct.solve(rung, 1, defect)
+        basis.append(pencil.centre(correction))
         return size
+    basis.append(pencil.centre(correction))
     # By Kantorovich's inequality, this is at least half of the error.
     return abs(pencil.dot(residual, correction)) / sqrt(abs(basis.last_energy(c, b)) or inf)

@@ -7,16 +7,16 @@ import numpy as np
 from firedrake import Function
 from pyadjoint import stop_annotating
 
-from ..data.elliptic import EllipticOperator
 from ..data.fields import require_finite
 from ..meshes import reference
-from ..powers.norms import checked_norm
+from ..powers.norms import Norm, checked_norm
 from ..problem.problem import FractionalProblem, require_problem, with_goal
-from ..problem.state import current_state
+from ..problem.state import MeshState, current_state
 from ..rational import checks
 from ..support import interrupts
 from ..support.parallel import largest, total
 from ..support.reporting import warn
+from .certificate import Distance
 from .medium import check_provable
 from .quadrature import FINEST
 from .sharpening import prove
@@ -75,21 +75,14 @@ def bounds(problem: FractionalProblem, u: Function, norm: str = "L2", ratio: flo
         if measure.sigma and held > FINEST * largest(comm, values):
             warn(comm, "u is not zero where bcs holds, so no bound of its energy is finite.")
             return Bounds(0.0, inf)
-        # This is a low guess of what the space's best function misses.
-        size = state.source.norm * state.bound.sharp() ** -measure.power
-        size = size or largest(comm, values) * operator.geometry.volume**0.5
-        expected = share * size / 10 * problem.V.dim() ** (-(operator.degree + 1) / operator.dim)
-        expected = max(
-            expected,
-            share * _next_term(u, operator) * state.bound.sharp() ** (measure.sigma / 2) / 10,
-        )
-        proof = prove(
-            problem,
-            u,
-            measure,
-            lambda found: inf if ratio == inf else share * found.near.value,
-            expected,
-        )
+
+        def wanted(found: Distance) -> float:
+            # In the energy norm, no lower bound comes close.
+            least = (1 - share) * found.near.value if measure.sigma else found.lower
+            enough = ratio == inf or found.upper <= ratio * least
+            return inf if enough else (1 if measure.sigma else 2) * share * found.near.value
+
+        proof = prove(problem, u, measure, wanted, share * _low_guess(state, u, measure))
     if not measure.sigma and proof.obstacle and proof.upper > ratio * proof.lower:
         warn(
             comm,
@@ -99,20 +92,19 @@ def bounds(problem: FractionalProblem, u: Function, norm: str = "L2", ratio: flo
     return Bounds(float(proof.lower), float(proof.upper))
 
 
-def _next_term(u: Function, operator: EllipticOperator) -> float:
-    """Guess the norm of u's terms of one degree more, from how its last two fall in each cell."""
+def _low_guess(state: MeshState, u: Function, norm: Norm) -> float:
+    """Return a tenth of a guess at the error, by the dofs or by how u's last terms fall."""
+    operator, lambda0 = state.operator, state.bound.sharp()
     dim, degree, volumes = operator.dim, operator.degree, operator.geometry.volumes
     nodal = reference.broken_values(u, degree)
-    last, both = (
-        reference.squared_norms(
-            nodal @ reference.surplus(dim, degree, lower).T if lower >= 0 else nodal,
-            dim,
-            degree,
-            volumes,
-        )
-        for lower in (degree - 1, degree - 2)
+    rests = [nodal, *(nodal @ reference.surplus(dim, degree, lower).T for lower in range(degree))]
+    whole, both, last = (
+        reference.squared_norms(rests[i], dim, degree, volumes) for i in (0, -2, -1)
     )
-    return total(operator.comm, last * (last / np.where(both > 0, both, 1))) ** 0.5
+    size = state.source.norm * lambda0**-norm.power or total(operator.comm, whole) ** 0.5
+    following = total(operator.comm, last * (last / np.where(both > 0, both, 1))) ** 0.5
+    by_dofs = size * operator.V.dim() ** (-(degree + 1) / dim)
+    return max(by_dofs, following * lambda0 ** (norm.sigma / 2)) / 10
 
 
 def _check_function(problem: FractionalProblem, u: Any) -> None:

@@ -1,5 +1,7 @@
 """What one mesh and one degree prove: of the distance from a function, or of a goal."""
 
+from collections.abc import Callable
+from functools import cache
 from math import sqrt
 from typing import NamedTuple
 
@@ -24,6 +26,8 @@ from .theorem import Bound, Squares
 
 #: No term is solved more roughly than this, beside its datum.
 ROUGHEST = 1e-2
+#: The accuracy of the solves for u_k - u_h as a weight. Their error only multiplies that of u_k.
+WEIGHT_ACCURACY = 1e-3
 
 
 class Distance(NamedTuple):
@@ -33,8 +37,8 @@ class Distance(NamedTuple):
     ----------
     near, remainder
         Bounds of those two. In L2 the first is exact.
-    lower
-        A lower bound of the whole.
+    lower, upper
+        Bounds of the whole.
     size
         A number that exceeds the solution's norm by no more than the whole.
     """
@@ -42,12 +46,8 @@ class Distance(NamedTuple):
     near: Bound
     remainder: Bound
     lower: float
+    upper: float
     size: float
-
-    @property
-    def upper(self) -> float:
-        """An upper bound of the whole."""
-        return self.near.value + self.remainder.value
 
 
 class Interval(NamedTuple):
@@ -118,18 +118,24 @@ def _energy_norm(spaces: Spaces, nodal: np.ndarray, s: float) -> float:
     return sqrt(squared / (1 - sinc_error(s, np.log(SHIFT_RATIO))))
 
 
-def distance(spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float) -> Distance:
-    """Bound the distance of a polynomial ``u`` from the solution, wasting about ``slack``."""
+def distance(
+    spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float
+) -> tuple[Distance, Callable[[], Distance]]:
+    """Bound the distance of a polynomial ``u`` from the solution, wasting about ``slack``.
+
+    Also return what tightens the bounds in L2, for nearly the same cost again.
+    """
     medium, lambda0, s = spaces.medium, spaces.medium.lambda0, norm.s
     allowed = slack * lambda0**norm.power
     first, size = projected(spaces, f, allowed)
     accuracy = min(max(allowed / (size or 1), FINEST), ROUGHEST)
     data, remainder = first, Bound(0.0, np.zeros(len(medium.volumes)))
     for power in _powers(s):
-        (family,) = spaces.solve(power, [data], accuracy, accuracy, not norm.sigma)
+        terms, datum = spaces.terms(power, accuracy, accuracy), data
+        (family,) = spaces.solve(terms, [datum], accuracy, not norm.sigma)
         (squares,), _ = spaces.measure(family)
-        data, own = _centred(spaces, family, data, squares)
-        remainder = remainder.times(lambda0**-power).plus(own)
+        data, last = _centred(spaces, family, datum, squares)
+        remainder = remainder.times(lambda0**-power).plus(last)
     given, reached = _nodal(spaces, u), data.nodal
     if not medium.operator.homogeneous:
         lifted, misfit = lifting(spaces)
@@ -142,11 +148,32 @@ def distance(spaces: Spaces, f: Field, u: Function, norm: Norm, slack: float) ->
     near = theorem.root_of(medium, theorem.cell_norms(medium, gap, spaces.degree) ** 2)
     lower = max(near.value - remainder.value, 0)
     if not norm.sigma:
-        return Distance(near, remainder, lower, sqrt(_product(spaces, given, given)))
+        size = sqrt(_product(spaces, given, given))
+        found = Distance(near, remainder, lower, near.value + remainder.value, size)
+
+        @cache
+        def tightened() -> Distance:
+            weight = Projection.exact(gap, spaces.degree)
+            (other,) = spaces.solve(terms, [weight], WEIGHT_ACCURACY)
+            (centre, radius, _), _ = _paired(spaces, [family, other], [datum, weight])
+            doubt = radius.value + (remainder.value - last.value) * near.value
+            return _by_cosines(found, centre - _product(spaces, gap, data.nodal), doubt)
+
+        return found, tightened
     near = near.times(_energy_norm(spaces, gap - squares.centring, s) / (near.value or 1))
     work = _product(spaces, first.nodal, given) - theorem.faults(medium, first, given).value
     remainder = _remainder(spaces, family, squares, first, True)
-    return Distance(near, remainder, lower * lambda0 ** (s / 2), sqrt(max(work, 0)))
+    upper = near.value + remainder.value
+    found = Distance(near, remainder, lower * lambda0 ** (s / 2), upper, sqrt(max(work, 0)))
+    return found, lambda: found
+
+
+def _by_cosines(found: Distance, product: float, doubt: float) -> Distance:
+    """Bound ||e + g|| by the law of cosines, where (e, g) is ``product`` within some ``doubt``."""
+    near, remainder = found.near.value, found.remainder.value
+    lower = near + (product - doubt) / near if near else 0
+    upper = sqrt(max(near**2 + 2 * (product + doubt) + remainder**2, 0))
+    return found._replace(lower=max(lower, found.lower), upper=min(upper, found.upper))
 
 
 def _paired(
@@ -181,16 +208,20 @@ def interval(spaces: Spaces, f: Projection, g: Projection, s: float, share: floa
     medium, powers, lambda0 = spaces.medium, _powers(s), spaces.medium.lambda0
     share = min(max(share, FINEST), ROUGHEST**2)
     accuracy, nothing = sqrt(share), Bound(0.0, np.zeros(len(medium.volumes)))
+
+    def solve(power: float, data: list[Projection]) -> list[Family]:
+        return spaces.solve(spaces.terms(power, accuracy, share), data, accuracy)
+
     forward, errors = [f], list[Bound]()
     for power in powers[:-1]:
-        (family,) = spaces.solve(power, forward[-1:], accuracy, share)
+        (family,) = solve(power, forward[-1:])
         centre, error = _centred(spaces, family, forward[-1])
         forward, errors = [*forward, centre], [*errors, error]
 
     result, weight, doubt = Interval(0.0, nothing, 0.0), g, nothing
     for step in reversed(range(len(powers))):
         data = [forward[step], weight]
-        families = spaces.solve(powers[step], data, accuracy, share)
+        families = solve(powers[step], data)
         found, squares = _paired(spaces, families, [*data])
         result = result.plus(found)
         if step < len(errors):
@@ -201,7 +232,7 @@ def interval(spaces: Spaces, f: Projection, g: Projection, s: float, share: floa
 
     if not medium.operator.homogeneous:
         lifted, misfit = lifting(spaces)
-        found, _ = _paired(spaces, [lifted, *spaces.solve(1, [g], accuracy, share)], [None, g])
+        found, _ = _paired(spaces, [lifted, *solve(1, [g])], [None, g])
         parts = theorem.cell_norms(medium, g.nodal, g.degree), g.oscillation, g.swing, g.drift
         size = sum(norm_of(medium.comm, part) for part in parts)
         result = result.plus(found).plus(Interval(0.0, misfit.times(size), 0.0))

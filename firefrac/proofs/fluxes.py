@@ -10,6 +10,7 @@ Slate evaluates the cells' matrices once. They are kept, and LAPACK eliminates y
 since a Slate expression would do that again for each of a hundred solves.
 """
 
+from contextlib import suppress
 from functools import cache
 from math import comb
 from typing import Any
@@ -19,6 +20,7 @@ import ufl
 from FIAT.reference_element import make_lattice
 from finat.element_factory import create_element
 from firedrake import (
+    ConvergenceError,
     Function,
     FunctionSpace,
     TestFunction,
@@ -28,6 +30,7 @@ from firedrake import (
     VectorFunctionSpace,
     assemble,
 )
+from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import dot, grad, inner
 
@@ -35,20 +38,25 @@ from ..data.coefficients import EXTRA_DEGREE, EXTRA_FACET_DEGREE
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_nodes, cell_values, summed_to_owners
+from ..meshes.geometry import CellGeometry
 from ..parametric.pencil import Pencil
 from ..support import internals
 from ..support.ownership import Owner
-from ..support.parallel import largest
+from ..support.parallel import anywhere, largest
 
-#: A solve is corrected once if rounding leaves this share of its load as a residual. The flux of a
-#: tiny or flat cell is a difference of potentials that are nearly equal.
-DEFECT = 1e-3
+#: RT's local problems have the square of a cell's aspect ratio as their condition number. It is
+#: used up to this ratio.
+FLATTEST = 1e5
 
 
-def flux_space(mesh: Any, degree: int, complete: bool) -> Any:
-    """Return BDM of a degree if that is to be ``complete``, or RT. In 1D both are Lagrange's."""
-    family = "CG" if mesh.topological_dimension == 1 else "BDM" if complete else "RT"
-    return FunctionSpace(mesh, family, degree)
+def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
+    """Return RT of a degree, or BDM if that is to be ``complete`` or the cells call for it.
+
+    In 1D both are Lagrange's space.
+    """
+    aspects = geometry.lengths.max(axis=0) / geometry.heights.min(axis=0)
+    family = "BDM" if anywhere(geometry.mesh.comm, aspects > FLATTEST) or complete else "RT"
+    return FunctionSpace(geometry.mesh, family if geometry.dim > 1 else "CG", degree)
 
 
 def _plain_degree(element: Any) -> int:
@@ -120,6 +128,16 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("cij,cj->ci", matrices, vectors)
 
 
+def _solutions(comm: MPI.Comm, matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """Solve each cell's system. Raise on all ranks if any is singular."""
+    solutions = np.array(np.nan)
+    with suppress(np.linalg.LinAlgError):
+        solutions = np.linalg.solve(matrices, loads)
+    if anywhere(comm, ~np.isfinite(solutions)):
+        raise ConvergenceError("A cell's dual problem is singular in double precision.")
+    return solutions
+
+
 def _gathered(space: Any, values: np.ndarray) -> np.ndarray:
     """Return ``values[owned cell, node]``, given those at a space's owned nodes."""
     function = Function(space)
@@ -186,7 +204,7 @@ class FluxPencil(Pencil):
         operator, size, degree = self.operator, len(self._mass), self.fluxes.ufl_element().degree()
         forms = _local_problem(operator, self.fluxes, self.space * self.traces)
         mass, coupling = map(internals.local_tensors, forms)
-        self._recovery = np.linalg.solve(mass, coupling)
+        self._recovery = _solutions(self.comm, mass, coupling)
         whole = coupling.swapaxes(1, 2) @ self._recovery
         self._inner, self._coupling = whole[:, :size, :size], whole[:, :size, size:]
         self._outer, self._reaction = whole[:, size:, size:], None
@@ -232,7 +250,8 @@ class FluxPencil(Pencil):
     def _condensed(self, c: float, b: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's maps to m: from its load, and from -n."""
         if (c, b) != self._term:
-            inverse = np.linalg.inv(c * self._volumes[..., None] * self._mass + b * self._inner)
+            matrices = c * self._volumes[..., None] * self._mass + b * self._inner
+            inverse = _solutions(self.comm, matrices, np.eye(len(self._mass)))
             self._term, self._maps = (c, b), (inverse, b * inverse @ self._coupling)
         return self._maps
 
@@ -263,15 +282,6 @@ class FluxPencil(Pencil):
         self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray, given: Any = None
     ) -> np.ndarray:
         """Return (c M + b K)^-1 load, or the solution with ``given`` Dirichlet traces."""
-        x = self._solved_once(inverse, c, b, load, given)
-        defect = self.admit(load - self.apply(c, b, x))
-        if self.dual_norm(defect) > DEFECT * self.dual_norm(load):
-            x += self._solved_once(inverse, c, b, defect, None)
-        return x
-
-    def _solved_once(
-        self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray, given: Any
-    ) -> np.ndarray:
         (of_load, of_traces), local = self._condensed(c, b), load[self._nodes]
         rest, traces = -np.einsum("cij,ci->cj", of_traces, local), np.zeros(len(self._held))
         if given is not None:
@@ -289,10 +299,8 @@ class FluxPencil(Pencil):
     def _with_flux(self, m: np.ndarray, n: np.ndarray) -> np.ndarray:
         """Return the vector of the cells' m and n. A facet gets the mean of its cells' fluxes."""
         dim, element = self.operator.dim, self.fluxes.ufl_element()
-        parts, size = (
-            _times(self._recovery, np.hstack([m, n])),
-            comb(_plain_degree(element) + dim, dim),
-        )
+        parts = _times(self._recovery, np.hstack([m, n]))
+        size = comb(_plain_degree(element) + dim, dim)
         plain = parts[:, : size * dim].reshape(len(m), size, dim) @ self._inverses
         parts[:, : size * dim] = plain.reshape(len(m), size * dim)
         x, local = np.empty(len(self.fixed)), self._determinants * parts @ _to_usual_basis(element)

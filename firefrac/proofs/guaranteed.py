@@ -20,10 +20,10 @@ from .spaces import Spaces
 
 #: The bound that is expected, over the default estimate, by dimension. Meshes are refined that much
 #: further. In 3D a bound is of one degree less.
-HEADROOM = {1: 1.1, 2: 1.1, 3: 1.6}
+HEADROOM = {1: 1.1, 2: 1.1, 3: 1.4}
 #: A bound is sharpened until its remainder is at most this many times the distance that it adds to,
 #: and to meet a tolerance down to the second share. Beyond that, a finer mesh is cheaper.
-MOST_REMAINDER, LEAST_REMAINDER = 1.35, 0.25
+MOST_REMAINDER, LEAST_REMAINDER = 1.35, 0.1
 #: The share of a goal's radius that may go to rough solves, the scheme and rough data.
 GOAL_SLACK = 0.02
 
@@ -114,7 +114,8 @@ class _Guarantee(Assessment):
         if found.lower > allowed:
             return inf
         room = allowed - near
-        return min(MOST_REMAINDER * near, room if room >= LEAST_REMAINDER * near else inf)
+        most = min(MOST_REMAINDER * near, room if room >= LEAST_REMAINDER * near else inf)
+        return inf if found.upper <= near + most else most
 
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
         discrete, assessor, team = self.discrete, self._assessor, self.discrete.team

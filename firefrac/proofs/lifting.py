@@ -55,6 +55,7 @@ def lifting(spaces: Spaces) -> tuple[Family, Bound]:
     with Factorisations(dual, 0) as direct:
         traces = Function(dual.traces).interpolate(values).dat.data_ro
         flux = dual.solved(direct.inverse(0, 1), 0, 1, np.zeros(len(dual.fixed)), traces)
+        flux -= direct.solve(0, 1, dual.apply(0, 1, flux))
     size = largest(medium.comm, abs(w)) * sqrt(medium.operator.geometry.volume)
     nodes = len(reference.mass_matrix(medium.operator.dim, spaces.degree - 1))
     family = Family(

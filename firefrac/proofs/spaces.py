@@ -23,9 +23,11 @@ from .quadrature import Terms, balakrishnan
 from .residuals import Residuals, products
 from .theorem import Squares
 
-#: A solve's error may be this many times its share: it adds to the mesh's as a square, and is
-#: measured before the last step.
+#: A solve's error may be this many times its share: it adds to the mesh's as a square, most
+#: terms do far better than those that are checked, and a weight is below its share.
 LENIENCE = 12.0
+#: All terms have fluxes until their shift is this many times the largest K_ii / M_ii.
+BEYOND = 100.0
 
 
 class Family(NamedTuple):
@@ -79,7 +81,7 @@ class Spaces(Owner):
         super().__init__()
         self.medium, self.degree = medium, degree
         self.V = FunctionSpace(medium.mesh, "CG", degree)
-        lambda0, fluxes = medium.lambda0, flux_space(medium.mesh, degree, complete)
+        lambda0, fluxes = medium.lambda0, flux_space(medium.operator.geometry, degree, complete)
         try:
             self.primal = self.own(AssembledPencil(medium.bracketing(upper=True), self.V))
             self.dual = self.own(
@@ -107,19 +109,21 @@ class Spaces(Owner):
         load[: len(own)] = own
         return pencil.admit(load)
 
-    def solve(
-        self, s: float, data: Sequence[Projection], accuracy: float, error: float, l2: bool = False
-    ) -> list[Family]:
-        """Solve L^s u = f for some data, with s <= 1.
-
-        Beside the norm of a datum, each term is solved to about an ``accuracy`` in its energy norm,
-        and their sum has the relative ``error``. In ``l2`` the terms' errors add, and else their
-        squares do.
-        """
-        medium, lambda0, top = self.medium, self.medium.lambda0, 100 * self.primal.ratio
+    def terms(self, s: float, accuracy: float, error: float) -> Terms:
+        """Return terms for s <= 1 with a relative ``error``, for solves of some ``accuracy``."""
+        lambda0, top = self.medium.lambda0, BEYOND * self.primal.ratio
         # Beyond the last flux, the energy of the potentials is left as it is.
         last = lambda0 * (max(top / lambda0, 1) / accuracy**2) ** (1 / (1 + s))
-        terms = balakrishnan(s, lambda0, error, max(last, top))
+        return balakrishnan(s, lambda0, error, max(last, top))
+
+    def solve(
+        self, terms: Terms, data: Sequence[Projection], accuracy: float, l2: bool = False
+    ) -> list[Family]:
+        """Solve the terms for some data, to about an ``accuracy`` beside their norms.
+
+        In ``l2`` the terms' errors add, and else their squares do.
+        """
+        medium, lambda0, s = self.medium, terms.lambda0, terms.s
         nodal = [self._lowered(datum) for datum in data]
         norms = [
             norm_of(medium.comm, theorem.cell_norms(medium, f, self.degree - 1)) for f in nodal

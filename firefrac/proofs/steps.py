@@ -18,14 +18,15 @@ from ..data.elliptic import EllipticOperator
 from ..estimators.corners import vertex_exponents
 from ..estimators.singular import find_singular
 from ..meshes import reference
-from ..meshes.cells import cell_count, cell_function, nodal_values
-from ..meshes.grading import Graded, graded, room
+from ..meshes.cells import at_vertices, cell_count, cell_function, nodal_values
+from ..meshes.grading import Graded, graded, room, spread
 from ..meshes.lagrange import cell_nodes
 from ..meshes.refinement import can_refine, refine_mesh
 from ..meshes.transfer import Evaluator
 from ..powers.norms import Norm
 from ..problem.state import MeshState
 from ..support.parallel import anywhere, highest_threshold, memory_per_rank, total
+from .fluxes import FLATTEST
 from .medium import Medium
 from .theorem import Bound
 
@@ -37,12 +38,17 @@ GAIN = 4.0
 ROUGH_GAIN = 2**0.5
 #: A step adds at most so many degrees, and so many halvings, since those gains are guesses.
 MOST_RISE, MOST_TIMES = 2, 4
+#: Halving a cell adds this many times its own parts, since its neighbours must conform.
+CLOSURE = 1.5
 #: So many unknowns take less time than compiling for another degree does.
 FREE = 20_000
 #: A step aims at this share of the remainder that is wanted, so as not to miss it narrowly.
 AIM = 0.8
 #: The share of that which is left to the graded cells, since a further level of them is cheap.
 GRADED_SHARE = 0.3
+#: The halvings from one level of a cut to the next, and its flattest cells, by dimension. In 3D
+#: levels are dear, and so is BDM.
+CUT = {1: (1, np.inf), 2: (1, np.inf), 3: (2, FLATTEST / 8)}
 #: About the share of its energy norm that a cell at a crack misses, at the degree 3.
 CORNER_SHARE = 0.2
 #: Up to so many unknowns an attempt is cheap, by dimension. Sharpening may go on to some multiple
@@ -50,6 +56,13 @@ CORNER_SHARE = 0.2
 CHEAP, MOST_GROWTH = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 16, 2: 16, 3: 12}
 #: The peak bytes for each unknown, by dimension.
 BYTES = {1: 1_500, 2: 2_500, 3: 6_000}
+
+
+class Step(NamedTuple):
+    """Where to make an attempt."""
+
+    mesh: MeshGeometry
+    degree: int
 
 
 def unknowns(dim: int, cells: float, degree: int) -> float:
@@ -74,12 +87,14 @@ def first_degree(operator: EllipticOperator) -> tuple[int, float]:
     return degree, min(limit, most_unknowns(operator.mesh))
 
 
-def _gradable(state: MeshState, alphas: np.ndarray, degree: int, layer: float) -> np.ndarray:
+def _gradable(mesh: MeshGeometry, alphas: np.ndarray, degree: int, layer: float) -> np.ndarray:
     """Return ``alphas[cell, vertex]`` where grading serves, and infinity elsewhere."""
-    alphas = np.where(alphas < degree * can_refine(state.operator.mesh), alphas, np.inf)
+    alphas = np.where(alphas < degree * can_refine(mesh), alphas, np.inf)
     # No cut separates two vertices of one kind. That is right along an edge or a facet only.
-    corners = (alphas == alphas.min(axis=1, keepdims=True)) & (alphas < layer)
-    alphas[(corners.sum(axis=1) >= state.operator.dim) | np.isfinite(alphas).all(axis=1)] = np.inf
+    corners = alphas < min(layer, degree)
+    crowded = corners & (corners.sum(axis=1, keepdims=True) > 1) & (mesh.topological_dimension == 2)
+    alphas[at_vertices(mesh, 1.0 * crowded, np.maximum) > 0] = np.inf
+    alphas[np.isfinite(alphas).all(axis=1)] = np.inf
     return alphas
 
 
@@ -89,7 +104,13 @@ def _halvings(comm: MPI.Comm, squares: np.ndarray, alphas: np.ndarray) -> np.nda
     while total(comm, np.minimum(singular, level)) > GRADED_SHARE**2:
         level /= 2
     halvings = np.ceil(np.log2(np.maximum(squares / level, 1))[:, None] / (2 * alphas))
-    return halvings + (halvings == 1)  # since one would cut nothing
+    return np.where(halvings > 0, np.maximum(halvings, 2 * CUT[alphas.shape[1] - 1][0]), 0)
+
+
+def _added(halvings: np.ndarray) -> np.ndarray:
+    """Return about how many cells a cut adds to each."""
+    dim = halvings.shape[1] - 1
+    return (dim + (dim == 3)) * halvings.max(axis=1) / CUT[dim][0]
 
 
 def first_grading(
@@ -100,18 +121,19 @@ def first_grading(
     A cell at a corner misses about CORNER_SHARE |sin(pi alpha)| of the energy of u there.
     """
     operator, geometry, dim = state.operator, state.operator.geometry, state.operator.dim
-    alphas = _gradable(state, vertex_exponents(operator), degree, np.inf)
+    alphas = _gradable(operator.mesh, vertex_exponents(operator), degree, np.inf)
+    if not anywhere(operator.comm, np.isfinite(alphas)):
+        return None
     values = nodal_values(u) @ reference.tabulate(u.ufl_element(), reference.vertices(dim)).T
     slopes = values[:, 1:] - values[:, :1]
     energies = geometry.volumes * abs(np.einsum("ci,cij,cj->c", slopes, geometry.metrics, slopes))
     shares = CORNER_SHARE * np.sin(np.pi * alphas.min(axis=1, initial=degree))
     squares = shares**2 * energies * state.bound.sharp() ** (norm.sigma - 1)
     halvings = _halvings(operator.comm, squares / (expected**2 or np.inf), alphas)
-    added = dim * total(operator.comm, halvings.max(axis=1))
+    # The cut at most doubles the cost.
     most = max(cell_count(operator.mesh), CHEAP[dim] / unknowns(dim, 1, degree))
-    return graded(
-        operator.mesh, halvings * min(most / (added or 1), 1)
-    )  # at twice the cost at most
+    share = most / max(total(operator.comm, _added(halvings)), most)
+    return graded(operator.mesh, spread(operator.mesh, np.floor(share * halvings)), *CUT[dim])
 
 
 class _Option(NamedTuple):
@@ -124,8 +146,13 @@ class _Option(NamedTuple):
     left: float
 
 
-def _options(medium: Medium, squares: np.ndarray, degree: int, cells: float) -> Iterator[_Option]:
-    """Yield ways to take the squares' sum to 1, or near it, each with the fewest marked cells."""
+def _options(
+    medium: Medium, squares: np.ndarray, degree: int, cells: np.ndarray
+) -> Iterator[_Option]:
+    """Yield ways to take the squares' sum to 1, or near it, each with the fewest marked cells.
+
+    Each owned cell stands for so many ``cells``.
+    """
     comm, dim, refinable = medium.comm, medium.operator.dim, can_refine(medium.mesh)
     top = min(max(MOST_DEGREE[dim], medium.operator.degree + 2), degree + MOST_RISE)
     rough = medium.diffusion.rough | medium.reaction.rough
@@ -137,7 +164,9 @@ def _options(medium: Medium, squares: np.ndarray, degree: int, cells: float) -> 
         if needed > 0 and refinable:
             # Cells that are alike but for rounding are treated alike, on any number of ranks.
             marked = gains >= highest_threshold(comm, gains, gains, needed) * (1 - 1e-3)
-        size = unknowns(dim, cells + 2 ** (dim * times) * total(comm, marked), higher)
+        size = unknowns(
+            dim, total(comm, cells * (1 + CLOSURE * 2 ** (dim * times) * marked)), higher
+        )
         yield _Option(higher, marked, times, size, whole - total(comm, gains[marked]))
 
 
@@ -158,30 +187,38 @@ def next_step(
     remainder: Bound,
     aim: float,
     limit: float,
-) -> tuple[MeshGeometry, int] | str:
+) -> Step | str:
     """Return a mesh and a degree on which a remainder should fall to its ``aim``, or towards it.
 
     Return the obstacle instead if there is one, such as a ``limit`` of the unknowns.
     """
     operator, mesh, layer = state.operator, medium.mesh, 2 * norm.power + 0.5
-    # In these units, the cells' squared errors are to sum to 1.
-    squares = remainder.parts * remainder.value / (AIM * aim) ** 2
-    blurred = room(mesh) < 2
-    if total(operator.comm, squares[blurred]) > total(operator.comm, squares) / 2:
+    comm, parts, blurred = operator.comm, remainder.parts, room(mesh, CUT[operator.dim][1]) < 2
+    if total(comm, parts[blurred]) > total(comm, parts) / 2:
         return "it is due to cells that double precision cannot halve again"
-    squares[blurred] = 0
     touching = find_singular(state, norm.power, norm.order(degree), aim).touching
     alphas = np.minimum(vertex_exponents(operator), np.where(touching, layer, np.inf))
-    halvings = _halvings(operator.comm, squares, _gradable(state, alphas, degree, layer))
-    if cut := graded(mesh, halvings):  # whose new cells are smooth, but close to the singularity
-        mesh, squares = cut.mesh, np.where(halvings.any(axis=1), squares / GAIN**2, squares)
-    best = min(  # of equals, the first has the lowest degree
-        _options(medium, squares, degree, cell_count(mesh)),
-        key=lambda x: (x.unknowns > limit, max(x.unknowns, FREE) * max(x.left, 1)),
-    )
-    if best.unknowns <= limit and anywhere(operator.comm, best.marked):
-        marked = cut.inherited(best.marked) > 0 if cut else best.marked
+    alphas = _gradable(mesh, alphas, degree, layer)
+    while True:
+        # In these units, the cells' squared errors are to sum to 1.
+        squares = parts * ~blurred * remainder.value / (AIM * aim) ** 2
+        halvings = _halvings(comm, squares, alphas)
+        # The cells that a cut leaves are smooth, but close to the singularity.
+        squares = np.where(halvings.any(axis=1), squares / GAIN**2, squares)
+        best = min(  # of equals, the first has the lowest degree
+            _options(medium, squares, degree, 1 + _added(halvings)),
+            key=lambda x: max(x.unknowns, FREE) * max(x.left, 1),
+        )
+        if best.unknowns <= limit:
+            break
+        if (aim := aim * 2**0.5) > remainder.value / 2:
+            return f"a sharper one would take more than {limit:.2g} unknowns"
+    marked = best.marked
+    halvings = np.maximum(halvings, spread(mesh, halvings * (alphas < layer)))
+    if cut := graded(mesh, halvings, *CUT[operator.dim]):
+        mesh, marked = cut.mesh, cut.inherited(marked) > 0
+    if anywhere(comm, marked):
         mesh = _halved(mesh, marked, best.times, operator.geometry.frame)
-    if max(best.unknowns, unknowns(operator.dim, cell_count(mesh), best.degree)) > limit:
+    if unknowns(operator.dim, cell_count(mesh), best.degree) > 2 * limit:
         return f"a sharper one would take more than {limit:.2g} unknowns"
-    return mesh, best.degree
+    return Step(mesh, best.degree)

@@ -128,14 +128,11 @@ def local_tensors(form: Any) -> np.ndarray:
     Assembling them would first build a sparsity, which takes several times as long.
     """
     tensor = Tensor(form)
-    mesh, compiled = (
-        tensor.ufl_domain(),
-        required("firedrake.slate.slac", "compile_expression", "A proof"),
-    )
+    mesh = tensor.ufl_domain()
+    compiled = required("firedrake.slate.slac", "compile_expression", "A proof")
     info, result = compiled(tensor)[0].kinfo, op2.Dat(mesh.cell_set**tensor.shape)
     needed, coefficients = info.active_domain_numbers, tensor.coefficients()
     fields = [mesh.coordinates for _ in needed.coordinates]
-    fields += [mesh.cell_orientations() for _ in needed.cell_orientations]
     fields += [coefficients[i].subfunctions[j] for i, js in info.coefficient_numbers for j in js]
     arguments = [field.dat(op2.READ, field.cell_node_map()) for field in fields]
     arguments += [tensor.constants()[i].dat(op2.READ) for i in info.constant_numbers]

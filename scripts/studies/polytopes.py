@@ -17,7 +17,7 @@ from scipy.ndimage import label
 import firefrac
 
 #: The dofs limit of a run, by dimension.
-MAX_DOFS = {2: 10_000, 3: 2000}
+MAX_DOFS = {2: 10_000, 3: 600}
 MOST_CONTRAST = 100
 #: No vertex moves further along an axis than this share of a box, so that no cell turns over.
 MOST_SHIFT = 0.15
@@ -166,5 +166,5 @@ def polytope(seed: int, index: int) -> Polytope:
         sides=tuple(sides.tolist()),
         reaction=10 ** rng.uniform(-1, 3) if rng.random() < 0.3 else 0.0,
         kind=str(rng.choice(["constant", "wavy", "piecewise"])),
-        rtol=10 ** -rng.uniform(0.7, (3, 1.5)[dim - 2]),
+        rtol=10 ** -rng.uniform(0.7, (3, 1.3)[dim - 2]),
     )
