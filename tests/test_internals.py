@@ -19,6 +19,7 @@ from firedrake import (
     SpatialCoordinate,
     Tensor,
     TestFunction,
+    TrialFunction,
     assemble,
     ds,
     dx,
@@ -46,6 +47,17 @@ def test_boundary_value_is_the_expression():
     assert internals.boundary_value(bc) is value
     bc.homogenize()
     assert internals.boundary_value(bc) == 0
+
+
+@pytest.mark.parallel([1, 3])
+def test_local_tensors_are_each_cells_integrals():
+    mesh = box(1, 2)
+    weight = Function(FunctionSpace(mesh, "DG", 0)).assign(3)
+    V = FunctionSpace(mesh, "CG", 1)
+    form = Constant(4) * weight * TrialFunction(V) * TestFunction(V)
+    found = internals.local_tensors(form * dx)
+    assert found == pytest.approx(np.tile([[2, 1], [1, 2]], (mesh.cell_set.size, 1, 1)))
+    assert mesh.comm.allreduce(internals.local_tensors(form * ds).sum()) == pytest.approx(24)
 
 
 @pytest.mark.parallel(3)

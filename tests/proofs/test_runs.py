@@ -9,6 +9,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    RelabeledMesh,
     SpatialCoordinate,
     UnitDiskMesh,
     UnitIcosahedralSphereMesh,
@@ -99,12 +100,20 @@ def _uncovered():
     other = Function(FunctionSpace(box(2, 3), "CG", 1)).assign(1)
     other.dat.data[::2] = 2
     sphere = FunctionSpace(UnitIcosahedralSphereMesh(1), "CG", 1)
+    middle = Function(FunctionSpace(line, "CG", 1)).interpolate(
+        conditional(abs(t - 0.5) < 0.01, 1, 0)
+    )
+    cut = FunctionSpace(RelabeledMesh(line, [middle], [9]), "CG", 1)
     disk = UnitDiskMesh(1)
     circle = {"on_boundary": SpatialCoordinate(disk) ** 2 - 1}
     return [
         ("point_sources", lambda: held(mesh, 1, 0.9, point_sources=[((0.3, 0.4), 1)])),
         ("geometry", lambda: held(disk, 1, 0.5, geometry=circle)),
         ("surfaces", lambda: firefrac.FractionalProblem(sphere, 1, 0.5, reaction=1)),
+        (
+            "inside the domain",
+            lambda: firefrac.FractionalProblem(cut, 1, 0.5, DirichletBC(cut, 0, 9)),
+        ),
         ("another mesh", lambda: held(mesh, 1, 0.5, diffusion=other)),
         ("another mesh", lambda: held(mesh, other, 0.5)),
         ("depends on the cells", lambda: held(mesh, CellVolume(mesh), 0.5)),
@@ -114,7 +123,7 @@ def _uncovered():
     ]
 
 
-@pytest.mark.parametrize("index", range(9))
+@pytest.mark.parametrize("index", range(10))
 def test_what_the_proof_does_not_cover_is_refused(index):
     reason, make = _uncovered()[index]
     problem = make()
