@@ -20,8 +20,8 @@ from .pieces import MOST_HALVINGS, MOST_PIECES, SMOOTH_DEGREE, Enclosure, Pieces
 
 #: Pieces are halved this often where their bounds are far apart, and further only for a sign.
 TIGHTENING = 2
-#: A smooth coefficient, and its square, lie within this share of their size from polynomials of
-#: ``SMOOTH_DEGREE``. That is by Cauchy's estimate, and Gauss's rule misses far less.
+#: A smooth coefficient, its square and its inverse lie within this share of their size from
+#: polynomials of ``SMOOTH_DEGREE``. That is by Cauchy's estimate, and Gauss's rule misses far less.
 SMOOTH_SHARE = 1e-10
 
 
@@ -62,7 +62,8 @@ class Bracket:
         if not self._degree or not dim:
             return
         units = centres if shape else np.ones_like(centres)
-        low, high, self.rough = self._ranges(units, definite)
+        frames = np.linalg.inv(np.linalg.cholesky(units))
+        low, high = self._ranges(frames, definite)
         if anywhere(comm, ~np.isfinite(high) | (definite & ~(low > 0))):
             raise NotImplementedError(
                 f"{field.name} has no {'positive ' * definite}bounds on some cell, so nothing can "
@@ -70,7 +71,7 @@ class Bracket:
             )
         low = np.maximum(low, 0)
         self.least, self.most = low[:, None, None] * units, high[:, None, None] * units
-        self.rough = (self.rough | (inverted & (high > SMOOTH_RATIO * low))) & (high > low)
+        self.rough = self._is_rough(frames, low, high, inverted)
         self.varies = anywhere(comm, ~self.rough & (high > low * (1 + 1e-14)))
 
     def _matrices(self, entries: dict[tuple[int, ...], np.ndarray]) -> np.ndarray:
@@ -88,19 +89,33 @@ class Bracket:
             }
         )
 
-    def _bounds(self, pieces: Pieces, frames: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the range of F A F^T's eigenvalues on some pieces, and whether A is rough."""
+    def _is_rough(
+        self, frames: np.ndarray, low: np.ndarray, high: np.ndarray, inverted: bool
+    ) -> np.ndarray:
+        """Flag the simplices where its square or its inverse may be far from any polynomial.
+
+        If F A F^T moves by a share d on a disc, those two move by d (2 + d) and d / (1 - d).
+        """
+        discs = {ij: entry.disc(self._whole) for ij, entry in self._entries.items()}
+        radii = self._matrices({ij: disc.radii for ij, disc in discs.items()})
+        rough = np.zeros(len(low), dtype=bool)
+        with np.errstate(all="ignore"):
+            moved = (abs(frames) @ radii @ abs(frames).swapaxes(1, 2)).sum(axis=3).max(axis=2)
+            moved[np.isnan(moved)] = np.inf
+            square = moved / high * (2 + moved / high)
+            inverse = np.where(moved < low, moved / (low - moved), np.inf)
+            for move in [square] * bool(self._degree > SMOOTH_DEGREE / 2) + [inverse] * inverted:
+                missed = discs[0, 0]._replace(radii=move).remainder(SMOOTH_DEGREE)
+                rough |= ~(missed < SMOOTH_SHARE)
+        return rough & radii.any(axis=(0, 2, 3)) & (high > low)
+
+    def _bounds(self, pieces: Pieces, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the range of F A F^T's eigenvalues on some pieces."""
         found = {ij: entry.disc(pieces) for ij, entry in self._entries.items()}
         low, high = (self._matrices({ij: d.real[k] for ij, d in found.items()}) for k in range(2))
-        rough = np.zeros(len(low), dtype=bool)
-        for (i, j), disc in found.items() if self._degree > SMOOTH_DEGREE / 2 else ():
-            with np.errstate(all="ignore"):
-                shares = disc.radii / np.sqrt(high[:, i, i] * high[:, j, j])
-                square = disc._replace(radii=shares * (2 + shares))
-                rough |= disc.radii.any(axis=0) & ~(square.remainder(SMOOTH_DEGREE) < SMOOTH_SHARE)
         if self.size == 1:
             scales = frames[pieces.owners, 0, 0] ** 2
-            return low[:, 0, 0] * scales, high[:, 0, 0] * scales, rough
+            return low[:, 0, 0] * scales, high[:, 0, 0] * scales
         finite = np.isfinite(high - low).all(axis=(1, 2))
         low[~finite] = high[~finite] = 0
         # By Gershgorin, what the middle misses lies within the diagonal of its radii's row sums.
@@ -109,13 +124,13 @@ class Bracket:
         ends = [
             np.linalg.eigvalsh(frame @ (middle + k * reach) @ frame.swapaxes(1, 2)) for k in (-1, 1)
         ]
-        return ends[0][:, 0], np.where(finite, ends[1][:, -1], np.inf), rough
+        return ends[0][:, 0], np.where(finite, ends[1][:, -1], np.inf)
 
-    def _ranges(self, units: np.ndarray, definite: bool) -> tuple[np.ndarray, ...]:
-        """Return its range on each simplex in some ``units``, and whether it is rough there."""
-        comm, pieces, frames = self.mesh.comm, self._whole, np.linalg.inv(np.linalg.cholesky(units))
-        least, most = np.full(len(units), np.inf), np.full(len(units), -np.inf)
-        low, high, rough = self._bounds(pieces, frames)
+    def _ranges(self, frames: np.ndarray, definite: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the range of F A F^T's eigenvalues on each simplex."""
+        comm, pieces = self.mesh.comm, self._whole
+        least, most = np.full(len(frames), np.inf), np.full(len(frames), -np.inf)
+        low, high = self._bounds(pieces, frames)
         for depth in range(MOST_HALVINGS + 1):
             loose = ~np.isfinite(high) | (definite & ~(low > 0))
             loose |= (high > SMOOTH_RATIO * low) & (depth < TIGHTENING)
@@ -127,8 +142,8 @@ class Bracket:
             if not count:
                 break
             pieces = pieces.take(loose).halved()
-            low, high, _ = self._bounds(pieces, frames)
-        return least, most, rough
+            low, high = self._bounds(pieces, frames)
+        return least, most
 
     @property
     def widths(self) -> np.ndarray:

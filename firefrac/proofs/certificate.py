@@ -160,7 +160,8 @@ def distance(
             return _by_cosines(found, centre - _product(spaces, gap, data.nodal), doubt)
 
         return found, tightened
-    near = near.times(_energy_norm(spaces, gap - squares.centring, s) / (near.value or 1))
+    energy = _energy_norm(spaces, gap - squares.centring, s)
+    near = Bound(energy, near.parts * energy / (near.value or 1))
     work = _product(spaces, first.nodal, given) - theorem.faults(medium, first, given).value
     remainder = _remainder(spaces, family, squares, first, True)
     upper = near.value + remainder.value

@@ -21,6 +21,10 @@ from .pieces import MOST_HALVINGS, MOST_PIECES, SMOOTH_DEGREE, Enclosure, Pieces
 
 #: Each round halves the pieces that hold this share of the doubt.
 HALVED_SHARE = 0.9
+#: The share of the cells' oscillation that its quadrature may leave in doubt.
+UNSEEN_SHARE = 0.2
+#: How many rules a piece has to choose from, and how many points are evaluated at a time.
+RULES, POINTS = 4, 100_000
 
 
 class Projection(NamedTuple):
@@ -59,12 +63,15 @@ class _Partition(NamedTuple):
         What stands for f on a rough piece. A smooth one has NaN.
     faults, unseen
         Bounds of the root mean squares of the fault, and of the oscillation that the rule misses.
+    rules
+        The degree of each smooth piece's rule.
     """
 
     pieces: Pieces
     middles: np.ndarray
     faults: np.ndarray
     unseen: np.ndarray
+    rules: np.ndarray
 
     def take(self, rows: np.ndarray) -> "_Partition":
         return _Partition(self.pieces.take(rows), *(part[rows] for part in self[1:]))
@@ -74,31 +81,81 @@ class _Partition(NamedTuple):
         return _Partition(Pieces.joined([self.pieces, other.pieces]), *rest)
 
 
-def _judged(f: Enclosure, pieces: Pieces, rule: int, degree: int) -> _Partition:
-    """Choose between the middle and a ``rule`` of some degree, by what each may miss."""
-    disc = f.disc(pieces)
+class _Demand(NamedTuple):
+    """The degree to project on, the degrees of the rules to choose from, and what may be missed.
+
+    Attributes
+    ----------
+    level, lenience
+        The root mean square of the fault that is aimed at, and how many times that may go unseen.
+    """
+
+    degree: int
+    rules: np.ndarray
+    level: float
+    lenience: float
+
+
+def _judged(f: Enclosure, pieces: Pieces, demand: _Demand) -> _Partition:
+    """Choose between the middle and the lowest rule that will do, by what each may miss."""
+    disc, rules, rows = f.disc(pieces), demand.rules, np.arange(len(pieces.owners))
     with np.errstate(invalid="ignore"):
         middles, radii = (disc.real.low + disc.real.high) / 2, disc.real.width / 2
-    faults, unseen = (2 * disc.remainder(n) for n in (rule - degree, rule // 2))
+    faults, unseen = (
+        np.array([2 * disc.remainder(n) for n in exact])
+        for exact in (rules - demand.degree, rules // 2)
+    )
+    ample = np.maximum(faults, unseen / demand.lenience) <= demand.level / 2
+    ample[-1] = True
+    chosen = ample.argmax(axis=0)
+    faults, unseen = faults[chosen, rows], unseen[chosen, rows]
     smooth = faults < radii
     for part in (faults, unseen):  # which are lost in rounding
         part[part < EPSILON * disc.real.size] = 0
     middles = np.where(smooth, np.nan, np.where(np.isfinite(radii), middles, 0))
-    return _Partition(pieces, middles, np.where(smooth, faults, radii), np.where(smooth, unseen, 0))
+    return _Partition(
+        pieces, middles, np.where(smooth, faults, radii), np.where(smooth, unseen, 0), rules[chosen]
+    )
 
 
-def _partition(
-    f: Enclosure, volumes: np.ndarray, drift: float, rule: int, degree: int
-) -> _Partition:
+def _demand(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> _Demand:
+    """Return rules for a ``drift`` in L2. What goes unseen only adds to the oscillation."""
+    comm, least = f.formula.mesh.comm, 2 * degree + 2
+    rules = np.unique(np.linspace(least, max(SMOOTH_DEGREE + degree, least), RULES).astype(int))
+    sampled = np.nan_to_num(_fitted(f, f.whole(), degree, least)[0], posinf=0, neginf=0)
+    top = sampled @ reference.surplus(f.dim, degree, degree - 1).T
+    waves = sqrt(total(comm, reference.squared_norms(top, f.dim, degree, volumes)))
+    lenience = max(UNSEEN_SHARE * waves / (drift or np.inf), 1)
+    return _Demand(degree, rules, drift / sqrt(total(comm, volumes)), lenience)
+
+
+def _fitted(f: Enclosure, pieces: Pieces, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each piece's polynomial by a rule, and the root mean square of what that misses."""
+    points, weights = reference.quadrature(f.dim, rule)
+    basis = reference.tabulate(reference.broken_element(f.dim, degree), points)
+    fit = np.linalg.solve(reference.mass_matrix(f.dim, degree), basis.T * weights)
+    count = len(pieces.owners)
+    local, missed = np.empty((count, len(fit))), np.empty(count)
+    for rows in np.array_split(np.arange(count), count * len(points) // POINTS + 1):
+        values = f.values(pieces.take(rows), reference.barycentric(points))
+        with np.errstate(all="ignore"):
+            local[rows] = values @ fit.T
+            missed[rows] = np.sqrt((values - local[rows] @ basis.T) ** 2 @ weights)
+    return local, missed
+
+
+def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> _Partition:
     """Cut cells into pieces until those leave f in doubt by about ``drift`` in L2."""
     new, made, comm = f.whole(), 0.0, f.formula.mesh.comm
-    nothing = np.zeros(len(volumes))
-    kept = _Partition(new, nothing + np.nan, nothing, nothing)
-    if np.isfinite(f.formula.degree):
+    nothing, polynomial = np.zeros(len(volumes)), np.isfinite(f.formula.degree)
+    rule = 2 * max(int(f.formula.degree) if polynomial else 0, degree)
+    kept = _Partition(new, nothing + np.nan, nothing, nothing, np.full(len(volumes), rule))
+    if polynomial:
         return kept
     kept, allowed = kept.take(nothing > 0), MOST_PIECES + 2 * total(comm, len(volumes))
+    demand = _demand(f, volumes, drift, degree)
     while True:
-        found = _judged(f, new, rule, degree)
+        found = _judged(f, new, demand)
         rows = np.flatnonzero(~np.isnan(found.middles) & (found.faults > 0) & (made < allowed))
         fronts = np.zeros((len(new.owners), f.dim + 1))
         fronts[rows] = np.concatenate([f.fronts(chunk) for chunk in new.take(rows).chunks()])
@@ -108,7 +165,7 @@ def _partition(
             new = new.take(plane).cut(fronts[plane])
         else:
             owners, _, shares = kept.pieces
-            masses = np.fmin(np.maximum(kept.faults, kept.unseen), 1e100) * shares
+            masses = np.fmin(np.maximum(kept.faults, kept.unseen / demand.lenience), 1e100) * shares
             # This is each piece's part in the square of the norm.
             parts = masses * (np.bincount(owners, masses, len(volumes)) * volumes)[owners]
             done = total(comm, parts) <= drift**2
@@ -147,28 +204,20 @@ def project(
     """Project a field on the broken polynomials of a degree, aiming at a ``drift`` in L2."""
     mesh, count = field.mesh, len(volumes)
     f = Enclosure(field, Simplices(np.arange(count)), blur)
-    rule = max(SMOOTH_DEGREE + degree, 2 * degree + 2)
-    if np.isfinite(f.formula.degree):
-        rule = 2 * max(int(f.formula.degree), degree)
-    pieces, middles, faults, unseen = _partition(f, volumes, drift, rule, degree)
+    pieces, middles, faults, unseen, rules = _partition(f, volumes, drift, degree)
     if anywhere(mesh.comm, ~np.isfinite(faults)):
         raise NotImplementedError(
             f"{field.name} has no bounds near some point, so nothing can be proven: cap it with "
             "min_value and max_value, or interpolate it into a Function."
         )
-    points, weights = reference.quadrature(f.dim, rule)
-    basis = reference.tabulate(reference.broken_element(f.dim, degree), points)
-    mass = reference.mass_matrix(f.dim, degree)
-    fit, squares = np.linalg.solve(mass, basis.T * weights), np.zeros(count)
-    local, smooth = middles[:, None].repeat(len(mass), axis=1), np.flatnonzero(np.isnan(middles))
+    mass, squares = reference.mass_matrix(f.dim, degree), np.zeros(count)
+    local, smooth = middles[:, None].repeat(len(mass), axis=1), np.isnan(middles)
 
     # Each piece gets its own polynomial first, so that no square is taken of a difference of sums.
-    for rows in np.array_split(smooth, len(smooth) * len(points) // 1_000_000 + 1):
-        some = pieces.take(rows)
-        values = f.values(some, reference.barycentric(points))
-        local[rows] = values @ fit.T
-        missed = np.sqrt((values - local[rows] @ basis.T) ** 2 @ weights) + unseen[rows]
-        squares += np.bincount(some.owners, some.shares * missed**2, count)
+    for rule in np.unique(rules[smooth]).tolist():
+        some = pieces.take(rows := np.flatnonzero(smooth & (rules == rule)))
+        local[rows], missed = _fitted(f, some, degree, rule)
+        squares += np.bincount(some.owners, some.shares * (missed + unseen[rows]) ** 2, count)
     require_finite(field.name, mesh.comm, local)
     nodal, whole = np.zeros((count, len(mass))), pieces.shares == 1
     # The restrictions are made twice, since all of them together could fill the memory.

@@ -9,7 +9,18 @@ import numpy as np
 import proof_study
 import pytest
 import studies.domains
-from firedrake import Function, SpatialCoordinate, assemble, conditional, cos, dx, exp, grad, inner
+from firedrake import (
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    assemble,
+    conditional,
+    cos,
+    dx,
+    exp,
+    grad,
+    inner,
+)
 from hypothesis import given
 from modes import CASES, box, integral
 from scipy.integrate import quad
@@ -106,6 +117,24 @@ def test_a_peak_that_nested_powers_make_counts():
     )
     goal = firefrac.solve(with_peak, goal=1, verbose=False).goal
     assert goal.lower < integral(fine.u) < goal.upper
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        lambda t: 1 + 0.9 * t**6,
+        lambda t: 1 - 0.2 * reduce(lambda p, a: p * (2 * abs(t) - 1) ** 2 + a, (32, -48, 18, -1)),
+        lambda t: 1 + 0.2 * t**2,
+    ],
+)
+def test_inverse_of_a_polynomial_diffusion_counts(profile):
+    """The flux is exact here, so nothing hides an error of quadrature at the upper end."""
+    mesh = studies.domains.box(1, 2)
+    (x,) = SpatialCoordinate(mesh)
+    diffusion = Function(FunctionSpace(mesh, "DG", 6)).interpolate(profile(2 * x - 1))
+    exact = 2 * quad(lambda x: (x - 0.5) ** 2 / profile(2 * x - 1), 0, 0.5, epsabs=1e-14)[0]
+    goal = firefrac.solve(held(mesh, 1, 1, diffusion=diffusion), goal=1, verbose=False).goal
+    assert goal.lower <= exact <= goal.upper * (1 + 1e-10)
 
 
 def test_exact_solution_gets_a_tiny_bound_and_a_warning():
