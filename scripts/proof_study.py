@@ -30,6 +30,8 @@ from firefrac.proofs.sharpening import prove
 ERROR_DOUBT, GOAL_DOUBT = 0.02, 2e-8
 #: The most that a guaranteed run's eta should be, over its true error.
 MOST_RATIO = 2.5
+#: The limit of dofs is lower by this factor than in the random study, by dimension.
+FEWER = {1: 1, 2: 2, 3: 4}
 CHECKS = ("run", "perturbed", "rough", "first goal", "goal")
 
 
@@ -49,7 +51,7 @@ def _errors(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
         min(tol, truth.norm / 2),
         estimator=firefrac.Guaranteed(),
         layers=drawn.layers,
-        max_dofs=drawn.max_dofs,
+        max_dofs=drawn.max_dofs // FEWER[drawn.dim],
         **options,
     )
     yield "seconds", time.perf_counter() - start
@@ -78,7 +80,11 @@ def _goals(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
     first = firefrac.solve(problem, goal=goal, verbose=False)
     yield "first goal", [*first.goal[1:], *reference]
     tol = max(first.eta / 30, GOAL_DOUBT * scale)
-    options = {"layers": drawn.layers, "max_dofs": drawn.max_dofs // 2, "verbose": False}
+    options = {
+        "layers": drawn.layers,
+        "max_dofs": drawn.max_dofs // (2 * FEWER[drawn.dim]),
+        "verbose": False,
+    }
     run = firefrac.adapt(problem, tol, goal=goal, **options)
     yield "goal", [*run.goal[1:], *reference]
     yield "goal converged", bool(run.converged)

@@ -20,7 +20,7 @@ from .spaces import Spaces
 
 #: The bound that is expected, over the default estimate, by dimension. Meshes are refined that much
 #: further. In 3D a bound is of one degree less.
-HEADROOM = {1: 1.1, 2: 1.1, 3: 1.4}
+HEADROOM = {1: 1.1, 2: 1.1, 3: 1.7}
 #: A bound is sharpened until its remainder is at most this many times the distance that it adds to,
 #: and to meet a tolerance down to the second share. Beyond that, a finer mesh is cheaper.
 MOST_REMAINDER, LEAST_REMAINDER = 1.35, 0.1
@@ -110,8 +110,6 @@ class _Guarantee(Assessment):
         if found.upper <= min(allowed, self.discrete.resolution):
             return inf
         if allowed < inf and found.upper <= allowed / 10:  # which needs to be no sharper
-            return inf
-        if found.lower > allowed:
             return inf
         room = allowed - near
         most = min(MOST_REMAINDER * near, room if room >= LEAST_REMAINDER * near else inf)

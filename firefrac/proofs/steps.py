@@ -51,9 +51,11 @@ GRADED_SHARE = 0.3
 CUT = {1: (1, np.inf), 2: (1, np.inf), 3: (2, FLATTEST / 8)}
 #: About the share of its energy norm that a cell at a crack misses, at the degree 3.
 CORNER_SHARE = 0.2
-#: Up to so many unknowns an attempt is cheap, by dimension. Sharpening may go on to some multiple
-#: of that, or of the first attempt's unknowns. In 3D a factorisation costs their square.
-CHEAP, MOST_GROWTH = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 16, 2: 16, 3: 12}
+#: Up to so many unknowns an attempt takes a second or two, and up to the second number a minute.
+CHEAP, DEAR = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 1_000_000, 2: 1_000_000, 3: 500_000}
+#: Beyond that, sharpening may go on to this multiple of the first attempt's unknowns, which takes
+#: about ten times as long. In 3D a factorisation costs their square.
+MOST_GROWTH = {1: 10, 2: 8, 3: 3}
 #: The peak bytes for each unknown, by dimension.
 BYTES = {1: 1_500, 2: 2_500, 3: 6_000}
 
@@ -83,7 +85,7 @@ def first_degree(operator: EllipticOperator) -> tuple[int, float]:
     """
     dim, cells, degree = operator.dim, cell_count(operator.mesh), operator.degree + 2
     degree -= dim == 3 and unknowns(dim, cells, degree) > CHEAP[dim]
-    limit = MOST_GROWTH[dim] * max(unknowns(dim, cells, degree), CHEAP[dim])
+    limit = max(MOST_GROWTH[dim] * unknowns(dim, cells, degree), DEAR[dim])
     return degree, min(limit, most_unknowns(operator.mesh))
 
 

@@ -166,7 +166,7 @@ def test_grading_stops_at_double_precision_and_keeps_its_bounds(attempts):
 
 
 def test_limit_of_the_unknowns_is_kept(monkeypatch):
-    monkeypatch.setitem(steps.CHEAP, 2, 100)
+    monkeypatch.setitem(steps.DEAR, 2, 100)
     problem = held(box(2, 4), 1, 0.3)
     with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
         lower, upper = firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
