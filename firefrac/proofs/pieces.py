@@ -13,14 +13,15 @@ from ..data.formula import Formula, Simplices
 from ..data.intervals import POLE_RATIO, Interval
 from ..meshes import reference
 from ..meshes.cells import cell_values, nodal_values
+from ..meshes.edges import ENDS
 
 #: How many roundings of a coordinate a formula may make, on its way to a comparison.
 ROUNDINGS = 32
-#: What is no polynomial is integrated by rules that are exact for this degree of it.
+#: A coefficient that is no polynomial is integrated by rules that are exact for this degree of it.
 SMOOTH_DEGREE = 14
 #: The pieces that are evaluated at a time, which bounds the memory.
 CHUNK = 10_000
-#: The most pieces that a field is cut into beyond two for each cell, and the most halvings.
+#: The most pieces that a field is cut into on a small mesh, and the most halvings.
 MOST_PIECES, MOST_HALVINGS = 400_000, 40
 
 
@@ -64,6 +65,14 @@ class Pieces(NamedTuple):
         corners = (children @ self.corners[:, None]).reshape(-1, *children.shape[1:])
         count = len(children)
         return Pieces(self.owners.repeat(count), corners, self.shares.repeat(count) / count)
+
+    def bisected(self, frames: np.ndarray) -> "Pieces":
+        """Return two halves of each, across its longest edge between ``frames[owner, vertex]``."""
+        places, ends = self.corners @ frames[self.owners], ENDS[self.corners.shape[1] - 1]
+        lengths = np.linalg.norm(places[:, ends[:, 0]] - places[:, ends[:, 1]], axis=2)
+        gaps = np.zeros(self.corners.shape[:2])
+        np.put_along_axis(gaps, ends[lengths.argmax(axis=1)], [-1, 1], axis=1)
+        return self.cut(gaps)
 
     def cut(self, gaps: np.ndarray) -> "Pieces":
         """Return two pieces of each, which meet at a zero of the affine ``gaps[piece, corner]``."""

@@ -9,6 +9,7 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from firedrake import MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -16,13 +17,21 @@ from ..data.elliptic import EPSILON
 from ..data.fields import Field, require_finite
 from ..data.formula import Simplices
 from ..meshes import reference
+from ..meshes.cells import nodal_values
+from ..meshes.geometry import bounding_box
 from ..support.parallel import anywhere, highest_threshold, total
-from .pieces import MOST_HALVINGS, MOST_PIECES, SMOOTH_DEGREE, Enclosure, Pieces
+from .pieces import MOST_HALVINGS, MOST_PIECES, Enclosure, Pieces
 
-#: Each round halves the pieces that hold this share of the doubt.
+#: Each round bisects the pieces that hold this share of the doubt.
 HALVED_SHARE = 0.9
 #: The share of the cells' oscillation that its quadrature may leave in doubt.
 UNSEEN_SHARE = 0.2
+#: The highest rule's degree, by dimension. In 3D the next would have three times the points.
+FINEST_RULE = {1: 24, 2: 20, 3: 15}
+#: The pieces that each cell adds to ``MOST_PIECES``.
+PIECES_PER_CELL = 8
+#: A flat cell is cut as if it were this thick beside its length, in case a datum varies across it.
+ROUNDEST = 0.05
 #: How many rules a piece has to choose from, and how many points are evaluated at a time.
 RULES, POINTS = 4, 100_000
 
@@ -121,7 +130,7 @@ def _judged(f: Enclosure, pieces: Pieces, demand: _Demand) -> _Partition:
 def _demand(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> _Demand:
     """Return rules for a ``drift`` in L2. What goes unseen only adds to the oscillation."""
     comm, least = f.formula.mesh.comm, 2 * degree + 2
-    rules = np.unique(np.linspace(least, max(SMOOTH_DEGREE + degree, least), RULES).astype(int))
+    rules = np.unique(np.linspace(least, max(FINEST_RULE[f.dim], least), RULES).astype(int))
     sampled = np.nan_to_num(_fitted(f, f.whole(), degree, least)[0], posinf=0, neginf=0)
     top = sampled @ reference.surplus(f.dim, degree, degree - 1).T
     waves = sqrt(total(comm, reference.squared_norms(top, f.dim, degree, volumes)))
@@ -144,6 +153,20 @@ def _fitted(f: Enclosure, pieces: Pieces, degree: int, rule: int) -> tuple[np.nd
     return local, missed
 
 
+def _frames(mesh: MeshGeometry) -> np.ndarray:
+    """Return ``places[cell, vertex]`` between which a datum may be expected to vary alike.
+
+    Those are the coordinates over the domain's sides, and then a share of the barycentric ones.
+    """
+    low, high = bounding_box(mesh)
+    corners = nodal_values(mesh.coordinates) / (high - low)
+    corners = (corners - corners[:, :1]) / np.ptp(corners, axis=1).max(axis=1)[:, None, None]
+    own = np.broadcast_to(
+        ROUNDEST * np.eye(corners.shape[1]), (*corners.shape[:2], corners.shape[1])
+    )
+    return np.concatenate([corners, own], axis=2)
+
+
 def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> _Partition:
     """Cut cells into pieces until those leave f in doubt by about ``drift`` in L2."""
     new, made, comm = f.whole(), 0.0, f.formula.mesh.comm
@@ -152,8 +175,11 @@ def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> 
     kept = _Partition(new, nothing + np.nan, nothing, nothing, np.full(len(volumes), rule))
     if polynomial:
         return kept
-    kept, allowed = kept.take(nothing > 0), MOST_PIECES + 2 * total(comm, len(volumes))
-    demand = _demand(f, volumes, drift, degree)
+    kept, allowed = (
+        kept.take(nothing > 0),
+        MOST_PIECES + PIECES_PER_CELL * total(comm, len(volumes)),
+    )
+    demand, frames = _demand(f, volumes, drift, degree), _frames(f.formula.mesh)
     while True:
         found = _judged(f, new, demand)
         rows = np.flatnonzero(~np.isnan(found.middles) & (found.faults > 0) & (made < allowed))
@@ -174,9 +200,9 @@ def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> 
                 return kept
             least = highest_threshold(comm, parts, parts, HALVED_SHARE * total(comm, parts))
             chosen = (parts >= least * (1 - 1e-9)) & (parts > 0)
-            if total(comm, chosen) > (allowed - made) / 2**f.dim:
+            if total(comm, chosen) > (allowed - made) / 2:
                 return kept
-            new, kept = kept.pieces.take(chosen).halved(), kept.take(~chosen)
+            new, kept = kept.pieces.take(chosen).bisected(frames), kept.take(~chosen)
         made += total(comm, len(new.owners))
 
 
@@ -188,13 +214,10 @@ def _lattice(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return reference.barycentric(points), np.linalg.inv(basis)
 
 
-def _restrictions(pieces: Pieces, degree: int) -> np.ndarray:
-    """Return ``matrices[piece]`` from the nodal values of its cell's polynomials to its own."""
-    dim = pieces.corners.shape[1] - 1
-    places, to_nodal = _lattice(dim, degree)
-    monomials = reference.monomials((places @ pieces.corners)[..., 1:], degree)
-    coefficients = reference.to_monomials(reference.broken_element(dim, degree))
-    return to_nodal @ np.moveaxis(monomials, 0, 2) @ coefficients
+def _monomials(pieces: Pieces, degree: int) -> np.ndarray:
+    """Return ``values[monomial, piece, point]`` of the cells' monomials on the pieces' lattices."""
+    places, _ = _lattice(pieces.corners.shape[1] - 1, degree)
+    return reference.monomials((places @ pieces.corners)[..., 1:], degree)
 
 
 @PETSc.Log.EventDecorator("firefrac.data")
@@ -220,16 +243,22 @@ def project(
         squares += np.bincount(some.owners, some.shares * (missed + unseen[rows]) ** 2, count)
     require_finite(field.name, mesh.comm, local)
     nodal, whole = np.zeros((count, len(mass))), pieces.shares == 1
-    # The restrictions are made twice, since all of them together could fill the memory.
-    parts = np.array_split(np.flatnonzero(~whole), np.count_nonzero(~whole) // 10_000 + 1)
+    to_nodal = _lattice(f.dim, degree)[1]
+    to_monomials = reference.to_monomials(reference.broken_element(f.dim, degree))
+    # The monomials are found twice, since all of them together could fill the memory.
+    cut = np.flatnonzero(~whole)
+    parts = np.array_split(cut, len(cut) * len(mass) // POINTS + 1)
     for rows in parts:
-        moments = (pieces.shares[rows, None] * local[rows] @ mass)[:, None]
-        moments = (moments @ _restrictions(pieces.take(rows), degree))[:, 0]
-        np.add.at(nodal, pieces.owners[rows], moments @ np.linalg.inv(mass))
+        moments = pieces.shares[rows, None] * local[rows] @ (mass @ to_nodal)
+        moments = np.einsum("cp,mcp->cm", moments, _monomials(pieces.take(rows), degree))
+        np.add.at(nodal, pieces.owners[rows], moments @ (to_monomials @ np.linalg.inv(mass)))
     nodal[pieces.owners[whole]] = local[whole]
     for rows in parts:
         some = pieces.take(rows)
-        gaps = local[rows] - (_restrictions(some, degree) @ nodal[some.owners, :, None])[..., 0]
+        values = np.einsum(
+            "cm,mcp->cp", nodal[some.owners] @ to_monomials.T, _monomials(some, degree)
+        )
+        gaps = local[rows] - values @ to_nodal.T
         missed = reference.squared_norms(gaps, f.dim, degree, some.shares)
         squares += np.bincount(some.owners, missed, count)
 
