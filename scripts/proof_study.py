@@ -139,6 +139,9 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
             sharp = sum(ratio <= MOST_RATIO for ratio in ratios)
             spread = ", ".join(f"{x:.2f}" for x in np.quantile(ratios, [0, 0.5, 0.9]))
             rows.append([f"{kind}: eta/error up to {MOST_RATIO}", f"{sharp} of {len(ratios)}"])
+            met = [r["run"] for d, r in results.items() if d.norm == kind and r.get("converged")]
+            sharp = sum(run[1] <= MOST_RATIO * run[4] for run in met)
+            rows.append([f"{kind}: the same, of those that converged", f"{sharp} of {len(met)}"])
             rows.append([f"{kind}: its least, median, ninth decile", spread])
     lines = [
         f"* Problem {drawn.index} {' and '.join(missed)}: {drawn.describe()}\n"

@@ -41,6 +41,8 @@ class Distance(NamedTuple):
         Bounds of the whole.
     size
         A number that exceeds the solution's norm by no more than the whole.
+    rough
+        The owned cells on which a higher degree would not follow the data or a coefficient.
     """
 
     near: Bound
@@ -48,6 +50,7 @@ class Distance(NamedTuple):
     lower: float
     upper: float
     size: float
+    rough: np.ndarray
 
 
 class Interval(NamedTuple):
@@ -85,6 +88,13 @@ def projected(spaces: Spaces, field: Field, drift: float) -> tuple[Projection, f
     data = project(field, spaces.degree, medium.volumes, medium.blur, drift)
     norms = theorem.cell_norms(medium, data.nodal, spaces.degree), data.oscillation, data.swing
     return data, norm_of(medium.comm, np.array(norms))
+
+
+def _is_rough(spaces: Spaces, data: Projection) -> np.ndarray:
+    """Flag the cells on which more of a datum lies beyond the degree k than in its last terms."""
+    last = theorem.excess(spaces.medium, data, spaces.degree - 1)
+    size, last = (theorem.cell_norms(spaces.medium, x, spaces.degree) for x in (data.nodal, last))
+    return data.oscillation > np.maximum(last, sqrt(FINEST) * size)
 
 
 def _remainder(
@@ -128,6 +138,7 @@ def distance(
     medium, lambda0, s = spaces.medium, spaces.medium.lambda0, norm.s
     allowed = slack * lambda0**norm.power
     first, size = projected(spaces, f, allowed)
+    rough = medium.diffusion.rough | medium.reaction.rough | _is_rough(spaces, first)
     accuracy = min(max(allowed / (size or 1), FINEST), ROUGHEST)
     data, remainder = first, Bound(0.0, np.zeros(len(medium.volumes)))
     for power in _powers(s):
@@ -149,7 +160,7 @@ def distance(
     lower = max(near.value - remainder.value, 0)
     if not norm.sigma:
         size = sqrt(_product(spaces, given, given))
-        found = Distance(near, remainder, lower, near.value + remainder.value, size)
+        found = Distance(near, remainder, lower, near.value + remainder.value, size, rough)
 
         @cache
         def tightened() -> Distance:
@@ -165,7 +176,7 @@ def distance(
     work = _product(spaces, first.nodal, given) - theorem.faults(medium, first, given).value
     remainder = _remainder(spaces, family, squares, first, True)
     upper = near.value + remainder.value
-    found = Distance(near, remainder, lower * lambda0 ** (s / 2), upper, sqrt(max(work, 0)))
+    found = Distance(near, remainder, lower * lambda0 ** (s / 2), upper, sqrt(max(work, 0)), rough)
     return found, lambda: found
 
 

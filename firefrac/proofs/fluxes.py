@@ -42,11 +42,23 @@ from ..meshes.geometry import CellGeometry
 from ..parametric.pencil import Pencil
 from ..support import internals
 from ..support.ownership import Owner
-from ..support.parallel import anywhere, largest
+from ..support.parallel import anywhere, largest, total
 
 #: RT's local problems have the square of a cell's aspect ratio as their condition number. It is
 #: used up to this ratio.
 FLATTEST = 1e5
+#: RT's error grows with that ratio, and BDM's does not. From this one on, BDM is worth its cost.
+FLAT = 20.0
+
+
+def _aspects(geometry: CellGeometry) -> np.ndarray:
+    return geometry.lengths.max(axis=0) / geometry.heights.min(axis=0)
+
+
+def needs_complete(geometry: CellGeometry, weights: np.ndarray) -> bool:
+    """Return whether most of the owned cells' weights, on all ranks, lie where RT is inaccurate."""
+    comm = geometry.mesh.comm
+    return total(comm, weights[_aspects(geometry) > FLAT]) > total(comm, weights) / 2
 
 
 def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
@@ -54,8 +66,9 @@ def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
 
     In 1D both are Lagrange's space.
     """
-    aspects = geometry.lengths.max(axis=0) / geometry.heights.min(axis=0)
-    family = "BDM" if anywhere(geometry.mesh.comm, aspects > FLATTEST) or complete else "RT"
+    family = (
+        "BDM" if anywhere(geometry.mesh.comm, _aspects(geometry) > FLATTEST) or complete else "RT"
+    )
     return FunctionSpace(geometry.mesh, family if geometry.dim > 1 else "CG", degree)
 
 
@@ -175,6 +188,7 @@ class FluxPencil(Pencil):
         self.fluxes, self._nodes = fluxes, cell_nodes(self.space)
         family = ("HDiv Trace", _plain_degree(element)) if dim > 1 else ("CG", 1)
         self.traces = FunctionSpace(mesh, *family)
+        self.complete = _plain_degree(element) == degree
         self.fixed = np.zeros(self.count + fluxes.node_set.size, dtype=bool)
         self._held = _on_facets(self.traces, held) > 0
         cells = np.maximum(_on_facets(fluxes, np.ones_like(held)), 1)

@@ -14,6 +14,7 @@ from ..problem.state import MeshState, last_state
 from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from .certificate import Distance, interval, projected
+from .fluxes import needs_complete
 from .medium import Medium
 from .sharpening import prove
 from .spaces import Spaces
@@ -109,8 +110,6 @@ class _Guarantee(Assessment):
         near, allowed = found.near.value, self._assessor.allowed(found.size)
         if found.upper <= min(allowed, self.discrete.resolution):
             return inf
-        if allowed < inf and found.upper <= allowed / 10:  # which needs to be no sharper
-            return inf
         room = allowed - near
         most = min(MOST_REMAINDER * near, room if room >= LEAST_REMAINDER * near else inf)
         return inf if found.upper <= near + most else most
@@ -159,7 +158,11 @@ class _GoalAssessment(Assessment):
     def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:
         discrete, medium = self.discrete, Medium(self._state)
         gain = medium.lambda0**-discrete.s
-        with Spaces(medium, discrete.operator.degree, discrete.operator.dim == 2) as spaces:
+        # In 2D complete fluxes cost little, and keep the radius's rate in layers.
+        complete = medium.operator.dim == 2 or needs_complete(
+            medium.operator.geometry, medium.volumes
+        )
+        with Spaces(medium, discrete.operator.degree, complete) as spaces:
             for _ in range(3):
                 slack = GOAL_SLACK * expected / gain
                 f, size = projected(spaces, self._state.field, slack / self.unit)

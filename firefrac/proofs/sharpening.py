@@ -15,10 +15,10 @@ from ..problem.problem import FractionalProblem, on_refined_mesh
 from ..problem.state import MeshState, current_state
 from ..support.parallel import total
 from .certificate import Distance, distance
+from .fluxes import needs_complete
 from .medium import Medium
 from .spaces import Spaces
 from .steps import Step, first_degree, first_grading, next_step
-from .theorem import Bound
 
 #: The share of the remainder that is wanted which may go to rough solves and to the scheme.
 SLACK = 0.1
@@ -70,18 +70,20 @@ class _Attempts:
             self.found[-1], aim = tightened(), remainder.value / 2
             if self.wanted(self.found[-1]) == inf:
                 return None
-        step = self._next(state, spaces, remainder, max(aim, remainder.value / MOST_STEP))
+        step = self._next(state, spaces, max(aim, remainder.value / MOST_STEP))
         if isinstance(step, str):
             self.found[-1] = tightened()
         return step
 
-    def _next(self, state: MeshState, spaces: Spaces, remainder: Bound, aim: float) -> Step | str:
+    def _next(self, state: MeshState, spaces: Spaces, aim: float) -> Step | str:
+        remainder = self.found[-1].remainder
         if len(self.found) > 2 and not remainder.value < IN_VAIN * self.found[-3].remainder.value:
             return "finer problems have stopped lowering it, as they do at the level of rounding"
+        last = Step(spaces.medium.mesh, spaces.degree, spaces.dual.complete)
         medium, expected, self.expected = spaces.medium, self.expected, min(self.expected, aim)
         if expected > HASTY * aim or total(medium.comm, remainder.parts) < aim / 2:
-            return Step(medium.mesh, spaces.degree)  # with finer solves, and a finer scheme
-        return next_step(state, medium, self.norm, spaces.degree, remainder, aim, self.limit)
+            return last  # with finer solves, and a finer scheme
+        return next_step(state, medium, self.norm, last, self.found[-1], aim, self.limit)
 
 
 def prove(
@@ -102,14 +104,15 @@ def prove(
     degree, limit = first_degree(state.operator)
     cut = first_grading(state, u, norm, degree, expected)
     attempts = _Attempts(norm, wanted, expected, limit)
-    step: Step | str | None = Step(cut.mesh if cut else medium.mesh, degree)
+    complete = needs_complete(state.operator.geometry, medium.volumes)
+    step: Step | str | None = Step(cut.mesh if cut else medium.mesh, degree, complete)
     while isinstance(step, Step):
         if step.mesh is not medium.mesh:
             problem = on_refined_mesh(problem, step.mesh)
             state = current_state(problem.statement)
             medium, given = Medium(state), Field("u", u, problem.V, nested={u}).expression
         try:
-            with Spaces(medium, step.degree) as spaces:
+            with Spaces(medium, step.degree, step.complete) as spaces:
                 step = attempts.make(state, spaces, given)
         except ConvergenceError:
             if not attempts.found:

@@ -26,15 +26,15 @@ from ..meshes.transfer import Evaluator
 from ..powers.norms import Norm
 from ..problem.state import MeshState
 from ..support.parallel import anywhere, highest_threshold, memory_per_rank, total
-from .fluxes import FLATTEST
+from .certificate import Distance
+from .fluxes import FLATTEST, needs_complete
 from .medium import Medium
-from .theorem import Bound
 
 #: The highest degree, by dimension, unless the user's own calls for more.
 MOST_DEGREE = {1: 12, 2: 8, 3: 5}
 #: How many times a further degree or a halving lowers the error where u is smooth, at the least.
 GAIN = 4.0
-#: Where a coefficient jumps within the cells, a halving gains this, and a degree nothing.
+#: Where data or a coefficient jumps within the cells, a halving gains this, and a degree nothing.
 ROUGH_GAIN = 2**0.5
 #: A step adds at most so many degrees, and so many halvings, since those gains are guesses.
 MOST_RISE, MOST_TIMES = 2, 4
@@ -61,15 +61,17 @@ BYTES = {1: 1_500, 2: 2_500, 3: 6_000}
 
 
 class Step(NamedTuple):
-    """Where to make an attempt."""
+    """Where to make an attempt, and whether with complete fluxes."""
 
     mesh: MeshGeometry
     degree: int
+    complete: bool
 
 
-def unknowns(dim: int, cells: float, degree: int) -> float:
+def unknowns(dim: int, cells: float, degree: int, complete: bool = False) -> float:
     """Return about how many potentials and traces the dual problem has."""
-    return cells * (comb(degree - 1 + dim, dim) + (dim + 1) / 2 * comb(degree - 2 + dim, dim - 1))
+    traces = comb(degree + complete - 2 + dim, dim - 1)
+    return cells * (comb(degree - 1 + dim, dim) + (dim + 1) / 2 * traces)
 
 
 def most_unknowns(mesh: MeshGeometry) -> float:
@@ -96,7 +98,8 @@ def _gradable(mesh: MeshGeometry, alphas: np.ndarray, degree: int, layer: float)
     corners = alphas < min(layer, degree)
     crowded = corners & (corners.sum(axis=1, keepdims=True) > 1) & (mesh.topological_dimension == 2)
     alphas[at_vertices(mesh, 1.0 * crowded, np.maximum) > 0] = np.inf
-    alphas[np.isfinite(alphas).all(axis=1)] = np.inf
+    stride, flattest = CUT[mesh.topological_dimension]
+    alphas[np.isfinite(alphas).all(axis=1) | (room(mesh, flattest) < 2 * stride)] = np.inf
     return alphas
 
 
@@ -149,15 +152,15 @@ class _Option(NamedTuple):
 
 
 def _options(
-    medium: Medium, squares: np.ndarray, degree: int, cells: np.ndarray
+    medium: Medium, squares: np.ndarray, rough: np.ndarray, last: Step, cells: np.ndarray
 ) -> Iterator[_Option]:
     """Yield ways to take the squares' sum to 1, or near it, each with the fewest marked cells.
 
     Each owned cell stands for so many ``cells``.
     """
     comm, dim, refinable = medium.comm, medium.operator.dim, can_refine(medium.mesh)
+    degree = last.degree
     top = min(max(MOST_DEGREE[dim], medium.operator.degree + 2), degree + MOST_RISE)
-    rough = medium.diffusion.rough | medium.reaction.rough
     for higher, times in product(range(degree, top + 1), range(1, MOST_TIMES + 1)):
         kept = np.where(rough, squares, squares / GAIN ** (2 * (higher - degree)))
         gains = kept * (1 - np.where(rough, ROUGH_GAIN, GAIN) ** (-2.0 * times))
@@ -166,9 +169,8 @@ def _options(
         if needed > 0 and refinable:
             # Cells that are alike but for rounding are treated alike, on any number of ranks.
             marked = gains >= highest_threshold(comm, gains, gains, needed) * (1 - 1e-3)
-        size = unknowns(
-            dim, total(comm, cells * (1 + CLOSURE * 2 ** (dim * times) * marked)), higher
-        )
+        count = total(comm, cells * (1 + CLOSURE * 2 ** (dim * times) * marked))
+        size = unknowns(dim, count, higher, last.complete)
         yield _Option(higher, marked, times, size, whole - total(comm, gains[marked]))
 
 
@@ -185,8 +187,8 @@ def next_step(
     state: MeshState,
     medium: Medium,
     norm: Norm,
-    degree: int,
-    remainder: Bound,
+    last: Step,
+    found: Distance,
     aim: float,
     limit: float,
 ) -> Step | str:
@@ -195,7 +197,10 @@ def next_step(
     Return the obstacle instead if there is one, such as a ``limit`` of the unknowns.
     """
     operator, mesh, layer = state.operator, medium.mesh, 2 * norm.power + 0.5
-    comm, parts, blurred = operator.comm, remainder.parts, room(mesh, CUT[operator.dim][1]) < 2
+    remainder, degree = found.remainder, last.degree
+    if not last.complete and needs_complete(operator.geometry, remainder.parts):
+        return last._replace(complete=True)
+    comm, parts, blurred = operator.comm, remainder.parts, room(mesh) < 2
     if total(comm, parts[blurred]) > total(comm, parts) / 2:
         return "it is due to cells that double precision cannot halve again"
     touching = find_singular(state, norm.power, norm.order(degree), aim).touching
@@ -208,7 +213,7 @@ def next_step(
         # The cells that a cut leaves are smooth, but close to the singularity.
         squares = np.where(halvings.any(axis=1), squares / GAIN**2, squares)
         best = min(  # of equals, the first has the lowest degree
-            _options(medium, squares, degree, 1 + _added(halvings)),
+            _options(medium, squares, found.rough, last, 1 + _added(halvings)),
             key=lambda x: max(x.unknowns, FREE) * max(x.left, 1),
         )
         if best.unknowns <= limit:
@@ -221,6 +226,6 @@ def next_step(
         mesh, marked = cut.mesh, cut.inherited(marked) > 0
     if anywhere(comm, marked):
         mesh = _halved(mesh, marked, best.times, operator.geometry.frame)
-    if unknowns(operator.dim, cell_count(mesh), best.degree) > 2 * limit:
+    if unknowns(operator.dim, cell_count(mesh), best.degree, last.complete) > 2 * limit:
         return f"a sharper one would take more than {limit:.2g} unknowns"
-    return Step(mesh, best.degree)
+    return Step(mesh, best.degree, last.complete)

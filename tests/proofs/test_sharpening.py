@@ -1,6 +1,6 @@
 """The parts of a bound hold one by one, and the choices between attempts do what they claim."""
 
-from math import inf, pi, sqrt
+from math import inf, pi, prod, sqrt
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +13,7 @@ from firedrake import (
     SpatialCoordinate,
     conditional,
     max_value,
+    sin,
 )
 from hypothesis import given, strategies
 from modes import CASES, integral
@@ -153,6 +154,18 @@ def test_flat_cells_cost_no_sharpness(halvings):
     norm = sqrt(8 * pi**-3.2 * (1 - 2**-3.2) * zeta(3.2))  # by the sine series of 1
     plain, _ = attempt(problem, Function(V), 4, 1e-6)
     assert plain.lower <= norm <= plain.upper < plain.lower + 1e-3 * norm
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_thin_domain_needs_no_finer_mesh(dim, attempts):
+    mesh, thickness = box(dim, 4), 1e-3
+    x = SpatialCoordinate(mesh)
+    f = prod(sin(pi * x[i]) for i in range(dim - 1)) * sin(pi * x[dim - 1] / thickness)
+    mesh.coordinates.dat.data[:, -1] *= thickness
+    problem, truth = held(mesh, f, 0.9), f * (pi**2 * (dim - 1 + thickness**-2)) ** -0.9
+    u = Function(problem.V).interpolate(truth)
+    lower, upper = firefrac.bounds(problem, u)
+    assert lower < sqrt(integral((u - truth) ** 2)) < upper and len(attempts) == 1
 
 
 def test_grading_stops_at_double_precision_and_keeps_its_bounds(attempts):
