@@ -98,9 +98,9 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
         notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
     # Formats 1 and 2 have no layers, and no cells that were moved onto a shape. Without the
-    # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no goal.
+    # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no proofs.
     lacking = {"confirmed": False, "layers": None, "moved": (), "norm": "L2", "size": 0}
-    return lacking | {"goal": None, "weight": ()} | notes
+    return lacking | {"goal": None, "weight": (), "proven": notes.get("goal") is not None} | notes
 
 
 def _mismatch(path: Path, names: list[str]) -> ValueError:
@@ -149,7 +149,9 @@ def _read(
     history = History([Record(**record) for record in notes["history"]], world)
     converged = notes["history"][-1]["eta"] <= tol
     scheme, goal = _decode(notes["scheme"]), Goal.around(notes["goal"], history[-1].eta)
-    solution = Solution(u, indicators, problem, scheme, converged, history, notes["norm"], goal)
+    solution = Solution(
+        u, indicators, problem, scheme, converged, history, notes["norm"], goal, notes["proven"]
+    )
     return solution, nodal_values(causes)[:, 0]
 
 
@@ -303,6 +305,7 @@ class Checkpoint:
             "size": norm_of_u,
             "goal": solution.goal and solution.goal.value,
             "weight": self._weight,
+            "proven": solution.proven,
             "scheme": _encode(solution.scheme),
             "trend": asdict(trend),
             "history": [asdict(record) for record in solution.history],

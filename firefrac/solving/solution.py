@@ -134,6 +134,8 @@ class Solution:
     goal
         The named triple ``(value, lower, upper)``, of which ``eta`` is half the width. It is
         ``None`` unless a ``goal`` was given.
+    proven
+        Whether ``eta`` is a :doc:`proven bound <guarantees>`, and no mere estimate.
     """
 
     u: Function
@@ -144,6 +146,7 @@ class Solution:
     history: History
     norm: str = "L2"
     goal: Goal | None = None
+    proven: bool = False
 
     @property
     def eta(self) -> float | None:
@@ -165,9 +168,9 @@ class Solution:
 
     def __str__(self) -> str:
         last, meshes = self.history[-1], len(self.history)
-        what = (
-            f"goal {self.goal.value:.15g} within" if self.goal else f"estimated {self.norm} error"
-        )
+        what = f"{self.norm} error at most" if self.proven else f"estimated {self.norm} error"
+        if self.goal:
+            what = f"goal {self.goal.value:.15g} within"
         return (
             f"Solution on {last.cells} cells with {last.dofs} dofs and {last.terms} terms"
             f"{'' if self.converged else ' (tolerance not reached)'}\n"

@@ -94,6 +94,7 @@ def make_solution(
         History([*earlier, record], world),
         discrete.norm.name if goal is None else "goal",
         goal,
+        estimate is not None and estimate.proven,
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from firedrake import (
     COMM_WORLD,
     Function,
+    FunctionSpace,
     Mesh,
     PeriodicRectangleMesh,
     PeriodicUnitCubeMesh,
@@ -14,6 +15,9 @@ from firedrake import (
     UnitIcosahedralSphereMesh,
     UnitSquareMesh,
     VectorFunctionSpace,
+    assemble,
+    conditional,
+    dx,
     sin,
     sqrt,
 )
@@ -27,6 +31,7 @@ from firefrac.geometry.shapes import checked_geometry
 from firefrac.meshes import lagrange, reference
 from firefrac.meshes.cells import boundary_flags, cell_count, nodal_values
 from firefrac.meshes.refinement import check_refinable, refine_mesh
+from firefrac.meshes.transfer import project
 from firefrac.support import internals
 from firefrac.support.parallel import anywhere, largest, smallest, total
 
@@ -167,6 +172,18 @@ def test_an_edge_stays_on_both_of_its_faces(named):
         np.testing.assert_allclose(rim[:, 2], height, atol=1e-12)
         np.testing.assert_allclose(np.linalg.norm(rim[:, :2], axis=1), radius, atol=1e-12)
     assert volume(mesh) == pytest.approx(np.pi * (7 / 12 + named / 64), rel=2e-4)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_coefficient_that_dips_between_its_nodes_is_kept_on_a_mesh_that_once_moved():
+    first = moved(UnitSquareMesh(4, 4), rounded)
+    (mesh,) = refined(first, {"on_boundary": sphere_of(first)}, 1, (1,))
+    # 1 + 7 t (2 t - 1) is 1 or 8 at the nodes, and 1/8 at t = 1/4.
+    spike = conditional(SpatialCoordinate(mesh) ** 2 < 1e-12, 8, 1)
+    given = Function(FunctionSpace(mesh, "CG", 2)).interpolate(spike)
+    (finer,) = refined(mesh, {}, 1, (1,))
+    kept = project("diffusion", given, finer, 2, nested=True, coefficient=True).projection
+    assert assemble(kept**2 * dx) == pytest.approx(assemble(given**2 * dx), rel=1e-12)
 
 
 @pytest.mark.parallel([1, 2])

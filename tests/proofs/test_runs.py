@@ -91,7 +91,16 @@ def test_estimate_in_a_checkpoint_is_not_taken_for_a_proof(folder):
 
     estimated, bounded = run(), run(estimator=firefrac.Guaranteed())
     assert bounded.eta != estimated.eta
+    assert bounded.proven and firefrac.load(folder / "run.h5").proven and not estimated.proven
+    assert "L2 error at most" in str(bounded) and "estimated L2 error" in str(estimated)
     assert bounded.eta >= firefrac.bounds(bounded.problem, bounded.u, ratio=1.05).upper / 1.05
+
+
+def test_only_the_last_mesh_is_proven_even_if_it_falls_short():
+    seen, options = [], {"estimator": firefrac.Guaranteed(), "max_dofs": 100, **QUIET}
+    with pytest.warns(firefrac.AccuracyWarning, match="max_dofs"):
+        firefrac.adapt(held(irregular(2, 5), 1, 0.6), 1e-6, callback=seen.append, **options)
+    assert len(seen) > 1 and [step.proven for step in seen] == [False] * (len(seen) - 1) + [True]
 
 
 def _uncovered():
