@@ -14,6 +14,7 @@ from dataclasses import replace
 from itertools import islice
 from math import inf
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from firedrake import Function, norm
@@ -24,6 +25,7 @@ from studies.tolerances import tolerance
 
 import firefrac
 from firefrac.powers.norms import checked_norm
+from firefrac.proofs import steps
 from firefrac.proofs.sharpening import prove
 
 #: How far the references may be off: a true error beside itself, and a goal beside ||u|| ||g||.
@@ -32,6 +34,8 @@ ERROR_DOUBT, GOAL_DOUBT = 0.02, 2e-8
 MOST_RATIO = 2.5
 #: The limit of dofs is lower by this factor than in the random study, by dimension.
 FEWER = {1: 1, 2: 2, 3: 4}
+#: In 3D the bounds of a perturbed u get this limit of unknowns, or some would take ten minutes.
+PERTURBED_UNKNOWNS = 60_000
 CHECKS = ("run", "perturbed", "rough", "first goal", "goal")
 
 
@@ -65,7 +69,9 @@ def _errors(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
         bc.zero(noise)
     size = 10 ** rng.uniform(-3, 0.5) * (norm(u) or 1) / (norm(noise) or 1)
     moved = Function(problem.V).assign(u + size * noise)
-    yield "perturbed", _with_truth(moved, firefrac.bounds(problem, moved, drawn.norm), truth)
+    with patch.dict(steps.DEAR, {3: PERTURBED_UNKNOWNS}):
+        found = firefrac.bounds(problem, moved, drawn.norm)
+    yield "perturbed", _with_truth(moved, found, truth)
     # Told to expect any error at all, the proof solves as roughly as it ever does.
     rough = prove(problem, u, checked_norm(drawn.norm, drawn.s), lambda _: inf, 1e3 * truth.norm)
     yield "rough", _with_truth(u, rough, truth)

@@ -56,6 +56,8 @@ CHEAP, DEAR = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 1_000_000, 2: 1_000_000, 3:
 #: Beyond that, sharpening may go on to this multiple of the first attempt's unknowns, which takes
 #: about ten times as long. In 3D a factorisation costs their square.
 MOST_GROWTH = {1: 10, 2: 8, 3: 3}
+#: A mesh that has been made may exceed the limit by this factor, since its size was only foretold.
+OVERRUN = 1.25
 #: The peak bytes for each unknown, by dimension.
 BYTES = {1: 1_500, 2: 2_500, 3: 6_000}
 
@@ -69,9 +71,19 @@ class Step(NamedTuple):
 
 
 def unknowns(dim: int, cells: float, degree: int, complete: bool = False) -> float:
-    """Return about how many potentials and traces the dual problem has."""
+    """Return about how many potentials and traces the dual problem has, weighted by their cost.
+
+    In 3D, factorising n unknowns with m on each facet takes a time like n^2 m. So beyond the m of
+    RT_3, for which the limits are stated, they count by the root of m. Memory grows about alike.
+    """
     traces = comb(degree + complete - 2 + dim, dim - 1)
-    return cells * (comb(degree - 1 + dim, dim) + (dim + 1) / 2 * traces)
+    weight = max(traces / comb(4, 2), 1) ** 0.5 if dim == 3 else 1
+    return weight * cells * (comb(degree - 1 + dim, dim) + (dim + 1) / 2 * traces)
+
+
+def _size(step: Step) -> float:
+    dim = step.mesh.topological_dimension
+    return unknowns(dim, cell_count(step.mesh), step.degree, step.complete)
 
 
 def most_unknowns(mesh: MeshGeometry) -> float:
@@ -183,6 +195,14 @@ def _halved(mesh: MeshGeometry, marked: np.ndarray, times: int, frame: Any) -> M
     return _halved(finer, inside[:, 0] > 0.5, times - 1, frame)
 
 
+def _refined(mesh: MeshGeometry, halvings: np.ndarray, option: _Option, frame: Any) -> MeshGeometry:
+    """Grade a mesh by ``halvings[cell, vertex]``, and then halve the cells that an option marks."""
+    marked = option.marked
+    if cut := graded(mesh, halvings, *CUT[mesh.topological_dimension]):
+        mesh, marked = cut.mesh, cut.inherited(marked) > 0
+    return _halved(mesh, marked, option.times, frame) if anywhere(mesh.comm, marked) else mesh
+
+
 def next_step(
     state: MeshState,
     medium: Medium,
@@ -198,14 +218,18 @@ def next_step(
     """
     operator, mesh, layer = state.operator, medium.mesh, 2 * norm.power + 0.5
     remainder, degree = found.remainder, last.degree
+    too_large = f"a sharper one would take more than {limit:.2g} unknowns"
     if not last.complete and needs_complete(operator.geometry, remainder.parts):
-        return last._replace(complete=True)
+        step = last._replace(complete=True)
+        if _size(step) <= OVERRUN * limit:
+            return step
     comm, parts, blurred = operator.comm, remainder.parts, room(mesh) < 2
     if total(comm, parts[blurred]) > total(comm, parts) / 2:
         return "it is due to cells that double precision cannot halve again"
     touching = find_singular(state, norm.power, norm.order(degree), aim).touching
     alphas = np.minimum(vertex_exponents(operator), np.where(touching, layer, np.inf))
     alphas = _gradable(mesh, alphas, degree, layer)
+    excess = 1.0  # of a mesh's unknowns over those that were foretold
     while True:
         # In these units, the cells' squared errors are to sum to 1.
         squares = parts * ~blurred * remainder.value / (AIM * aim) ** 2
@@ -216,16 +240,12 @@ def next_step(
             _options(medium, squares, found.rough, last, 1 + _added(halvings)),
             key=lambda x: max(x.unknowns, FREE) * max(x.left, 1),
         )
-        if best.unknowns <= limit:
-            break
+        if excess * best.unknowns <= limit:
+            halvings = np.maximum(halvings, spread(mesh, halvings * (alphas < layer)))
+            finer = _refined(mesh, halvings, best, operator.geometry.frame)
+            step = Step(finer, best.degree, last.complete)
+            if (size := _size(step)) <= OVERRUN * limit:
+                return step
+            excess = size / best.unknowns
         if (aim := aim * 2**0.5) > remainder.value / 2:
-            return f"a sharper one would take more than {limit:.2g} unknowns"
-    marked = best.marked
-    halvings = np.maximum(halvings, spread(mesh, halvings * (alphas < layer)))
-    if cut := graded(mesh, halvings, *CUT[operator.dim]):
-        mesh, marked = cut.mesh, cut.inherited(marked) > 0
-    if anywhere(comm, marked):
-        mesh = _halved(mesh, marked, best.times, operator.geometry.frame)
-    if unknowns(operator.dim, cell_count(mesh), best.degree, last.complete) > 2 * limit:
-        return f"a sharper one would take more than {limit:.2g} unknowns"
-    return Step(mesh, best.degree, last.complete)
+            return too_large

@@ -186,6 +186,24 @@ def test_limit_of_the_unknowns_is_kept(monkeypatch):
     assert lower < Separable([1, 1], ONES, 0.3).norm < upper
 
 
+def test_a_mesh_that_outgrows_its_forecast_is_made_anew(monkeypatch):
+    """With no closure foreseen, each first try is too large."""
+    sizes, spaces = [], sharpening.Spaces
+
+    def noting(medium, degree, complete):
+        sizes.append(steps.unknowns(3, cell_count(medium.mesh), degree, complete))
+        return spaces(medium, degree, complete)
+
+    monkeypatch.setattr(sharpening, "Spaces", noting)
+    monkeypatch.setattr(steps, "CLOSURE", 0.2)
+    monkeypatch.setitem(steps.MOST_DEGREE, 3, 3)
+    monkeypatch.setitem(steps.DEAR, 3, 15_000)
+    problem = held(box(3, 2), 1, 0.9)
+    with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
+        firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
+    assert sizes[0] < max(sizes) <= steps.OVERRUN * 15_000
+
+
 def test_radius_of_a_goal_keeps_its_rate_on_flat_cells():
     run = firefrac.adapt(held(box(2, 4), 1, 0.3), 2e-4, goal=1, verbose=False)
     assert run.goal.lower < Separable([1, 1], ONES, 0.3).integral(ONES) < run.goal.upper
