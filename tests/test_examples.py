@@ -16,6 +16,7 @@ import firedrake
 import irksome  # noqa: F401 (now, since its import fails once a form has been compiled)
 import numpy as np
 import pytest
+from helpers import DIRECT, ROOT, Dense, distance, l2, run
 from matplotlib import pyplot
 from pytools.persistent_dict import CollisionWarning
 from scipy.io import netcdf_file
@@ -25,7 +26,6 @@ from studies import exact
 from studies.round import Shells, radial
 from studies.separable import Separable, Wave, dirac
 from studies.series import Series
-from support import DIRECT, ROOT, Dense, distance, l2, run
 
 import firefrac
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..estimators.causes import Causes
 from ..meshes import lagrange, reference
 from ..meshes.cells import broken_function
 from ..meshes.transfer import Evaluator
 from ..problem.problem import FractionalProblem, refined_problem
 from ..problem.state import last_state
 from ..support.parallel import anywhere
+from .indicators import Indicators
 from .planning import MOST_AT_BENDS, Plan
 from .refinement import Dorfler
 
@@ -20,11 +20,11 @@ def _longest(lengths: np.ndarray, counts: np.ndarray, dim: int) -> np.ndarray:
 
 
 def bisected(
-    problem: FractionalProblem, plan: Plan, bends: np.ndarray, plain: Dorfler, causes: Causes
+    problem: FractionalProblem, plan: Plan, bends: np.ndarray, plain: Dorfler, marking: Indicators
 ) -> FractionalProblem:
     """Return a problem with its cells bisected as often as planned.
 
-    ``bends`` is as of a ``Base``. If ``causes`` names edges, flat cells have those halved, once.
+    ``bends`` is as of a ``Base``. If ``marking`` names edges, flat cells have those halved, once.
     """
     operator = last_state(problem.statement).operator
     geometry, dim, comm = operator.geometry, operator.dim, operator.comm
@@ -32,10 +32,10 @@ def bisected(
         return problem
     edges = _longest(geometry.lengths, plan.bisections, dim)
     counts = np.column_stack([plan.bisections, plan.at_bends])
-    if causes.edges is not None:
-        edges[geometry.flat], counts[geometry.flat] = causes.edges[geometry.flat], 0
-    if causes.edges is not None or plain.bisect:
-        problem = plain.halved(problem, plan.bisections > 0, causes._replace(edges=edges))[0]
+    if marking.edges is not None:
+        edges[geometry.flat], counts[geometry.flat] = marking.edges[geometry.flat], 0
+    if marking.edges is not None or plain.bisect:
+        problem = plain.halved(problem, plan.bisections > 0, marking._replace(edges=edges))[0]
     else:
         problem = refined_problem(problem, edges, False, geometry.frame)
 

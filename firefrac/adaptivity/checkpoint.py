@@ -138,7 +138,7 @@ def _read(
             internals.rename(base, *internals.names(mesh))
             levels = Levels(np.array(layers["distances"]), layers["grading"])
             remember(mesh, Layered(base, levels))
-        u, indicators, causes = (
+        u, indicators, marking = (
             file.load_function(mesh, name) for name in ("u", "indicators", "guides")
         )
     if problem is not None:
@@ -152,7 +152,7 @@ def _read(
     solution = Solution(
         u, indicators, problem, scheme, converged, history, notes["norm"], goal, notes["proven"]
     )
-    return solution, nodal_values(causes)[:, 0]
+    return solution, nodal_values(marking)[:, 0]
 
 
 def _save_mesh(file: Any, mesh: MeshGeometry, name: str, topology: str) -> list[str]:
@@ -203,7 +203,7 @@ class Saved(NamedTuple):
 
     Attributes
     ----------
-    causes
+    marking
         The squared indicators to mark by.
     comparable
         Whether its errors are in this run's norm, or of this run's goal.
@@ -215,7 +215,7 @@ class Saved(NamedTuple):
     """
 
     solution: Solution
-    causes: np.ndarray
+    marking: np.ndarray
     trend: Trend
     comparable: bool
     valid: bool
@@ -252,7 +252,7 @@ class Checkpoint:
                 notes = _read_notes(self.path, self.comm)
             _require_match(self.path, notes, self._mine)
             tol = self.target.allowed(notes["size"], notes["history"][-1]["eta_fe"])
-            solution, causes = _read(self.path, notes, self.comm, self.problem, world, tol)
+            solution, marking = _read(self.path, notes, self.comm, self.problem, world, tol)
             if differences(self._mine, notes["first"]):
                 self.first = notes["first"]
             comparable = notes["norm"] == self.norm and same_goal(self._weight, notes["weight"])
@@ -262,7 +262,7 @@ class Checkpoint:
                 and notes["settings"] == self.settings
                 and (notes["confirmed"] or not solution.converged)
             )
-            saved = Saved(solution, causes, Trend(**notes["trend"]), comparable, valid, tol)
+            saved = Saved(solution, marking, Trend(**notes["trend"]), comparable, valid, tol)
         if not (saved and saved.valid and saved.solution.converged):
             with raising_together(world):
                 if world.rank == 0:
@@ -275,18 +275,18 @@ class Checkpoint:
         return saved
 
     @PETSc.Log.EventDecorator("firefrac.checkpoint")
-    def save(self, solution: Solution, causes: np.ndarray, trend: Trend, size: float) -> None:
+    def save(self, solution: Solution, marking: np.ndarray, trend: Trend, size: float) -> None:
         """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
         try:
             with raising_together(self.team.across):
                 if self.team.across.rank == 0:
-                    self._write(solution, causes, trend, size)
+                    self._write(solution, marking, trend, size)
         except OSError as error:
             message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
             warn(self.team.world, message, RuntimeWarning)
 
     def _write(
-        self, solution: Solution, causes: np.ndarray, trend: Trend, norm_of_u: float
+        self, solution: Solution, marking: np.ndarray, trend: Trend, norm_of_u: float
     ) -> None:
         assert solution.problem is not None
         mesh, last = solution.problem.V.mesh(), solution.history[-1]
@@ -326,7 +326,7 @@ class Checkpoint:
                 text = self.comm.bcast(json.dumps(notes | {"moved": moved}))
                 file.save_function(solution.u, name="u")
                 file.save_function(solution.indicators, name="indicators")
-                file.save_function(cell_function(mesh, causes), name="guides")
+                file.save_function(cell_function(mesh, marking), name="guides")
                 file.require_group(GROUP)
                 file.set_attr(GROUP, "format_version", FORMAT_VERSION)
                 # Parallel HDF5 cannot write strings of variable length, nor attributes over 64 kB.

@@ -9,18 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.elliptic import EllipticOperator
-from ..estimators import Enriched
-from ..estimators.causes import Causes
-from ..estimators.directions import level_edges
-from ..estimators.singular import find_singular
 from ..meshes.layers import Base, Cut, Levels
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import last_state
+from ..regularity.singular import find_singular
 from ..support.parallel import anywhere, total
 from . import limits
 from .bisecting import bisected
 from .control import AIM
+from .directions import level_edges
+from .indicators import Indicators
 from .layered import Layered, base_for, remember
 from .payoff import layers_pay
 from .planning import Plan, Planner
@@ -53,7 +52,7 @@ class _Current(NamedTuple):
 class Layering(Refinement):
     """Refines as ``plain`` does until layers pay, or cuts them at once if they are ``forced``."""
 
-    guide = Enriched()  # Bank-Weiser's indicators mislead on flat cells
+    directed = True
 
     def __init__(self, plain: Dorfler, forced: bool, norm: Norm, degree: int) -> None:
         self.plain, self.forced = plain, forced
@@ -84,7 +83,7 @@ class Layering(Refinement):
 
     def _begun(self, step: Step, goal: float) -> _Current | None:
         """Return a step's mesh as a base with no levels yet, if it is to get some."""
-        assert step.causes is not None
+        assert step.marking is not None
         state, rates = last_state(step.problem.statement), (self.power, self.order)
         singular, operator = find_singular(state, *rates, goal), state.operator
         if not singular.sides:
@@ -92,7 +91,7 @@ class Layering(Refinement):
         if not (
             self.forced
             or layers_pay(
-                state, *rates, singular, step.causes, step.solution.u, goal, step.errors[-1]
+                state, *rates, singular, step.marking, step.solution.u, goal, step.errors[-1]
             )
         ):
             return None
@@ -101,12 +100,12 @@ class Layering(Refinement):
         return _Current(step.problem, base, levels, base.as_it_is())
 
     def reason_to_stop(self, step: Step, tol: float) -> str | None:
-        if self._current is None or step.causes is None:
+        if self._current is None or step.marking is None:
             return None
         _, base, levels, cut = self._current
         if not len(levels.distances) or levels.distances[0] > 2 * base.floor:
             return None
-        squares, depths = step.causes.squares, cut.origins.to_corners(cut.depths)
+        squares, depths = step.marking.squares, cut.origins.to_corners(cut.depths)
         thinnest = (depths.min(axis=1) == 0) & (depths.max(axis=1) <= levels.distances[0])
         share = total(base.mesh.comm, squares[thinnest]) / total(base.mesh.comm, squares)
         if share < 0.5 or share**0.5 * step.errors[-1] < AIM * tol:
@@ -120,23 +119,23 @@ class Layering(Refinement):
         current = self._current or self._begun(step, aim.goal)
         if current is None:
             return self.plain.next_problem(step, aim)
-        assert step.causes is not None
+        assert step.marking is not None
         (coarse, base, levels, cut), solved = current, last_state(step.problem.statement).operator
         depths = cut.origins.to_corners(cut.depths)
-        across = step.causes.across(solved.geometry, depths, solved.degree)
-        alone = total(solved.comm, across) > ALONE * total(solved.comm, step.causes.squares)
+        across = step.marking.across(solved.geometry, depths, solved.degree)
+        alone = total(solved.comm, across) > ALONE * total(solved.comm, step.marking.squares)
         if solved.dim > 1 and alone and self._trust(step) < POOR:
             across *= 1 - MISPLACED
-        parts = [cut.origins.spread(part) for part in (across, step.causes.squares - across)]
+        parts = [cut.origins.spread(part) for part in (across, step.marking.squares - across)]
         planner = Planner(base, levels, cut, parts[0], parts[1], self.power, self.order)
         plan = self._plan(planner, step, aim) if self.plain.theta < 1 else planner.uniform()
         self._foretold = plan.squared / planner.squared
         self._bisected = anywhere(solved.comm, plan.bisections)
         aim.trend.share = 1 - self._foretold
-        edges = _edges_to_halve(current, solved, step.causes, depths, parts[1])
-        causes = Causes(planner.along, edges)
+        edges = _edges_to_halve(current, solved, step.marking, depths, parts[1])
+        marking = Indicators(planner.along, edges)
         return self._cut(
-            bisected(coarse, plan, base.bends, self.plain, causes), plan.levels, aim.goal
+            bisected(coarse, plan, base.bends, self.plain, marking), plan.levels, aim.goal
         )
 
     def _trust(self, step: Step) -> float:
@@ -164,7 +163,7 @@ class Layering(Refinement):
 def _edges_to_halve(
     current: _Current,
     solved: EllipticOperator,
-    causes: Causes,
+    marking: Indicators,
     depths: np.ndarray,
     along: np.ndarray,
 ) -> np.ndarray | None:
@@ -174,9 +173,9 @@ def _edges_to_halve(
     """
     geometry, cut = last_state(current.problem.statement).operator.geometry, current.cut
     flat = total(solved.comm, geometry.flat) / total(solved.comm, len(geometry.flat))
-    if causes.edges is None or flat < FLAT_BASE:
+    if marking.edges is None or flat < FLAT_BASE:
         return None
-    lengths = np.where(causes.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
+    lengths = np.where(marking.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
     shortest = cut.origins.to_pieces(lengths.min(axis=1).clip(max=1e300))
     longest, parents = geometry.lengths.max(axis=0), cut.pieces.parents
     signs = np.where(shortest < ACROSS * longest[parents], 2, -1)

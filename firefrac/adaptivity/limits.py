@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 from ..data.elliptic import SWAMPED, EllipticOperator
 from ..estimators import Assessment
-from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
 from ..parametric.solver import ROUNDING
 from ..powers.norms import Norm
 from ..proofs.steps import most_unknowns, unknowns
 from ..solving.solution import Record, Solution
 from ..support.parallel import anywhere, memory_per_rank
+from .indicators import Indicators
 
 #: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
@@ -46,7 +46,7 @@ def most_marked(last: Record, dim: int, max_dofs: int) -> float:
 
 
 def reason_to_stop(
-    solution: Solution, assessment: Assessment, causes: Causes, tol: float, max_dofs: int
+    solution: Solution, assessment: Assessment, marking: Indicators, tol: float, max_dofs: int
 ) -> str | None:
     """Return why refining cannot go on, if it cannot."""
     discrete, unit = assessment.discrete, assessment.unit
@@ -67,7 +67,7 @@ def reason_to_stop(
         )
     if last.eta_rational >= tol and last.eta_fe < last.eta_rational / 2 and discrete.finest_scheme:
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
-    if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, causes.squares):
+    if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, marking.squares):
         return "what is left of the error is lost in rounding. Raise tol"
     # Rounding grows as cells shrink, about fourfold a step.
     if rounding > min(max(tol, last.eta_fe / 2), SWAMPED / 8 * size) > 0:

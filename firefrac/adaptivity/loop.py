@@ -152,7 +152,9 @@ def _refinement(
 ) -> Refinement:
     if not (layers is None or isinstance(layers, bool | np.bool_)):
         raise TypeError(f"layers must be None, True or False, not {checks.brief(layers)}.")
-    if layers or (layers is None and estimator.guarded and plain.theta < 1 and not plain.bisect):
+    if layers or (
+        layers is None and estimator.directional and plain.theta < 1 and not plain.bisect
+    ):
         return Layering(plain, bool(layers), norm, degree)
     return plain
 

@@ -4,11 +4,11 @@ import numpy as np
 from firedrake import Function
 
 from ..data.elliptic import EPSILON
-from ..estimators.causes import Causes
-from ..estimators.singular import Singular
 from ..meshes.cells import nodal_values
 from ..problem.state import MeshState
+from ..regularity.singular import Singular
 from ..support.parallel import total
+from .indicators import Indicators
 
 #: Layers pay if their cells would be this many halvings thinner than long, by dimension.
 LEAST_FLATNESS = {1: 3.0, 2: 2.3, 3: 1.5}
@@ -26,7 +26,7 @@ def layers_pay(
     s: float,
     order: float,
     singular: Singular,
-    causes: Causes,
+    marking: Indicators,
     u: Function,
     goal: float,
     error: float,
@@ -36,7 +36,7 @@ def layers_pay(
     The error of the cells at the layers falls slowly as they are halved, and the rest at the best
     rate. Levels take the place of the halvings that the former would need beyond the latter.
     """
-    operator, squares, ring = state.operator, causes.squares, singular.touching.any(axis=1)
+    operator, squares, ring = state.operator, marking.squares, singular.touching.any(axis=1)
     comm, dim, order = operator.comm, operator.dim, 2 * order
     left = goal / (error or goal)
     # A cell with just one vertex off the set tells which way is across.
@@ -45,7 +45,7 @@ def layers_pay(
     standing = (heights * ~singular.touching).max(axis=1) > 4 * heights.min(axis=1)
     if total(comm, lying & standing) > STANDING * total(comm, lying):
         return False
-    crossing = causes.across(operator.geometry, 1.0 * ~singular.touching, operator.degree)
+    crossing = marking.across(operator.geometry, 1.0 * ~singular.touching, operator.degree)
     share = total(comm, crossing[lying]) / (total(comm, squares[lying]) or np.inf)
     whole, near = total(comm, squares), share * total(comm, squares[ring])
     if not near > LEAST_SHARE * whole or not 0 < left < 1:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.elliptic import EllipticOperator
-from ..estimators import Estimator
-from ..estimators.causes import Causes
 from ..problem.problem import FractionalProblem, refined_problem
 from ..problem.state import last_state
 from ..solving.solution import Solution
 from ..support.parallel import total
 from . import limits
 from .control import Trend
+from .indicators import Indicators
 from .marking import dorfler
 
 #: The share of the flat cells from which making some thinner is no cheaper than halving all.
@@ -26,7 +25,7 @@ class Step(NamedTuple):
 
     Attributes
     ----------
-    causes
+    marking
         What to mark by. It is ``None`` only if the run ends here.
     errors
         The finite element estimates of all meshes so far, as norms to steer by.
@@ -36,7 +35,7 @@ class Step(NamedTuple):
 
     problem: FractionalProblem
     solution: Solution
-    causes: Causes | None
+    marking: Indicators | None
     errors: list[float]
     reason_to_stop: str | None = None
 
@@ -52,8 +51,8 @@ class Aim(NamedTuple):
 class Refinement(ABC):
     """A way to make the next mesh."""
 
-    #: The estimator to mark by if the run's own is not guarded, and so shows no directions.
-    guide: Estimator | None = None
+    #: Whether it needs marking indicators that have directions.
+    directed = False
 
     def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
         """Return the problem to solve first, in place of the one given."""
@@ -76,23 +75,23 @@ class Dorfler(Refinement):
     bisect: bool
 
     def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
-        assert step.causes is not None
-        operator, squares = last_state(step.problem.statement).operator, step.causes.squares
+        assert step.marking is not None
+        operator, squares = last_state(step.problem.statement).operator, step.marking.squares
         most = limits.most_marked(step.solution.history[-1], operator.dim, aim.max_dofs)
         marked = dorfler(operator.comm, squares, aim.trend.choose_theta(self.theta, aim.goal), most)
-        refined, marked = self.halved(step.problem, marked, step.causes)
+        refined, marked = self.halved(step.problem, marked, step.marking)
         aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
         return refined
 
     def halved(
-        self, problem: FractionalProblem, marked: np.ndarray, causes: Causes
+        self, problem: FractionalProblem, marked: np.ndarray, marking: Indicators
     ) -> tuple[FractionalProblem, np.ndarray]:
         """Return a problem with some cells halved, and which those were in the end."""
         operator = last_state(problem.statement).operator
-        wanted, frame, edges = marked, None, causes.edges
+        wanted, frame, edges = marked, None, marking.edges
         if edges is not None and self.theta < 1 and not self.bisect:
             wanted, frame = marked[:, None] & edges, operator.geometry.frame
-            if self._is_widespread(operator, causes.squares, edges):
+            if self._is_widespread(operator, marking.squares, edges):
                 marked = marked | operator.geometry.flat
                 wanted = np.broadcast_to(marked[:, None], edges.shape)
         return refined_problem(problem, wanted, self.bisect, frame), marked

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from ..estimators import Assessment, Estimate
-from ..estimators.causes import Causes
 from ..meshes.cells import nodal_values
 from ..parametric.options import Options
 from ..parametric.team import Team
@@ -25,6 +24,7 @@ from ..support.reporting import Reporter
 from . import limits
 from .checkpoint import Checkpoint
 from .control import Trend
+from .indicators import Indicators, marking_indicators
 from .layered import recall
 from .refinement import Aim, Refinement, Step
 from .target import Target
@@ -99,12 +99,12 @@ class Run:
         # one with flat cells, since the file does not say which of their edges to halve.
         near_end = last.dofs >= settings.max_dofs or last.eta_fe < self.tol
         flat = recall(self.problem.V.mesh()) is not None or (
-            settings.assessor.estimator.guarded
+            settings.assessor.estimator.directional
             and last_state(self.problem.statement).operator.geometry.any_flat
         )
         if saved.valid and (solution.converged or not (near_end or flat)):
             self._trend, self._history = saved.trend, solution.history
-            self._step = self._step_of(solution, Causes(saved.causes))
+            self._step = self._step_of(solution, Indicators(saved.marking))
 
     def begin(self) -> None:
         """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
@@ -114,10 +114,10 @@ class Run:
                     self.problem, self.settings.assessor.as_norm(self.tol)
                 )
 
-    def _step_of(self, solution: Solution, causes: Causes | None) -> Step:
+    def _step_of(self, solution: Solution, marking: Indicators | None) -> Step:
         as_norm = self.settings.assessor.as_norm
         errors = [as_norm(record.eta_fe or 0) for record in solution.history]
-        return Step(self.problem, solution, causes, errors)
+        return Step(self.problem, solution, marking, errors)
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
@@ -138,31 +138,27 @@ class Run:
             self._step, self._history = step, step.solution.history
             self._trend.observe(self._history[-1].dofs, step.errors[-1], self._best_slope)
             reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
-            if self._checkpoint and step.causes:
+            if self._checkpoint and step.marking:
                 size = estimate.size_in(discrete)
-                self._checkpoint.save(step.solution, step.causes.squares, self._trend, size)
+                self._checkpoint.save(step.solution, step.marking.squares, self._trend, size)
 
     def _judged(self, assessment: Assessment, estimate: Estimate) -> Step:
         """Return the current mesh as a step, with the reason why it must be the last, if any."""
         discrete, settings, tol = assessment.discrete, self.settings, self.tol
         converged = settings.team.agree(estimate.value + estimate.rational_in(discrete) <= tol)
-        causes = self._causes(discrete, estimate) if self._checkpoint or not converged else None
+        marking = None
+        if self._checkpoint or not converged:
+            marking = marking_indicators(discrete, estimate, self._refinement.directed)
         solution = make_solution(discrete, estimate, self._start, self._history, tol)
-        step = self._step_of(solution, causes)
-        if converged or not causes:
+        step = self._step_of(solution, marking)
+        if converged or not marking:
             return step
-        reason = limits.reason_to_stop(solution, assessment, causes, tol, settings.max_dofs)
+        reason = limits.reason_to_stop(solution, assessment, marking, tol, settings.max_dofs)
         aim = settings.assessor.as_norm(tol)
         reason = reason or settings.team.agree(self._refinement.reason_to_stop(step, aim))
         if reason and estimate.allowance:
             reason += f". {estimate.allowance}"
         return step._replace(reason_to_stop=reason)
-
-    def _causes(self, discrete: Discretisation, estimate: Estimate) -> Causes:
-        guide = self._refinement.guide
-        if guide is not None and not self.settings.assessor.estimator.guarded:
-            estimate = Assessment(discrete, guide).estimate()
-        return estimate.causes()
 
     def _balanced_solve(self, assessment: Assessment) -> Estimate:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""

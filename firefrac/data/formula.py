@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from math import comb, factorial, inf, prod
+from math import comb, inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,18 +37,9 @@ class Simplices(NamedTuple):
 
 
 @cache
-def bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return barycentric points, and the matrix from values there to Bernstein coefficients."""
-    points = reference.lattice(np.eye(dim + 1), degree)
-    powers = np.rint(degree * points).astype(int)
-    counts = [factorial(degree) / prod(map(factorial, row)) for row in powers]
-    return points, np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
-
-
-@cache
 def _homogeneous_parts(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the same points, and a matrix for each of the parts of degree 1, 2, ... about x0."""
-    points, transform = bernstein(dim, degree)
+    points, transform = reference.bernstein(dim, degree)
     basis = reference.monomials(points[:, 1:], degree).T if dim else np.ones((1, 1))
     counts, inverse = [comb(j + dim, dim) for j in range(degree + 1)], np.linalg.inv(basis)
     parts = [transform @ basis[:, i:j] @ inverse[i:j] for i, j in zip(counts, counts[1:])]
@@ -80,7 +71,7 @@ class _Polynomials(NamedTuple):
                     affine(basis @ self.nodal[cells].T) if degree else affine(self.nodal[cells].T)
                 )
             return affine(np.ascontiguousarray(self.values(cells, corners).T))
-        points, transform = bernstein(corners.shape[1] - 1, degree)
+        points, transform = reference.bernstein(corners.shape[1] - 1, degree)
         coefficients = transform @ self.values(cells, points @ corners).T
         return Interval(coefficients.min(axis=0), coefficients.max(axis=0))
 

@@ -16,11 +16,15 @@ from ..parametric.jacobi import Jacobi
 from ..parametric.options import Options
 from ..parametric.pencil import MatrixFreePencil
 from ..powers.discretisation import Discretisation, Stage
+from ..powers.norms import Norm
+from ..problem.state import MeshState
 from ..support.parallel import total
 from . import kernel
-from .estimator import ErrorField, Estimator
+from .assessment import Assessment, Estimate, Estimator
+from .error_field import ErrorField
 from .local_space import LocalSpaces
 from .slate import SlateProblems
+from .terms import add_by_triangle_inequality
 
 #: The projection term is left out if it is provably below this share of the estimate.
 NEGLIGIBLE = 2e-3
@@ -65,7 +69,14 @@ class BankWeiser(Estimator):
             )
         return fine, coarse
 
-    def check(self, operator: EllipticOperator) -> None:
+    def assess(self, discrete: Discretisation) -> Assessment:
+        return _LocalAssessment(discrete, self)
+
+    def check(self, state: MeshState, norm: Norm) -> None:
+        operator = state.operator
+        if norm.sigma or state.source.points is not None:
+            what = 'norm="energy"' if norm.sigma else "point_sources"
+            raise NotImplementedError(f"{self!r} knows nothing of {what}: use Enriched().")
         self.degrees(operator.degree)
         if self.backend == "kernel" and not kernel.is_supported(operator):
             raise NotImplementedError(
@@ -80,7 +91,8 @@ class BankWeiser(Estimator):
         return kernel.FusedProblems(spaces) if fused else SlateProblems(spaces)
 
     @PETSc.Log.EventDecorator("firefrac.bank_weiser")
-    def error_fields(self, discrete: Discretisation, degree: int | None = None) -> list[ErrorField]:
+    def error_fields(self, discrete: Discretisation) -> list[ErrorField]:
+        """Return a field for each power and for the lifting. Their norms add up to the estimate."""
         operator = discrete.operator
         problems, fine = self.local_problems(operator), self.degrees(operator.degree)[0]
         parts = []
@@ -102,6 +114,18 @@ class BankWeiser(Estimator):
                 error if stage.gain == 1 else error._replace(nodal=stage.gain * error.nodal)
             )
         return parts
+
+
+class _LocalAssessment(Assessment):
+    def __init__(self, discrete: Discretisation, estimator: BankWeiser) -> None:
+        super().__init__(discrete)
+        self._estimator = estimator
+
+    @PETSc.Log.EventDecorator("firefrac.estimate")
+    def estimate(self) -> Estimate:
+        geometry = self.discrete.operator.geometry
+        parts = [e.squares(geometry) for e in self._estimator.error_fields(self.discrete)]
+        return self._summed(add_by_triangle_inequality(self.comm, parts))
 
 
 def _projection_term(discrete: Discretisation, stage: Stage, error: ErrorField) -> tuple | None:

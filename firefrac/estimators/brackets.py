@@ -6,7 +6,6 @@ as they may truly act, and as stiff. The larger change in u is the estimate.
 """
 
 from collections.abc import Callable
-from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +16,8 @@ from ..data.coefficients import Roughness
 from ..data.elliptic import EllipticOperator, Factors
 from ..meshes import reference
 from ..meshes.cells import cell_function, cell_integrals
-from ..powers.discretisation import Discretisation
 from ..support.parallel import anywhere, total
-from .comparison import Comparison
-from .energy import local_squares
-from .estimator import ErrorField
+from .error_field import ErrorField
 
 #: A softened reaction or Robin coefficient keeps this share, since it may be all that fixes u.
 LEAST_SHARE = 1e-2
@@ -31,7 +27,7 @@ class Bracket(NamedTuple):
     """The squared change on each cell, the same put on the cells that cause it, and the culprit."""
 
     squares: np.ndarray
-    causes: np.ndarray
+    sources: np.ndarray
     name: str
 
 
@@ -65,37 +61,50 @@ def _changed(
     return operator.with_factors(Factors(diffusion, reaction, robin)) if changed else None
 
 
-def _bracket(discrete: Discretisation, other: EllipticOperator) -> Bracket:
-    operator, degree = discrete.operator, discrete.operator.degree
-    with Comparison(discrete, other, degree) as comparison:
-        change = comparison.difference()
-    nodal = reference.broken_values(change, degree)
-    squares = local_squares(discrete, ErrorField(nodal, degree))
+def _bracket(
+    operator: EllipticOperator,
+    other: EllipticOperator,
+    solution: Function,
+    change: Function,
+    measure: Callable[[ErrorField], np.ndarray],
+) -> Bracket:
+    degree = operator.degree
+    squares = measure(ErrorField(reference.broken_values(change, degree), degree))
     # Each cell takes the blame by the energy that its change adds to, or takes from, the solutions.
     names = ["diffusion", *["reaction"] * (operator.factors.reaction is not None)]
     names += ["robin"] * len(operator.robin)
     blames = np.zeros((len(names), len(squares)))
-    for u in (discrete.u, Function(operator.V).assign(discrete.u + change)):
+    for u in (solution, Function(operator.V).assign(solution + change)):
         pairs = zip(operator.densities(u, u, degree), other.densities(u, u, degree))
-        for blame, ((before, measure), (after, _)) in zip(blames, pairs):
-            blame += abs(cell_integrals(after, measure) - cell_integrals(before, measure))
+        for blame, ((before, where), (after, _)) in zip(blames, pairs):
+            blame += abs(cell_integrals(after, where) - cell_integrals(before, where))
     totals = [total(operator.comm, blame) for blame in blames]
-    causes = (
+    sources = (
         blames.sum(axis=0) * total(operator.comm, squares) / sum(totals) if sum(totals) else squares
     )
-    return Bracket(squares, causes, names[int(np.argmax(totals))])
+    return Bracket(squares, sources, names[int(np.argmax(totals))])
 
 
-def coefficient_bracket(discrete: Discretisation, contacts: np.ndarray) -> Bracket | None:
-    """Return the larger change, or ``None`` if the coefficients are resolved.
+def coefficient_bracket(
+    operator: EllipticOperator,
+    u: Function,
+    contacts: np.ndarray,
+    change: Callable[[EllipticOperator], Function],
+    measure: Callable[[ErrorField], np.ndarray],
+) -> Bracket:
+    """Return eta_coef = max(||u_soft - u||, ||u_stiff - u||), or 0 if all is resolved.
 
-    ``contacts`` has further factors by which to soften the cells' diffusion.
+    ``contacts`` has further factors by which to soften the cells' diffusion. ``change`` returns
+    u_other - u for another operator, and ``measure`` a field's squared norm on each cell.
     """
-    operator = discrete.operator
     others = (
         _changed(operator, lambda roughness: roughness.softening, contacts),
         _changed(operator, lambda roughness: roughness.stiffening, np.ones_like(contacts)),
     )
-    brackets = [_bracket(discrete, other) for other in others if other is not None]
-    sizes = discrete.team.agree([sqrt(total(operator.comm, b.squares)) for b in brackets])
-    return brackets[int(np.argmax(sizes))] if brackets else None
+    nothing = np.zeros(len(contacts))
+    brackets = [_bracket(operator, x, u, change(x), measure) for x in others if x is not None]
+    return max(
+        brackets,
+        key=lambda bracket: total(operator.comm, bracket.squares),
+        default=Bracket(nothing, nothing, "a coefficient"),
+    )

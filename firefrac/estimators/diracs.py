@@ -12,15 +12,14 @@ the error.
 from math import gamma, pi
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import betainc
 
 from ..data.elliptic import EllipticOperator
 from ..data.points import Points
 from ..meshes.cells import at_vertices
 from ..meshes.edges import ENDS
-from ..powers.discretisation import Discretisation
 from ..support import internals
+from ..support.nearest import PointTree
 from ..support.parallel import total
 
 #: A space of degree q on cells of size h is taken to hold the wave numbers up to this times q / h.
@@ -56,13 +55,12 @@ def _in_company(
 
     ``roots`` takes lengths in the metric to ordinary ones.
     """
-    # Once kernels flush subnormal numbers to zero, a tree with coordinates of 0 may crash.
-    places = points.places - points.places.min(axis=0) + (np.ptp(points.places) or 1)
-    tree, sums = KDTree(places), _beyond(waves, reactions, s, dim)
+    tree = PointTree(points.places)
+    sums = _beyond(waves, reactions, s, dim)
     rows = np.arange(len(waves))
     for _ in range(60):
         reaches = 2 * roots[rows] / waves[rows]
-        others = tree.query_ball_point(places[points.rows[rows]], reaches, return_length=True) - 1
+        others = tree.count_within(points.places[points.rows[rows]], reaches) - 1
         rows, others = rows[others > 0], others[others > 0]
         if not len(rows):
             break
@@ -72,9 +70,10 @@ def _in_company(
     return sums
 
 
-def dirac_tails(discrete: Discretisation, degree: int) -> np.ndarray:
-    """Return the squared error, on each cell, that a space of some degree leaves at the sources."""
-    operator, points = discrete.operator, discrete.source.points
+def dirac_tails(
+    operator: EllipticOperator, points: Points | None, degree: int, s: float, lambda0: float
+) -> np.ndarray:
+    """Return eta_Dirac^2 on each cell: its sources' squared strengths times that integral."""
     geometry, dim = operator.geometry, operator.dim
     if points is None:
         return np.zeros(len(geometry.volumes))
@@ -89,14 +88,14 @@ def dirac_tails(discrete: Discretisation, degree: int) -> np.ndarray:
         roots = roots * np.linalg.det(frame) ** (1 / len(frame))
 
     def integral(count: int, shifts: np.ndarray) -> np.ndarray:
-        return _in_company(points, waves, roots, shifts, discrete.norm.power, count)
+        return _in_company(points, waves, roots, shifts, s, count)
 
     tails = reflections * integral(dim, reactions)
     # To waves that are longer than it is thick, a domain is a sheet or a rod, and holds more.
     length = (geometry.axis_lengths * geometry.sides[:dim]).max(axis=1)[cells]
     sections = {dim - 1: geometry.thickness, 1: total(operator.comm, geometry.measures) / length}
     for count in range(1, dim):
-        fewer = integral(count, np.maximum(reactions, discrete.lambda0)) / sections[count]
+        fewer = integral(count, np.maximum(reactions, lambda0)) / sections[count]
         tails = np.maximum(tails, np.minimum(reflections, 2**count) * fewer)
     squares = points.strengths[points.rows] ** 2 * densities[cells] * tails
     return np.bincount(cells, squares, len(densities)).astype(float)

@@ -12,7 +12,6 @@ from ..data.survey import Survey
 from ..meshes import reference
 from ..meshes.cells import summed_to_owners
 from ..meshes.edges import ENDS
-from ..powers.discretisation import Discretisation
 
 
 class DirichletFit(NamedTuple):
@@ -50,7 +49,12 @@ def _missed(condition: Condition, seen: Function, where: Simplices) -> np.ndarra
     return missed
 
 
-def _fit(operator: EllipticOperator, degree: int) -> DirichletFit:
+def dirichlet_fit(operator: EllipticOperator, degree: int) -> DirichletFit:
+    """Return the fit of the values g, with osc_D^2 = the sum of ||g - I g||_F^2 h_F / 2.
+
+    I interpolates in the degree. A fault in the values on a facet F reaches inwards about as far as
+    that is wide, h_F, but no further than the domain does.
+    """
     geometry, dim = operator.geometry, operator.dim
     effect = np.zeros(len(geometry.volumes))
     if operator.homogeneous:
@@ -69,7 +73,6 @@ def _fit(operator: EllipticOperator, degree: int) -> DirichletFit:
         cells, sides = np.nonzero(facets)
         means, squares = _missed(condition, seen, Simplices(cells, sides))
         areas = dim * geometry.volumes[cells] / geometry.heights[sides, cells]
-        # A fault in the values reaches inwards about as far as its facet is wide.
         widths = (geometry.lengths.T[cells] * edges[sides]).max(axis=1, initial=0)
         reaches = np.minimum(
             widths / 2, operator.geometry.extent / np.sqrt(operator.diffusion.least)
@@ -81,10 +84,3 @@ def _fit(operator: EllipticOperator, degree: int) -> DirichletFit:
     shifts, weights = (summed_to_owners(space, part) for part in sums)
     seen.dat.data[:] += shifts / np.where(weights > 0, weights, 1)
     return DirichletFit(seen, effect)
-
-
-def dirichlet_fit(discrete: Discretisation, degree: int) -> DirichletFit:
-    """Return the fit of a problem's Dirichlet values, made once."""
-    if (DirichletFit, degree) not in discrete.cache:
-        discrete.cache[DirichletFit, degree] = _fit(discrete.operator, degree)
-    return discrete.cache[DirichletFit, degree]

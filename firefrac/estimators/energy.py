@@ -1,4 +1,4 @@
-"""The energy norm ||L^(s/2) e||: of a whole error field, and a stand-in for it on each cell."""
+"""The energy norm ||L^(s/2) e|| of a finite element function."""
 
 from collections.abc import Callable
 from math import log, pi, sin
@@ -6,34 +6,12 @@ from math import log, pi, sin
 import numpy as np
 from petsc4py import PETSc
 
-from ..meshes import reference
 from ..parametric.solver import ParametricSolver
-from ..powers.discretisation import Discretisation
-from .estimator import ErrorField
 
 #: The ratio of the shifts at which the norm's integral is sampled. Its error is then below 1%.
 SHIFT_RATIO = 16.0
 #: The relative accuracy of the solves there. The norm's excess is about its square.
 SOLVE_ACCURACY = 0.02
-
-
-def frequencies(discrete: Discretisation, field: ErrorField) -> np.ndarray:
-    """Return a field's Rayleigh quotient on each cell, or ``lambda0`` if that is more."""
-    operator, nodal = discrete.operator, field.nodal
-    geometry, energies = operator.geometry, np.zeros(len(nodal))
-    products = reference.slope_products(reference.broken_element(operator.dim, field.degree))
-    for index in np.ndindex(products.shape[:2]):
-        parts = np.einsum("cn,cn->c", nodal @ products[index], nodal)
-        energies += geometry.metrics[(..., *index)] * parts
-    squares = field.squares(geometry) / geometry.volumes
-    quotients = np.divide(energies, squares, out=np.zeros_like(squares), where=squares > 0)
-    return np.maximum(quotients + operator.reaction.floors(), discrete.lambda0)
-
-
-def local_squares(discrete: Discretisation, field: ErrorField) -> np.ndarray:
-    """Return a field's squared norm on each cell. Its energy there is taken as of one frequency."""
-    squares, sigma = field.squares(discrete.operator.geometry), discrete.norm.sigma
-    return squares * frequencies(discrete, field) ** sigma if sigma else squares
 
 
 @PETSc.Log.EventDecorator("firefrac.energy")

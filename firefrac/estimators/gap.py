@@ -12,7 +12,7 @@ field. A term's layer may be thinner than the gap, and then its slope tells of i
 """
 
 from math import pi, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant
@@ -22,15 +22,54 @@ from ..geometry.gap import Face, Gap, Sides
 from ..meshes import reference
 from ..meshes.cells import boundary_flags, summed_to_owners
 from ..meshes.edges import ENDS
+from ..meshes.geometry import CellGeometry
 from ..support.parallel import total
 from .comparison import Comparison, Solved
-from .estimator import GapError
+from .error_field import ErrorField
 
 #: The doubt about a first-order change, as a share of it: at least, for each unit of a gap over its
 #: facet's width, and at most.
 LEAST_DOUBT, BEND_DOUBT, MOST_DOUBT = 0.1, 3.0, 3.0
 #: What varies within a facet has this wave number for each node of an edge, over the facet's width.
 WAVE = 0.75 * pi
+
+
+class GapError(NamedTuple):
+    """The error from the gap between the mesh and the true domain.
+
+    Attributes
+    ----------
+    nodal
+        What it adds to an :class:`ErrorField`.
+    local
+        The squared norm, on each cell, of what is too narrow for that.
+    shares
+        Each cell's part in causing the first. They sum to 1.
+    doubt
+        By what share of its norm the first may be off.
+    """
+
+    nodal: np.ndarray
+    local: np.ndarray
+    shares: np.ndarray
+    doubt: float
+
+
+def gap_terms(
+    geometry: CellGeometry, e: ErrorField, squares: np.ndarray, gap: GapError | None, margin: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the squares of eta_H = ||e + g||, eta_narrow, and eta_gap = doubt ||g||.
+
+    Here g is the gap's effect, and ``squares`` are those of eta_H without it. Last comes all that
+    the gap does, on the cells that cause it.
+    """
+    if gap is None:
+        nothing = np.zeros_like(squares)
+        return squares, nothing, nothing, nothing
+    effect = e._replace(nodal=gap.nodal).squares(geometry)
+    whole = e._replace(nodal=e.nodal + gap.nodal).squares(geometry)
+    sources = gap.shares * (1 + gap.doubt) ** 2 * total(geometry.mesh.comm, effect)
+    return whole, margin * gap.local, gap.doubt**2 * effect, sources + margin * gap.local
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

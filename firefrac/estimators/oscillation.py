@@ -1,4 +1,11 @@
-"""Data oscillation: what the polynomials of a degree, and the quadrature, miss of f."""
+"""Data oscillation: what the polynomials of a degree q, and the quadrature, miss of f.
+
+    osc^2 = sum over the cells T of lam_T^(-2 s) ||f - f_q||_T^2,
+    lam_T = max((t pi (q + 1) / h_T)^2 + r, lambda0).
+
+Here t = 1 for a jump, and less for a long wave. Anisotropic cells have a lam_T for each direction,
+and a narrow peak has that of its own width.
+"""
 
 from math import pi
 from typing import Any
@@ -21,9 +28,8 @@ from ..meshes.cells import (
     is_affine,
     nodal_values,
 )
-from ..powers.discretisation import Discretisation
 from ..support.parallel import anywhere
-from .directions import Chords, slowness
+from .chords import Chords, slowness
 from .peaks import Features, peak_damping, sharp_features
 
 _POLYNOMIAL = (
@@ -207,12 +213,3 @@ class DataFit:
         return np.minimum(
             self.effect * growth, self._squares(self.nodal) * self.lambda0 ** (-2 * self.s)
         )
-
-
-def data_fit(discrete: Discretisation, degree: int) -> DataFit:
-    """Return the fit of a problem's f, made once."""
-    if (DataFit, degree) not in discrete.cache:
-        discrete.cache[DataFit, degree] = DataFit(
-            discrete.source, degree, discrete.norm.power, discrete.lambda0
-        )
-    return discrete.cache[DataFit, degree]

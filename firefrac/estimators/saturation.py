@@ -1,14 +1,16 @@
-"""The safety factors: what even the richer space misses of the error.
+"""The saturation factors: what even the richer space, of the degree q, misses of the error.
 
-Where the error falls like h^k, it falls with the degree about like p^(-2 k), so the richer space
-is left with a known share q of it. The difference e between the two solutions is split into its
-L2 projection onto the lower space, which has travelled, and the rest, which is local.
+    eta_H = m || (e - P e) / (1 - beta_layer^2)^(1/2) + P e / (1 - beta_corner) ||
 
-* The local part is worst in the layers of L^-s, along Dirichlet boundaries and jumps, where
-  k = 2 s + 1/2. A layer that is much thinner than its cell is a jump, with k = 1/2. What is left
-  there is orthogonal to e, so on such cells this part is divided by sqrt(1 - q^2).
-* The travelling part is worst behind a corner with the singularity r^alpha, where k = 2 alpha. What
-  is left there is parallel to e, so this part is divided by 1 - q.
+Here e = u_q - u_h, and P is the L2 projection on the space of u_h, of the degree p. A saturation
+constant beta is the richer solution's error over that of u_h. Where the error falls like h^k, it
+falls with the degree about like p^(-2 k).
+
+* The local error e - P e is worst in the layers of L^-s, at Dirichlet boundaries and jumps, where
+  k = 2 s + 1/2. A layer that is much thinner than its cell is a jump, with k = 1/2. What the richer
+  space leaves there is orthogonal to e. On all other cells beta_layer = 0.
+* The pollution error P e is worst behind a corner with the singularity r^alpha, where k = 2 alpha.
+  What the richer space leaves there is parallel to e.
 """
 
 from math import log, pi
@@ -16,43 +18,43 @@ from math import log, pi
 import numpy as np
 from firedrake import TestFunction, assemble
 
+from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import at_vertices, boundary_flags, broken_function, cell_values
-from ..powers.discretisation import Discretisation
+from ..parametric.solver import ParametricSolver
+from ..regularity.corners import JUMP
 from ..support import internals
-from .corners import JUMP
-from .estimator import ErrorField
+from .error_field import ErrorField
 from .oscillation import DataFit
 
 
-def margin(degree: int, richer: int) -> float:
-    """Return what covers the rough solves, and meshes too coarse for these orders to hold.
+def margin(p: int, q: int) -> float:
+    """Return m, which covers the rough solves, and meshes too coarse for these orders to hold.
 
-    Above degree 1 the shares q of one degree more are larger, so a fault in them counts for more.
+    Above degree 1 the constants of one degree more are larger, so a fault in them counts for more.
     """
-    return 1.2 if degree > 1 and richer == degree + 1 else 1.1
+    return 1.2 if p > 1 and q == p + 1 else 1.1
 
 
-def layer_factor(degree: int, richer: int, s: np.ndarray) -> np.ndarray:
-    """Return the factor of the local part, in the layer of a power."""
-    left = ((degree + 1) / (richer + 1)) ** (4 * s + 1)
-    return 1 / np.sqrt(1 - left**2)
+def layer_factor(p: int, q: int, s: np.ndarray) -> np.ndarray:
+    """Return (1 - beta^2)^(-1/2), for beta = ((p + 1) / (q + 1))^(4 s + 1)."""
+    beta = ((p + 1) / (q + 1)) ** (4 * s + 1)
+    return 1 / np.sqrt(1 - beta**2)
 
 
-def corner_factor(degree: int, richer: int, exponent: float) -> float:
-    """Return the factor of the travelling part."""
-    return 1 / (1 - (degree / richer) ** (4 * exponent))
+def corner_factor(p: int, q: int, alpha: float) -> float:
+    """Return 1 / (1 - beta), for beta = (p / q)^(4 alpha)."""
+    return 1 / (1 - (p / q) ** (4 * alpha))
 
 
-def energy_factor(degree: int, richer: int, exponent: float, sigma: float) -> float:
-    """Return the factor of the energy norm at a corner, where k = alpha + 1 - s."""
-    return (1 - (degree / richer) ** (4 * (exponent + 1 - sigma))) ** -0.5
+def energy_factor(p: int, q: int, alpha: float, s: float) -> float:
+    """Return (1 - beta^2)^(-1/2), for the energy norm's beta = (p / q)^(2 (alpha + 1 - s))."""
+    return (1 - (p / q) ** (4 * (alpha + 1 - s))) ** -0.5
 
 
-def _layer_vertices(discrete: Discretisation, fit: DataFit) -> np.ndarray:
+def _layer_vertices(operator: EllipticOperator, fit: DataFit, lambda0: float) -> np.ndarray:
     """Flag the cells' vertices that lie on a Dirichlet or Robin boundary, or on a jump in data."""
-    operator, dim = discrete.operator, discrete.operator.dim
-    mesh, count = operator.mesh, len(fit.nodal)
+    mesh, dim, count = operator.mesh, operator.dim, len(fit.nodal)
 
     def jumps(values: np.ndarray) -> np.ndarray:
         values = np.broadcast_to(values, (count, dim + 1))
@@ -74,23 +76,22 @@ def _layer_vertices(discrete: Discretisation, fit: DataFit) -> np.ndarray:
         if coefficient.field.constant() is None:
             values = cell_values(coefficient.expression, mesh)
             values = np.einsum("ckk->c", values) if values.ndim > 1 else values
-            offset = discrete.lambda0 if coefficient is operator.reaction else 0
+            offset = lambda0 if coefficient is operator.reaction else 0
             flags |= jumps(np.log(values + offset)[:, None]) > log(JUMP)
     return flags
 
 
-def _layer_powers(discrete: Discretisation, fit: DataFit) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells that hold layers, and the powers that those act with.
+def layer_powers(operator: EllipticOperator, fit: DataFit, s: float, lambda0: float) -> np.ndarray:
+    """Return the power that each cell's layer acts with, or infinity where it has none.
 
-    That is s, or 0 for a layer that is much thinner than its cell.
+    That is s mu / (mu + nu), where mu is the eigenvalue of the shortest wave across the layer that
+    the cell holds, and nu is all else in L there. So it is 0 for a layer far thinner than its cell.
     """
-    operator, flags = discrete.operator, _layer_vertices(discrete, fit)
+    flags = _layer_vertices(operator, fit, lambda0)
     geometry, cells = operator.geometry, np.flatnonzero(flags.any(axis=1) | fit.sharp)
     # A layer is thinner for whatever else L has to do there: a reaction, or variation along it.
-    others, depths = (
-        np.maximum(operator.reaction.floors()[cells], discrete.lambda0),
-        geometry.sizes[cells],
-    )
+    others = np.maximum(operator.reaction.floors()[cells], lambda0)
+    depths = geometry.sizes[cells]
     if geometry.any_flat:
         # Whether a flat cell lies along its layer, the facets in the layer around it tell.
         bases = flags.sum(axis=1, keepdims=True) - flags == operator.dim
@@ -101,24 +102,26 @@ def _layer_powers(discrete: Discretisation, fit: DataFit) -> tuple[np.ndarray, n
         across = np.maximum(geometry.heights[:, cells].min(axis=0) ** -2.0 - 4 * depths**-2.0, 0)
         others = others + geometry.flat[cells] * pi**2 * across
     own = (pi * (operator.degree + 1) / (2 * depths)) ** 2
-    return cells, discrete.norm.power * own / (own + others)
+    powers = np.full(len(flags), np.inf)
+    powers[cells] = s * own / (own + others)
+    return powers
+
+
+def pollution(solver: ParametricSolver, error: ErrorField, thrift: float) -> np.ndarray:
+    """Return P e as ``nodal[cell, node]``, to a relative accuracy of ``thrift`` percent."""
+    pencil, one = solver.pencil, np.ones(1)
+    operator, q = pencil.operator, error.degree
+    field = broken_function(operator.mesh, error.nodal, q)
+    load = assemble(operator.mass(field, TestFunction(operator.V), q)).dat.data_ro.copy()
+    tolerance = 1e-2 * thrift * pencil.dual_norm(pencil.admit(load)) * one
+    coordinates = solver.solve_terms(one, 0 * one, load, tolerance)
+    return reference.broken_values(pencil.function(coordinates[:, 0] @ solver.basis.vectors), q)
 
 
 def saturated(
-    discrete: Discretisation, error: ErrorField, fit: DataFit, exponent: float
+    error: ErrorField, pollution: np.ndarray, p: int, powers: np.ndarray, alpha: float
 ) -> ErrorField:
-    """Return a difference with its safety factors, given the corners' least exponent."""
-    operator, solver, pencil = discrete.operator, discrete.solver, discrete.pencil
-    degree, richer, one = operator.degree, error.degree, np.ones(1)
-    field = broken_function(operator.mesh, error.nodal, richer)
-    load = assemble(operator.mass(field, TestFunction(operator.V), richer)).dat.data_ro.copy()
-    tolerance = 1e-2 * discrete.marking_thrift * pencil.dual_norm(pencil.admit(load)) * one
-    coordinates = solver.solve_terms(one, 0 * one, load, tolerance)
-    travelled = reference.broken_values(
-        pencil.function(coordinates[:, 0] @ solver.basis.vectors), richer
-    )
-
-    nodal, (cells, powers) = error.nodal - travelled, _layer_powers(discrete, fit)
-    nodal[cells] *= layer_factor(degree, richer, powers)[:, None]
-    nodal += corner_factor(degree, richer, exponent) * travelled
-    return ErrorField(margin(degree, richer) * nodal, richer)
+    """Return the field whose norm is eta_H, given P e, the layers' powers and the least alpha."""
+    q = error.degree
+    local = layer_factor(p, q, powers)[:, None] * (error.nodal - pollution)
+    return ErrorField(margin(p, q) * (local + corner_factor(p, q, alpha) * pollution), q)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, assemble
+from firedrake import Constant, Function, assemble
 from mpi4py import MPI
 from ufl import dot, grad
 
@@ -25,10 +25,10 @@ from ..meshes.cells import (
     cell_integrals,
 )
 from ..meshes.geometry import barycentric_gradients
-from ..powers.discretisation import Discretisation
+from ..powers.norms import Norm
 from ..support import internals
 from ..support.parallel import anywhere
-from .estimator import ErrorField
+from .error_field import ErrorField
 
 
 def _on_boundary(
@@ -83,24 +83,25 @@ def _inside(operator: EllipticOperator, field: ErrorField, frequencies: np.ndarr
     return np.sum((jumps[facets] / 2) ** 2 / areas * widths**3 / 2, axis=1)
 
 
-def thin_layers(discrete: Discretisation, error: ErrorField) -> np.ndarray:
-    """Return the squared norm, on each cell, of the layers that u plus its error field lacks."""
-    operator, degree = discrete.operator, error.degree
-    mesh, geometry = operator.mesh, operator.geometry
-    frequencies = np.maximum(operator.reaction.floors(), discrete.lambda0)
+def thin_layers(
+    operator: EllipticOperator, u: Function, error: ErrorField, norm: Norm, lambda0: float
+) -> np.ndarray:
+    """Return eta_layer^2 on each cell: s times the integral of J^2 d^3 / 2, for u + error."""
+    mesh, geometry, degree = operator.mesh, operator.geometry, error.degree
+    frequencies = np.maximum(operator.reaction.floors(), lambda0)
     thin = frequencies * geometry.heights.max(axis=0) ** 2 > degree**2
     squares, any_thin = np.zeros(len(thin)), anywhere(mesh.comm, thin)
     if not (any_thin or (geometry.any_flat and not operator.enclosed)):
         return squares
-    field = ErrorField(reference.broken_values(discrete.u, degree) + error.nodal, degree)
+    field = ErrorField(reference.broken_values(u, degree) + error.nodal, degree)
     # A cell at a Dirichlet boundary has that layer's far larger error.
     free = ~operator.dirichlet_points[cell_facets(mesh)[: len(thin)]].any(axis=1)
     if not operator.enclosed:
         squares += _on_boundary(operator, field, frequencies, free)
     if any_thin:
         squares += (thin & free) * _inside(operator, field, frequencies)
-    if sigma := discrete.norm.sigma:
+    if sigma := norm.sigma:
         resolved = (degree**2 / geometry.heights.max(axis=0)) ** 2
         squares *= (2 * np.maximum(frequencies, resolved)) ** sigma
     # A power below 1 lowers the layer, except in the lifting.
-    return max(discrete.s, discrete.s**2, discrete.lifting is not None) * squares
+    return max(norm.s, norm.s**2, not operator.homogeneous) * squares

@@ -5,7 +5,6 @@ is left undone. That gap is in the estimate, so those cells are refined, and the
 """
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -37,14 +36,6 @@ MAX_MOVES, MAX_HALVINGS = 40, 6
 PATIENCE = 5
 
 
-@cache
-def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return reference points, and the matrix from values there to Bernstein coefficients."""
-    element = reference.broken_element(dim, max(degree, 1))
-    values = reference.embedding(element.reconstruct(family="Bernstein"), element.degree())
-    return lagrange.node_points(element), np.linalg.inv(values)
-
-
 class _Fitting:
     """The nodes of a mesh's owned cells, on their way to the shapes."""
 
@@ -68,12 +59,12 @@ class _Fitting:
         is taken as it is seen from above the cell.
         """
         dim, flags = self.dim, np.zeros(len(steps), dtype=bool)
-        points, transform = _bernstein(dim, dim * (self.degree - 1))
+        points, transform = reference.bernstein(dim, max(dim * (self.degree - 1), 1))
         element, moved = lagrange.element(dim, self.degree), np.flatnonzero(steps.any(axis=(1, 2)))
         for cells in np.array_split(moved, len(moved) * len(points) // 200_000 + 1):
             old = self.nodal[cells] - self.nodal[cells, :1]
             before, after = (
-                lagrange.jacobians(nodal, element, points)
+                lagrange.jacobians(nodal, element, points[:, 1:])
                 for nodal in (old, old + self.modes @ steps[cells])
             )
             if is_surface(self.mesh):

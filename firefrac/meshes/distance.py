@@ -2,7 +2,8 @@
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
+
+from ..support.nearest import PointTree
 
 #: Of how many facets with the nearest centres the true distance is taken, by their corners.
 CANDIDATES = {1: 2, 2: 6, 3: 12}
@@ -50,13 +51,11 @@ def nearest_facets(
             continue
         low, high = facets.min(axis=(0, 1)), facets.max(axis=(0, 1))
         hopeful = np.flatnonzero(np.linalg.norm(points - points.clip(low, high), axis=1) <= scores)
-        # Once kernels flush subnormal numbers to zero, a tree with coordinates of 0 may crash.
-        origin = low - (high - low).max() - slack
-        tree = KDTree(facets.mean(axis=1) - origin)
+        tree = PointTree(facets.mean(axis=1))
         count = min(CANDIDATES[facets.shape[1]], len(facets))
         for start in range(0, len(hopeful), CHUNK):
             rows = hopeful[start : start + CHUNK]
-            near = tree.query(points[rows] - origin, range(1, count + 1))[1]
+            near = tree.nearest(points[rows], count)[1]
             lengths = from_simplices(points[rows, None], facets[near])
             trials = lengths + slack * (1 - values[near])
             best = np.arange(len(rows)), trials.argmin(axis=1)

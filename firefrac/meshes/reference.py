@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache, cached_property
+from math import factorial, prod
 from typing import Any
 
 import FIAT
@@ -53,6 +54,18 @@ def lattice(corners: np.ndarray, degree: int) -> np.ndarray:
         return corners.mean(axis=0, keepdims=True)
     choices = itertools.combinations_with_replacement(corners, degree)
     return np.array([np.mean(choice, axis=0) for choice in choices])
+
+
+@cache
+def bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return barycentric points, and the matrix from values there to Bernstein coefficients.
+
+    A polynomial lies between the least and the greatest of those.
+    """
+    points = lattice(np.eye(dim + 1), degree)
+    powers = np.rint(degree * points).astype(int)
+    counts = [factorial(degree) / prod(map(factorial, row)) for row in powers]
+    return points, np.linalg.inv(counts * np.prod(points[:, None] ** powers, axis=2))
 
 
 def _plain_rule(dim: int, degree: int) -> Rule:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
-from scipy.spatial import KDTree
 
+from ..support.nearest import PointTree
 from ..support.parallel import anywhere, largest, smallest
 from . import lagrange, reference
 from .cells import (
@@ -123,8 +123,8 @@ class Evaluator:
             self._rim = np.nonzero(outer) if outer.any() else None
 
     @cached_property
-    def _rim_samples(self) -> tuple[KDTree, np.ndarray, np.ndarray, np.ndarray]:
-        """A tree of points on the boundary, its origin, and the values and the widths there."""
+    def _rim_samples(self) -> tuple[PointTree, np.ndarray, np.ndarray]:
+        """A tree of points on the boundary, and the values and the widths there."""
         assert self._rim is not None
         (cells, facets), dim = self._rim, self.mesh.topological_dimension
         points = np.vstack([reference.lattice(side, 8) for side in reference.facet_corners(dim)])
@@ -134,10 +134,7 @@ class Evaluator:
         )
         places, values = placement[facets] @ self._nodes[cells], basis[facets] @ self.values[cells]
         widths = np.linalg.norm(np.ptp(places, axis=1), axis=1).repeat(places.shape[1])
-        places = places.reshape(len(widths), -1)
-        # Once kernels flush subnormal numbers to zero, a tree with coordinates of 0 may crash.
-        origin = places.min(axis=0) - np.ptp(places)
-        return KDTree(places - origin), origin, values.reshape(len(widths), -1), widths
+        return PointTree(places.reshape(len(widths), -1)), values.reshape(len(widths), -1), widths
 
     def _local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values from this rank's cells, and the distances to those cells."""
@@ -153,8 +150,8 @@ class Evaluator:
             values[found] = np.einsum("pn,pnk->pk", basis, self.values[cells[found]])
         distances = np.where(found, distances, np.inf)
         if self._rim is not None and len(lost := np.flatnonzero(~(distances <= REACH))):
-            tree, origin, known, widths = self._rim_samples
-            lengths, nearest = tree.query(points[lost] - origin)
+            tree, known, widths = self._rim_samples
+            lengths, nearest = (x[:, 0] for x in tree.nearest(points[lost]))
             shares = lengths / np.maximum(BEYOND * widths[nearest], 1e-300)
             # Any cell that holds the point, on another rank, is to come first.
             values[lost], distances[lost] = known[nearest], REACH * (0.9 + 0.1 * shares)
@@ -201,8 +198,8 @@ def _limited(nodal: np.ndarray, means: np.ndarray, source: Evaluator, element: A
     A polynomial lies between its Bernstein coefficients. A tensor that leaves the range is
     flattened, since a bound on its entries would not keep it definite.
     """
-    bernstein = reference.embedding(element.reconstruct(family="Bernstein"), element.degree())
-    swings = np.linalg.inv(bernstein) @ (nodal - means)
+    points, transform = reference.bernstein(element.cell.topological_dimension, element.degree())
+    swings = transform @ reference.tabulate(element, points[:, 1:]) @ (nodal - means)
     room = np.maximum(np.where(swings < 0, means - source.least, source.most - means), 0)
     over = abs(swings) > room + 1e-14 * abs(means)
     shares = np.divide((1 - 1e-9) * room, abs(swings), out=np.ones_like(room), where=over)

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble
@@ -63,8 +63,6 @@ class Discretisation(Owner):
         About how far rounding may have moved the solution.
     size
         The norm of the solution.
-    cache
-        What estimators have found out about the data.
     """
 
     stages: list[Stage]
@@ -93,7 +91,6 @@ class Discretisation(Owner):
         self.whole, self.fraction = split_power(self.s)
         self.norm = Norm(norm, self.s)
         self._foreseen = 0.0  # the norm of u that the next relative scheme is chosen for
-        self.cache: dict[Any, Any] = {}
         self.engine = engine = self.own(Engine(state.bound, kind, options, team, reporter))
         self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
         try:

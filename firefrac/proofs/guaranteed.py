@@ -7,15 +7,17 @@ from math import inf, sqrt
 import numpy as np
 
 from ..estimators import Assessment, Enriched, Estimate, Estimator
-from ..estimators.assessment import OVERSHOOT, Allowance
-from ..estimators.causes import Causes
+from ..estimators.assessment import OVERSHOOT
+from ..estimators.enriched import Hierarchical
+from ..estimators.terms import Allowance
 from ..powers.discretisation import Discretisation
+from ..powers.norms import Norm
 from ..problem.state import MeshState, last_state
 from ..rational.choice import SchemeChoice
 from ..support.parallel import total
 from .certificate import Distance, interval, projected
 from .fluxes import needs_complete
-from .medium import Medium
+from .medium import Medium, check_provable
 from .sharpening import prove
 from .spaces import Spaces
 
@@ -36,6 +38,9 @@ class Guaranteed(Enriched):
     Meshes are steered as by :class:`Enriched`, and their ``eta`` only forecasts the bound. It is
     proven on the mesh where :func:`adapt` ends, and always by :func:`solve`.
     """
+
+    def check(self, state: MeshState, norm: Norm) -> None:
+        check_provable(state)
 
 
 class Assessor:
@@ -74,8 +79,8 @@ class Assessor:
 
     def __call__(self, discrete: Discretisation) -> Assessment:
         if self._scale:
-            return _GoalAssessment(discrete, Enriched())
-        return _Guarantee(discrete, self) if self.proves else Assessment(discrete, self.estimator)
+            return _GoalAssessment(discrete)
+        return _Guarantee(discrete, self) if self.proves else self.estimator.assess(discrete)
 
     def as_norm(self, eta: float) -> float:
         """Return the norm to steer by. A goal's radius is the product of two energy norms."""
@@ -92,16 +97,16 @@ def _shared_out(discrete: Discretisation, parts: np.ndarray, value: float) -> np
     return value**2 * (parts / whole if whole else geometry.volumes / geometry.volume)
 
 
-class _Guarantee(Assessment):
+class _Guarantee(Hierarchical):
     """Its estimate forecasts a bound, and its confirmation proves one."""
 
     def __init__(self, discrete: Discretisation, assessor: Assessor) -> None:
-        super().__init__(discrete, assessor.estimator)
+        super().__init__(discrete)
         self._assessor = assessor
         assessor.headroom = max(assessor.headroom, HEADROOM[discrete.operator.dim])
 
-    def estimate(self, degree: int | None = None) -> Estimate:
-        estimate, headroom = super().estimate(degree), self._assessor.headroom
+    def estimate(self, q: int | None = None) -> Estimate:
+        estimate, headroom = super().estimate(q), self._assessor.headroom
         return estimate._replace(
             squares=headroom**2 * estimate.squares, value=headroom * estimate.value
         )
@@ -128,24 +133,27 @@ class _Guarantee(Assessment):
             allowance = Allowance(cause, proof.last.remainder.value / proof.upper, False)
             assessor.headroom = max(assessor.headroom, proof.upper / max(near, forecast, 1e-300))
 
-        def causes() -> Causes:
-            # The proof may have seen an error that the estimate missed, or be loose itself.
-            found = estimate.causes()
-            unseen = _shared_out(discrete, proof.first.near.parts, max(near - forecast, 0))
-            stuck = proof.last.remainder.value * bool(proof.obstacle)
-            loose = _shared_out(discrete, proof.first.remainder.parts, stuck)
-            return found._replace(squares=found.squares + unseen + loose)
-
+        # The proof may have seen an error that the estimate missed, or be loose itself.
+        unseen = _shared_out(discrete, proof.first.near.parts, max(near - forecast, 0))
+        stuck = proof.last.remainder.value * bool(proof.obstacle)
+        loose = _shared_out(discrete, proof.first.remainder.parts, stuck)
         parts = estimate.squares if near < 2 * forecast else proof.first.near.parts
-        squares = _shared_out(discrete, parts, value)
-        return Estimate(squares, value, causes, False, allowance, True, proof.last.size)
+        return Estimate(
+            _shared_out(discrete, parts, value),
+            value,
+            estimate.evidence,
+            blame=unseen + loose,
+            allowance=allowance,
+            proven=True,
+            size=proof.last.size,
+        )
 
 
-class _GoalAssessment(Assessment):
+class _GoalAssessment(Hierarchical):
     """Encloses a goal in the space of the solution itself."""
 
-    def __init__(self, discrete: Discretisation, estimator: Estimator) -> None:
-        super().__init__(discrete, estimator)
+    def __init__(self, discrete: Discretisation) -> None:
+        super().__init__(discrete)
         self._state = state = last_state(discrete.problem.statement)
         assert state.goal is not None
         self._goal, self.unit = state.goal, state.goal.source.norm or 1.0
@@ -176,13 +184,15 @@ class _GoalAssessment(Assessment):
         error = max(radius.value / self.unit, 1e-300)
         discrete.solve(choice, error, balance * error)
         value = max(radius.value - rational, 0)
-        squares = _shared_out(discrete, radius.parts, value)
-
-        def causes() -> Causes:
-            # The default estimate of u tells which way to refine each cell.
-            return self.estimate().causes()._replace(squares=_shared_out(discrete, radius.parts, 1))
-
-        return Estimate(squares, value, causes, False, None, True, abs(centre), rational, centre)
+        return Estimate(
+            _shared_out(discrete, radius.parts, value),
+            value,
+            blame=_shared_out(discrete, radius.parts, 1),
+            proven=True,
+            size=abs(centre),
+            rational=rational,
+            goal=centre,
+        )
 
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
         return estimate

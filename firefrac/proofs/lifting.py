@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import Function, TestFunction, assemble
 
 from ..data.boundary import boundary_values
-from ..data.formula import Simplices, bernstein
+from ..data.formula import Simplices
 from ..meshes import reference
 from ..parametric.factorisations import Factorisations
 from ..support.parallel import largest, total
@@ -31,7 +31,7 @@ def _misfit(spaces: Spaces, values: Function) -> Bound:
         degree, facets = missed.formula.degree, missed.whole()
         degree = max(int(degree), 1) if np.isfinite(degree) else spaces.degree + FINER
         # A polynomial lies between its Bernstein coefficients.
-        points, transform = bernstein(missed.dim, degree)
+        points, transform = reference.bernstein(missed.dim, degree)
         sizes = abs(missed.values(facets, points) @ transform.T).max(axis=1, initial=0)
         if not np.isfinite(missed.formula.degree):
             # Those of Taylor's polynomial differ from the interpolant's by what it misses there.

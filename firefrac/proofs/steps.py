@@ -15,8 +15,6 @@ from firedrake import Function, MeshGeometry
 from mpi4py import MPI
 
 from ..data.elliptic import EllipticOperator
-from ..estimators.corners import vertex_exponents
-from ..estimators.singular import find_singular
 from ..meshes import reference
 from ..meshes.cells import at_vertices, cell_count, cell_function, nodal_values
 from ..meshes.grading import Graded, graded, room, spread
@@ -25,6 +23,8 @@ from ..meshes.refinement import can_refine, refine_mesh
 from ..meshes.transfer import Evaluator
 from ..powers.norms import Norm
 from ..problem.state import MeshState
+from ..regularity.corners import vertex_exponents
+from ..regularity.singular import find_singular
 from ..support.parallel import anywhere, highest_threshold, memory_per_rank, total
 from .certificate import Distance
 from .fluxes import FLATTEST, needs_complete

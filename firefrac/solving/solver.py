@@ -17,7 +17,7 @@ from ..powers.discretisation import Discretisation
 from ..powers.norms import checked_norm
 from ..problem.problem import FractionalProblem, require_problem, with_goal
 from ..problem.state import current_state
-from ..proofs.guaranteed import Assessor, Guaranteed
+from ..proofs.guaranteed import Assessor
 from ..proofs.medium import check_provable
 from ..rational import BURA, Scheme
 from ..rational.checks import brief
@@ -44,13 +44,8 @@ def check_estimator(estimator: object, problem: FractionalProblem, norm: Any = "
             f"not {brief(estimator)}."
         )
     state, measure = current_state(problem.statement), checked_norm(norm, problem.s)
-    if not estimator.guarded and (measure.sigma or problem.point_sources):
-        what = 'norm="energy"' if measure.sigma else "point_sources"
-        raise NotImplementedError(f"{estimator!r} knows nothing of {what}: use Enriched().")
-    if isinstance(estimator, Guaranteed):
-        check_provable(state)
+    estimator.check(state, measure)
     measure.check(state)
-    estimator.check(state.operator)
 
 
 def checked_goal(
@@ -60,7 +55,7 @@ def checked_goal(
     if goal is not None:
         if checked_norm(norm, problem.s).sigma:
             raise ValueError("With a goal, errors are those of its integral: leave norm out.")
-        if isinstance(estimator, Estimator) and not estimator.guarded:
+        if isinstance(estimator, Estimator) and not isinstance(estimator, Enriched):
             raise ValueError(f"A goal has its own indicators: leave out estimator={estimator!r}.")
         check_provable(current_state(problem.statement))
     return with_goal(problem, goal)

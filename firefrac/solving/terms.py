@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from firedrake import Function
 
 from ..estimators import BankWeiser
-from ..estimators.estimator import ErrorField
+from ..estimators.error_field import ErrorField
 from ..parametric.options import Options
 from ..parametric.team import Team
 from ..powers.discretisation import Discretisation

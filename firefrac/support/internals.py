@@ -1,6 +1,6 @@
 """Every use of a name that Firedrake, PyOP2 or PETSc does not promise to keep.
 
-Each function here has a test in ``tests/test_internals.py`` that notices when it changes. Private
+Each function has a test in ``tests/support/test_internals.py`` that notices a change. Private
 names are looked up when they are used. Where one is gone, a slower way stands in if it gives the
 same result. Otherwise the feature raises an error that names the versions. ``patches.py`` has what
 ``operator(u)`` changes in those libraries.

@@ -28,7 +28,7 @@ from firedrake import (
 from petsc4py import PETSc
 
 import firefrac
-from firefrac.estimators.estimator import ErrorField
+from firefrac.estimators.error_field import ErrorField
 from firefrac.estimators.local_space import LocalSpaces
 from firefrac.estimators.slate import SlateProblems
 from firefrac.meshes.cells import cell_function

@@ -26,9 +26,9 @@ from firedrake import (
     VectorElement,
     exp,
 )
+from helpers import FORMATS, checkerboard, command, environment, held, l2
 from studies import exact
 from studies.domains import box
-from support import ROOT, checkerboard, command, environment, held, l2
 
 import firefrac
 from firefrac import BankWeiser, adapt, load
@@ -193,7 +193,7 @@ def test_no_code_in_a_file_is_run(folder, kind):
     path, witness = folder / "run.h5", folder / "witness"
     with safe_file.replacing(path, 0, COMM_WORLD) as draft:
         if COMM_WORLD.rank == 0:
-            shutil.copy(ROOT / "tests" / "data" / "format-3.h5", draft)
+            shutil.copy(FORMATS / "format-3.h5", draft)
             with h5py.File(draft, "a") as file:
                 tampered(file, kind, witness)
     for use in (lambda: load(path), lambda: adapt(problem(), 1e-2, checkpoint=path)):
@@ -227,7 +227,7 @@ def test_each_format_still_opens(folder, version):
 
     From format 3 on, they have layers=True.
     """
-    path = shutil.copy(ROOT / "tests" / "data" / f"format-{version}.h5", folder)
+    path = shutil.copy(FORMATS / f"format-{version}.h5", folder)
     saved = load(path)
     assert saved.converged and isinstance(saved.scheme, firefrac.BURA)
     assert (recall(saved.u.function_space().mesh()) is not None) == (version >= 3)
@@ -267,8 +267,8 @@ def test_kills_leave_the_last_checkpoint_whole(folder):
     path, delays, meshes = folder / "run.h5", random.Random(0), []
     adapt(problem(), 1, checkpoint=path)
     script = (
-        "import sys, firefrac, support, studies.domains as domains\n"
-        "problem = support.checkerboard(domains.box(2, 4), 0.5)\n"
+        "import sys, firefrac, helpers, studies.domains as domains\n"
+        "problem = helpers.checkerboard(domains.box(2, 4), 0.5)\n"
         "firefrac.adapt(problem, 1e-9, theta=0.3, checkpoint=sys.argv[1])"
     )
     draft = safe_file.draft_of(path)

@@ -16,19 +16,19 @@ from firedrake import (
     ds,
     exp,
 )
+from helpers import DIRECT, checkerboard, distance, held, l2, sines, state
 from studies import cases, exact
 from studies.domains import box, irregular, l_shape
 from studies.races import RACES
 from studies.separable import Jump, Separable, Wave
-from support import DIRECT, checkerboard, distance, held, l2, sines, state
 
 import firefrac
 from firefrac import AccuracyWarning, BankWeiser, adapt, load
 from firefrac.adaptivity.layered import recall
-from firefrac.estimators.singular import find_singular
 from firefrac.meshes.cells import cell_count, cell_facets, nodal_values
 from firefrac.meshes.layers import THINNEST
 from firefrac.parametric.factorisations import Factorisations
+from firefrac.regularity.singular import find_singular
 
 
 def layered(solution):

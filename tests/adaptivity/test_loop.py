@@ -4,9 +4,9 @@ import re
 
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, SquareMesh
+from helpers import checkerboard, held, run, sines
 from studies import exact
 from studies.domains import box
-from support import checkerboard, held, run, sines
 
 from firefrac import BP, BURA, AccuracyWarning, BankWeiser, adapt
 from firefrac.adaptivity.control import Trend
@@ -109,8 +109,8 @@ def test_logs_a_line_for_each_mesh(caplog):
 
 def test_one_rank_speaks_and_the_stages_show_in_petsc_s_log():
     script = (
-        "import sys, firefrac, support, studies.domains as domains; sys.stderr = sys.stdout\n"
-        "firefrac.adapt(support.checkerboard(domains.box(2, 4), 0.5), 1e-9, max_dofs=30)"
+        "import sys, firefrac, helpers, studies.domains as domains; sys.stderr = sys.stdout\n"
+        "firefrac.adapt(helpers.checkerboard(domains.box(2, 4), 0.5), 1e-9, max_dofs=30)"
     )
     output = run("-c", script, "-log_view", ranks=2)
     assert output.count("mesh  0") == output.count("adapt stopped") == 1

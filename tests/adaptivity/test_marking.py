@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Function, FunctionSpace
+from helpers import floats, held
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from studies.domains import box
-from support import floats, held
 
 from firefrac import mark, refine
 from firefrac.adaptivity.marking import TIE, dorfler

@@ -15,11 +15,11 @@ from firedrake import (
     dx,
     grad,
 )
+from helpers import Dense, checkerboard, held, sines
 from studies import exact
 from studies.domains import box, irregular
 from studies.separable import Separable, Wave
 from studies.series import Series
-from support import Dense, checkerboard, held, sines
 
 import firefrac
 from firefrac import BP, BURA, AccuracyWarning, BankWeiser, adapt, load, solve

@@ -14,10 +14,10 @@ from firedrake import (
     dx,
     project,
 )
+from helpers import DIRECT, held, l2, sines, state
 from studies.cases import PHYSICS
 from studies.domains import box, irregular
 from studies.exact import true_error
-from support import DIRECT, held, l2, sines, state
 
 from firefrac import BP, BURA, BankWeiser, FractionalProblem, Scheme, solve
 from firefrac.estimators.local_space import LocalSpaces, interior_basis

@@ -10,19 +10,17 @@ from firedrake import (
     Function,
     FunctionSpace,
     SpatialCoordinate,
-    as_matrix,
     exp,
-    sign,
     sin,
 )
+from helpers import DIRECT, Dense, checkerboard, held, known_miss, l2, sines
 from studies import exact
 from studies.cases import CASES, PHYSICS, Case
-from studies.domains import box, irregular, l_shape, slit
-from support import DIRECT, Dense, checkerboard, held, known_miss, l2, sines, state
+from studies.domains import box, irregular
 
 from firefrac import BankWeiser, Enriched, FractionalProblem, adapt, solve
-from firefrac.estimators import Assessment, saturation
-from firefrac.estimators.corners import find_corners
+from firefrac.estimators import saturation
+from firefrac.estimators.enriched import Hierarchical
 
 
 @pytest.mark.parametrize(
@@ -60,8 +58,8 @@ def test_efficiency(case, request):
 
 @pytest.mark.parametrize("s", [0.2, 0.9, 1.6])
 def test_without_safety_it_is_the_distance_to_the_next_degree(s, monkeypatch):
-    monkeypatch.setattr(saturation, "saturated", lambda discrete, error, *rest: error)
-    monkeypatch.setattr(Assessment, "confirmed", lambda self, estimate: estimate)
+    monkeypatch.setattr(saturation, "saturated", lambda error, *rest: error)
+    monkeypatch.setattr(Hierarchical, "confirmed", lambda self, estimate: estimate)
     mesh = irregular(2, 8)
     problems = [held(mesh, 1, s, degree) for degree in (1, 2)]
     lower, higher = (Dense(p.V, p.bcs)(lambda lam: lam**-s, p.f) for p in problems)
@@ -106,32 +104,6 @@ def test_a_narrow_bump_on_another_mesh_is_not_missed():
     )
     size = exact.true_error(Function(FunctionSpace(box(2, 32), "CG", 1)), truth)
     assert exact.true_error(adapt(held(box(2, 2), data, 0.5), size / 10).u, truth) < size / 10
-
-
-@pytest.mark.parallel([1, 2])
-def test_corner_exponents():
-    def exponent(mesh, where="on_boundary", **options):
-        V = FunctionSpace(mesh, "CG", 1)
-        return find_corners(
-            state(FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options)).operator
-        ).exponent
-
-    assert [exponent(irregular(2, 4)), exponent(irregular(3, 2), 1)] == pytest.approx([1, 1])
-    assert exponent(l_shape(2)) == pytest.approx(2 / 3)
-    assert exponent(slit(2)) == pytest.approx(1 / 2)
-    # This diffusion shears the box, so that a held and a natural side meet at 120 degrees.
-    assert exponent(box(2, 4), 1, diffusion=[[2, 1], [1, 2]]) == pytest.approx(3 / 4)
-    assert exponent(box(3, 2), 1, diffusion=[[2, 1, 0], [1, 2, 0], [0, 0, 5]]) == pytest.approx(
-        3 / 4
-    )
-    mesh = box(2, 4)
-    assert exponent(mesh, diffusion=3 + 2 * exact.checkerboard_data(mesh)) == 0.5
-    # Kellogg's solution has the exponent 0.1 at a contrast of 161.4476.
-    kellogg = 81.2238 + 80.2238 * exact.checkerboard_data(mesh)
-    assert exponent(mesh, diffusion=kellogg) == pytest.approx(0.1, rel=1e-4)
-    x, y = SpatialCoordinate(mesh)
-    assert exponent(mesh, diffusion=as_matrix([[1e6, 0], [0, 2 + sign(y - 0.5)]])) == 0.5
-    assert exponent(mesh, diffusion=10 ** (sign(x - 0.5) + 2 * sign(y - 0.5))) == 0.5
 
 
 @pytest.mark.parallel(3)

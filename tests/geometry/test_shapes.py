@@ -21,9 +21,9 @@ from firedrake import (
     dx,
     ln,
 )
+from helpers import accuracy_warnings, held, state
 from studies.domains import box, l_shape
 from studies.shaped import radius, rings, sphere_of
-from support import accuracy_warnings, held, state
 from test_fitting import assert_unfolded, boundary_vertices, volume
 
 import firefrac

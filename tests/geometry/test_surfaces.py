@@ -21,9 +21,9 @@ from firedrake import (
     sin,
     sqrt,
 )
+from helpers import held, l2
 from studies import exact
 from studies.domains import box
-from support import held, l2
 
 import firefrac
 from firefrac import FractionalOperator, FractionalProblem

@@ -19,13 +19,13 @@ from firedrake import (
     dx,
     sin,
 )
+from helpers import held, l2, state
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros, y0
 from studies.exact import true_error
 from studies.round import Shells, radial
 from studies.separable import Separable, Wave
 from studies.shaped import CASES, radius, rings, sphere_of
-from support import held, l2, state
 
 import firefrac
 from firefrac.meshes.cells import cell_function, cell_values

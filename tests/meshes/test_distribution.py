@@ -18,8 +18,8 @@ from firedrake import (
     dx,
 )
 from firedrake import DistributedMeshOverlapType as Overlap
+from helpers import held, l2
 from studies.domains import box
-from support import held, l2
 
 import firefrac
 from firefrac import BankWeiser, Enriched, FractionalProblem, solve

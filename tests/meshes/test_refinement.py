@@ -24,10 +24,10 @@ from firedrake import (
     sin,
     split,
 )
+from helpers import held, l2
 from hypothesis import given
 from hypothesis import strategies as st
 from studies.domains import box, irregular
-from support import held, l2
 
 from firefrac import refine
 from firefrac.meshes import reference

@@ -17,11 +17,11 @@ from firedrake import (
     SpatialCoordinate,
     UnitIcosahedralSphereMesh,
 )
+from helpers import ROOT, checkerboard, held
 from matplotlib import colormaps, pyplot
 from matplotlib.image import imread
 from scipy.ndimage import gaussian_filter
 from studies.domains import box, irregular
-from support import ROOT, checkerboard, held
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import firefrac

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, ConvergenceError, Ensemble
+from helpers import DIRECT, checkerboard, distance, floats, held, l2
 from hypothesis import given
 from hypothesis import strategies as st
 from studies.domains import box, irregular
-from support import DIRECT, checkerboard, distance, floats, held, l2
 
 import firefrac
 from firefrac import BP, BURA, BankWeiser, adapt, solve

@@ -18,8 +18,8 @@ from firedrake import (
     sqrt,
 )
 from firedrake.mesh import plex_from_cell_list
+from helpers import held
 from studies.domains import box
-from support import held
 
 from firefrac import BankWeiser, FractionalProblem, solve
 

@@ -17,11 +17,11 @@ from firedrake import (
     pi,
 )
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
+from helpers import Dense, held, l2, state
 from studies import exact
 from studies.domains import box, irregular
 from studies.separable import Separable, Wave, dirac
 from studies.series import Series
-from support import Dense, held, l2, state
 
 import firefrac
 from firefrac import BP, BURA, BankWeiser, FractionalProblem, adapt, solve

@@ -12,9 +12,9 @@ from firedrake import (
     SpatialCoordinate,
     assemble,
 )
+from helpers import sines
 from scipy.optimize import brentq
 from studies.domains import irregular, l_shape
-from support import sines
 from ufl import conditional, cos, exp, ln, sin, sqrt
 
 import firefrac

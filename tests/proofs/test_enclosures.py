@@ -21,6 +21,7 @@ from firedrake import (
     grad,
     inner,
 )
+from helpers import floats, held
 from hypothesis import given
 from modes import CASES, box, integral
 from scipy.integrate import quad
@@ -29,7 +30,6 @@ from studies.draws import kept
 from studies.exact import true_error
 from studies.separable import Jump, Peak, Separable, Wave
 from studies.series import Series
-from support import floats, held
 
 import firefrac
 from firefrac.proofs.quadrature import balakrishnan

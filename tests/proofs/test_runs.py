@@ -17,9 +17,9 @@ from firedrake import (
     cos,
     pi,
 )
+from helpers import held, state
 from modes import neumann
 from studies.domains import box, irregular, l_shape
-from support import held, state
 
 import firefrac
 from firefrac.proofs.medium import Medium

@@ -15,6 +15,7 @@ from firedrake import (
     max_value,
     sin,
 )
+from helpers import floats, held, state
 from hypothesis import given, strategies
 from modes import CASES, integral
 from modes import box as mode
@@ -22,10 +23,8 @@ from scipy.special import zeta
 from studies import exact
 from studies.domains import box, irregular, l_shape
 from studies.separable import Separable, Wave
-from support import floats, held, state
 
 import firefrac
-from firefrac.estimators.corners import vertex_exponents
 from firefrac.meshes.grading import graded
 from firefrac.meshes.lagrange import cell_nodes
 from firefrac.powers.norms import Norm
@@ -34,6 +33,7 @@ from firefrac.proofs.certificate import distance
 from firefrac.proofs.medium import Medium
 from firefrac.proofs.quadrature import balakrishnan
 from firefrac.proofs.spaces import Spaces
+from firefrac.regularity.corners import vertex_exponents
 
 ONES = [(1, [Wave(), Wave()])]
 

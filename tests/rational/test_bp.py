@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from helpers import floats
 from hypothesis import given, settings
-from support import floats
 
 from firefrac.rational import BP, AccuracyError
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from helpers import floats
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import floats
 
 from firefrac.rational import AccuracyError, relative_scheme
 

@@ -6,10 +6,10 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers import floats, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
-from support import floats, run
 
 from firefrac.rational import BP, BURA, AccuracyError, Scheme, relative_scheme
 

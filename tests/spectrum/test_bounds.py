@@ -4,12 +4,12 @@ import gmsh
 import numpy as np
 import pytest
 from firedrake import DirichletBC, FunctionSpace, SpatialCoordinate, conditional
+from helpers import Dense, floats, held
 from hypothesis import given
 from scipy.optimize import brentq
 from scipy.special import j0, y0
 from studies.cases import PHYSICS
 from studies.domains import box, from_gmsh, l_shape, slit
-from support import Dense, floats, held
 
 from firefrac import FractionalProblem, solve
 from firefrac.spectrum import bounds

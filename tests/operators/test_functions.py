@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from eigen import Eigen, random, space, whole
 from firedrake import Constant, Function, SpatialCoordinate, pi, sin
+from helpers import floats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
 from scipy.special import erfcx
-from support import floats
 
 from firefrac import AccuracyError, FractionalOperator
 from firefrac.rational.poles import choose_poles, sample_points

@@ -8,7 +8,7 @@ from eigen import Eigen, from_whole, random, space, whole
 from firedrake import Cofunction, Function, SpatialCoordinate
 from firedrake.adjoint import CovarianceMat, MixedCovarianceOperator, WhiteNoiseGenerator
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase
-from support import run
+from helpers import run
 
 from firefrac import MaternField
 

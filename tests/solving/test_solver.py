@@ -14,9 +14,9 @@ from firedrake import (
     SquareMesh,
     exp,
 )
+from helpers import DIRECT, Dense, checkerboard, distance, floats, held, l2, sines, state
 from hypothesis import given
 from studies.domains import box, irregular
-from support import DIRECT, Dense, checkerboard, distance, floats, held, l2, sines, state
 
 import firefrac
 from firefrac import BP, BURA, BankWeiser, solve

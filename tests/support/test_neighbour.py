@@ -8,9 +8,9 @@ import uuid
 
 import pytest
 from firedrake import COMM_WORLD, Constant, assemble, dx, norm
+from helpers import checkerboard, command, environment, l2, run
 from mpi4py import MPI
 from studies.domains import box
-from support import checkerboard, command, environment, l2, run
 
 import firefrac
 from firefrac.support import parallel, reporting
@@ -35,7 +35,7 @@ def test_one_rank_s_error_in_a_callback_reaches_all(kind):
 
 def test_a_callback_that_strands_a_rank_aborts_the_job():
     script = """
-import firedrake, firefrac, support, studies.domains as domains
+import firedrake, firefrac, helpers, studies.domains as domains
 firefrac.support.parallel.PATIENCE = 1
 
 def callback(solution):
@@ -43,7 +43,7 @@ def callback(solution):
         raise KeyError("my " + "mistake")
     firedrake.norm(solution.u)
 
-firefrac.adapt(support.checkerboard(domains.box(2, 4), 0.5), 1e-2, callback=callback)
+firefrac.adapt(helpers.checkerboard(domains.box(2, 4), 0.5), 1e-2, callback=callback)
 """
     limited = environment() | {"MPIEXEC_TIMEOUT": os.environ.get("MPIEXEC_TIMEOUT", "600")}
     done = subprocess.run(
@@ -104,9 +104,9 @@ def state():
 before, module = state(), sys.modules["firedrake.assemble"]
 hidden = {name: vars(module).pop(name) for name in ("_make_global_kernel", "get_assembler")}
 sys.modules["matplotlib.pyplot"] = None
-import firefrac, support, studies.domains as domains
+import firefrac, helpers, studies.domains as domains
 vars(module).update(hidden)
-firefrac.adapt(support.checkerboard(domains.box(2, 4), 0.5), 1)
+firefrac.adapt(helpers.checkerboard(domains.box(2, 4), 0.5), 1)
 assert state() == before
 """
     assert run("-c", script).count("mesh  0") == 1

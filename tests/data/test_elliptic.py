@@ -19,8 +19,8 @@ from firedrake import (
     cos,
     sin,
 )
+from helpers import DIRECT, Dense, distance, held, l2, sines
 from studies.domains import box, from_gmsh, irregular
-from support import DIRECT, Dense, distance, held, l2, sines
 
 import firefrac
 from firefrac import BankWeiser, FractionalProblem, solve

@@ -17,10 +17,10 @@ from firedrake import (
     assemble,
     dx,
 )
+from helpers import Dense, accuracy_warnings
 from scipy.special import eval_legendre, gamma, kv
 from scipy.stats import kstest
 from studies.domains import box, irregular
-from support import Dense, accuracy_warnings
 
 from firefrac import AccuracyWarning, MaternField
 from firefrac.meshes.cells import cell_values

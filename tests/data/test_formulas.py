@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate
+from helpers import held
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies.domains import box, irregular
-from support import held
 
 from firefrac.data.formula import Formula, Simplices
 from firefrac.data.survey import Survey

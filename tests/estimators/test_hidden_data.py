@@ -2,7 +2,6 @@
 
 import math
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -24,16 +23,17 @@ from firedrake import (
     sin,
     sinh,
 )
+from helpers import held, known_miss, l2
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 from studies import exact
 from studies.domains import box
 from studies.exact import true_error
 from studies.separable import Peak, Separable, Wave
-from support import held, known_miss, l2
 
 from firefrac import AccuracyWarning, BankWeiser, Enriched, FractionalProblem, adapt, solve
-from firefrac.estimators import assessment
+from firefrac.estimators import enriched
+from firefrac.estimators.brackets import Bracket
 from firefrac.meshes.transfer import Evaluator
 
 pi, CATALAN = math.pi, 0.915965594177219
@@ -268,11 +268,11 @@ def test_what_stays_unresolved_is_named(name, value):
 def test_an_allowance_is_named_with_its_share(share, monkeypatch):
     """A made-up allowance for the coefficient is a known share of the estimate."""
     problem = held(box(2, 8), 1, 0.9)
-    monkeypatch.setattr(assessment.Assessment, "confirmed", lambda self, estimate, *_: estimate)
+    monkeypatch.setattr(enriched.Hierarchical, "confirmed", lambda self, estimate, *_: estimate)
     plain = solve(problem)
     squares = plain.indicators.dat.data_ro**2 * (share / (1 - share) / 1.1) ** 2
-    bracket = SimpleNamespace(name="diffusion", squares=squares, causes=squares)
-    monkeypatch.setattr(assessment, "coefficient_bracket", lambda *_: bracket)
+    bracket = Bracket(squares, squares, "diffusion")
+    monkeypatch.setattr(enriched, "coefficient_bracket", lambda *_: bracket)
     with pytest.warns(AccuracyWarning, match="max_dofs") as caught:
         adapt(problem, 1e-9, max_dofs=50)
     said = re.search(r"(Most|About (\d+)%) of eta is an allowance", str(caught[0].message))
@@ -285,7 +285,7 @@ def test_an_allowance_is_named_with_its_share(share, monkeypatch):
 def test_an_allowance_that_is_most_of_eta_is_named_though_it_is_no_doubt(monkeypatch):
     problem = held(box(2, 8), 1, 0.9)
     squares = solve(problem).indicators.dat.data_ro ** 2 * (4 / 3 / 1.1) ** 2  # a share of 80%
-    monkeypatch.setattr(assessment, "thin_layers", lambda *_: squares)
+    monkeypatch.setattr(enriched, "thin_layers", lambda *_: squares)
     with pytest.warns(AccuracyWarning, match="Most of eta is an allowance, since .* layers"):
         adapt(problem, 1e-9, max_dofs=50)
 

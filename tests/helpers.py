@@ -32,6 +32,8 @@ import firefrac
 from firefrac.problem.state import current_state
 
 ROOT = Path(__file__).resolve().parents[1]
+#: A checkpoint of each format.
+FORMATS = ROOT / "tests" / "adaptivity" / "formats"
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
 

@@ -26,11 +26,11 @@ from firedrake.adjoint import (
     stop_annotating,
     taylor_test,
 )
+from helpers import floats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from irksome import BackwardEuler, Dt, TimeStepper
 from studies.programs import taping
-from support import floats
 
 import firefrac
 from firefrac import FractionalOperator, FractionalProblem, MaternField

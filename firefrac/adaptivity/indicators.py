@@ -1,27 +1,33 @@
-"""Which cells cause the error, and along which edges. They need not be those that it reaches."""
+"""Marking indicators: which cells cause the error, and along which edges.
+
+Those need not be the cells that it reaches, since pollution error travels.
+"""
 
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 from firedrake import TestFunction, assemble
+from petsc4py import PETSc
 
+from ..estimators.assessment import Estimate, Evidence
+from ..estimators.chords import significant
+from ..estimators.comparison import SOLVE_ACCURACY, rough_terms
+from ..estimators.enriched import Hierarchical
+from ..estimators.error_field import ErrorField
+from ..estimators.oscillation import DataFit
 from ..meshes import reference
 from ..meshes.cells import broken_function
 from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
 from ..support.parallel import total
-from .comparison import SOLVE_ACCURACY, rough_terms
-from .directions import edge_surplus, leading_terms, level_edges, share_across, significant
-from .energy import local_squares
-from .estimator import ErrorField
-from .oscillation import DataFit
+from .directions import edge_surplus, leading_terms, level_edges, share_across
 
 #: About this share of the error lies across the layers, on a mesh that has not been cut yet.
 USUALLY_ACROSS = 0.7
 
 
-class Causes(NamedTuple):
+class Indicators(NamedTuple):
     """What ``adapt`` marks by.
 
     Attributes
@@ -79,37 +85,46 @@ def _fault_squares(discrete: Discretisation, fit: DataFit, estimate: float) -> n
     return np.zeros_like(geometry.volumes)
 
 
-def find_causes(
-    discrete: Discretisation,
-    error: ErrorField,
-    squares: np.ndarray,
-    fit: DataFit,
-    oscillation: np.ndarray,
-    lengthwise: np.ndarray,
-    others: np.ndarray,
-) -> Causes:
-    """Return the causes of an error field with the given ``squares``, and of the data's errors.
+@PETSc.Log.EventDecorator("firefrac.estimate")
+def marking_indicators(discrete: Discretisation, estimate: Estimate, directed: bool) -> Indicators:
+    """Return what to mark by, with directions if they are at hand or it is to be ``directed``.
 
-    Those are the squared effects of f's ``oscillation``, of what only shorter flat cells would
-    mend, and of ``others``.
+    An estimate that shows none borrows the default one's indicators then, since Bank-Weiser's
+    mislead on flat cells. A goal's borrows just the directions.
     """
+    is_goal = estimate.goal is not None
+    if not (estimate.evidence or directed or is_goal):
+        return Indicators(estimate.squares)
+    evidence = estimate.evidence or Hierarchical(discrete).estimate().evidence
+    assert evidence is not None
+    found = discrete.team.agree(_from_evidence(discrete, evidence))
+    return found._replace(squares=estimate.blame + found.squares * (not is_goal))
+
+
+def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
+    error, squares, fit, terms, gap_sources, coefficient_sources = evidence
+    # Only shorter flat cells would mend these.
+    lengthwise = terms.eta_lock + terms.eta_layer + gap_sources
+    others = terms.osc_D + terms.eta_empty + terms.eta_Dirac + coefficient_sources
     operator = discrete.operator
     geometry, comm, dim = operator.geometry, operator.comm, operator.dim
     whole = total(comm, squares)
     faults = _fault_squares(discrete, fit, sqrt(whole))
-    # The part of the error that has travelled comes from where the richer space adds the most.
+    # The pollution error comes from where the richer space adds the most.
     surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
-    own = local_squares(discrete, ErrorField(surplus, error.degree))
+    own = error._replace(nodal=surplus).local_squares(
+        operator, discrete.norm.sigma, discrete.lambda0
+    )
     local, rest = total(comm, own), whole - total(comm, faults + others)
-    if rest < 0.99 * whole:  # and then rough data is the likelier source of all that has travelled
+    if rest < 0.99 * whole:  # and then rough data is the likelier source of the pollution
         rest = min(rest, 10 * local)
     if rest > local:
         own = own * (rest / local) if local > 1e-8 * whole else squares * (rest / whole)
-    data = oscillation + faults
-    causes = own + data + lengthwise + others
-    shapes = leading_terms(error, dim, operator.degree + 1), own / (causes + 1e-300)
+    data = terms.osc_f + terms.osc_jump + faults
+    squares = own + data + lengthwise + others
+    shapes = leading_terms(error, dim, operator.degree + 1), own / (squares + 1e-300)
     if not geometry.any_flat:
-        return Causes(causes, None, *shapes)
+        return Indicators(squares, None, *shapes)
 
     # Halving a flat cell every way would keep it flat, and multiply its dofs for nothing.
     lengths = geometry.lengths.T
@@ -121,5 +136,5 @@ def find_causes(
     long = lengths > 0.6 * lengths.max(axis=1, keepdims=True)
     edges = np.zeros_like(along_error)
     for part, flags in ((own, along_error), (data, along_data), (lengthwise, long), (others, True)):
-        edges |= (part >= 0.2 * causes)[:, None] & flags
-    return Causes(causes, edges | ~geometry.flat[:, None], *shapes)
+        edges |= (part >= 0.2 * squares)[:, None] & flags
+    return Indicators(squares, edges | ~geometry.flat[:, None], *shapes)

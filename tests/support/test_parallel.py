@@ -2,9 +2,9 @@ import gc
 
 import pytest
 from firedrake import COMM_WORLD
+from helpers import held
 from petsc4py import PETSc
 from studies.domains import box
-from support import held
 
 
 @pytest.mark.parallel(2)

@@ -19,8 +19,8 @@ from firedrake import (
     dx,
     sin,
 )
+from helpers import accuracy_warnings
 from irksome import BackwardEuler, DiscontinuousGalerkinScheme, Dt, RadauIIA, TimeStepper
-from support import accuracy_warnings
 from test_forms import NEWTON
 from test_gradients import check, misfit
 

@@ -22,9 +22,9 @@ from firedrake import (
     assemble,
     dx,
 )
+from helpers import DIRECT, checkerboard, distance, held, l2, run
 from petsc4py import PETSc
 from studies.domains import box
-from support import DIRECT, checkerboard, distance, held, l2, run
 
 import firefrac
 from firefrac import BankWeiser, FractionalOperator, FractionalProblem, MaternField, adapt, solve
@@ -258,8 +258,8 @@ def test_a_robin_coefficient_of_the_normal(estimator):
 
 def test_options_left_lists_only_the_user_s():
     script = (
-        "import sys, firefrac, support, studies.domains as domains; sys.stderr = sys.stdout\n"
-        "problem = support.held(domains.l_shape(4), 1, 0.5)\n"
+        "import sys, firefrac, helpers, studies.domains as domains; sys.stderr = sys.stdout\n"
+        "problem = helpers.held(domains.l_shape(4), 1, 0.5)\n"
         "for parameters in ({'misspelt': 1, 'ksp_max_it': 500}, {'pc_type': 'fieldsplit'}, "
         "{'pc_type': 'python', 'pc_python_type': 'firedrake.ASMStarPC'}):\n"
         "    firefrac.adapt(problem, 3e-2, solver_parameters=parameters)\n"

@@ -15,9 +15,9 @@ from firedrake import (
     grad,
     sin,
 )
+from helpers import dense
 from scipy.linalg import eigh
 from studies.domains import irregular
-from support import dense
 
 
 def space(n=6, dim=2, degree=1):

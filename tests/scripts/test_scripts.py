@@ -7,8 +7,8 @@ import zipfile
 
 import numpy as np
 import pytest
+from helpers import ROOT, run
 from matplotlib.image import imread
-from support import ROOT, run
 
 import firefrac
 

@@ -25,11 +25,11 @@ from firedrake import (
     dx,
 )
 from firedrake.assemble import BaseFormAssembler
+from helpers import ROOT
 from mpi4py import MPI
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from studies.domains import box
-from support import ROOT
 
 from firefrac import FractionalOperator
 from firefrac.meshes.cells import nodal_values

@@ -23,11 +23,11 @@ from firedrake import (
     grad,
     sin,
 )
+from helpers import Dense, distance, floats, l2
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 from studies.domains import box, irregular
-from support import Dense, distance, floats, l2
 
 from firefrac import FractionalOperator, FractionalPC
 from firefrac.parametric.factorisations import factor_bytes

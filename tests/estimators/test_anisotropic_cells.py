@@ -19,10 +19,10 @@ from firedrake import (
     UnitSquareMesh,
     sin,
 )
+from helpers import DIRECT, Dense, distance, held, l2
 from studies.domains import box, irregular
 from studies.exact import true_error
 from studies.separable import Jump, Separable, Wave
-from support import DIRECT, Dense, distance, held, l2
 
 from firefrac import AccuracyWarning, FractionalOperator, FractionalProblem, adapt, solve
 

@@ -30,8 +30,8 @@ from firedrake.adjoint import (
     pause_annotation,
     stop_annotating,
 )
+from helpers import FORMATS, checkerboard, distance, held, l2
 from studies.domains import box, from_gmsh
-from support import ROOT, checkerboard, distance, held, l2
 
 import firefrac
 from firefrac import (
@@ -258,7 +258,7 @@ def test_a_checkpoint_with_data_of_another_mesh_resumes_on_other_ranks(folder):
 
 def test_a_saved_estimate_is_confirmed_before_it_converges(folder):
     path, problem = folder / "run.h5", held(box(1, 1), 1, 0.5, 2)
-    shutil.copy(ROOT / "tests" / "data" / "format-1.h5", folder)
+    shutil.copy(FORMATS / "format-1.h5", folder)
     seen = []
     adapt(
         checkerboard(box(2, 4), 0.5), 1e-2, checkpoint=folder / "format-1.h5", callback=seen.append

@@ -1,18 +1,13 @@
-"""In which directions data and errors vary on flat cells."""
+"""In which directions data varies on flat cells."""
 
-import itertools
 from collections.abc import Callable
 from functools import cache
-from math import comb, prod
-from typing import Any
 
 import numpy as np
 
 from ..data.formula import Formula, Simplices
 from ..meshes import reference
-from ..meshes.edges import ENDS
 from ..meshes.geometry import CellGeometry, barycentric_gradients, edge_frames, edge_vectors
-from .estimator import ErrorField
 
 #: An edge counts if what varies along it is this share of what varies along the cell's worst edge.
 SIGNIFICANT = 0.3
@@ -36,61 +31,11 @@ def significant(sizes: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _line_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def line_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return points on a unit line, their weights, and the matrix that fits a Legendre series."""
     points, weights = np.polynomial.legendre.leggauss(degree + 4)
     basis = np.polynomial.legendre.legvander(points, degree)
     return (points + 1) / 2, weights / 2, basis * weights[:, None] * (np.arange(degree + 1) + 0.5)
-
-
-def edge_surplus(error: ErrorField, dim: int, cells: np.ndarray, lower: int) -> np.ndarray:
-    """Return ``sizes[cell, edge]`` of what a lower degree misses of a field's traces."""
-    along, _, fit = _line_rule(error.degree)
-    ends = reference.vertices(dim)[ENDS[dim]]
-    points = ends[:, None, 0] + along[:, None] * (ends[:, None, 1] - ends[:, None, 0])
-    basis = reference.tabulate(reference.broken_element(dim, error.degree), points.reshape(-1, dim))
-    traces = (error.nodal[cells] @ basis.T).reshape(len(cells), len(ends), len(along))
-    return np.linalg.norm(traces @ fit[:, lower + 1 :], axis=2)
-
-
-def leading_terms(error: ErrorField, dim: int, degree: int) -> np.ndarray:
-    """Return ``coefficients[cell, monomial]`` of a degree, in the field's fit of that degree."""
-    element = reference.broken_element(dim, error.degree)
-    fit = np.eye(error.nodal.shape[1]) - reference.surplus(dim, error.degree, degree)
-    rows = slice(comb(dim + degree - 1, dim), comb(dim + degree, dim))
-    return error.nodal @ (reference.to_monomials(element)[rows] @ fit).T
-
-
-def level_edges(depths: np.ndarray) -> np.ndarray:
-    """Flag each cell's edges that best follow the levels of ``depths[cell, vertex]``."""
-    rises = abs(np.diff(depths[:, ENDS[depths.shape[1] - 1]])[..., 0])
-    return rises <= rises.min(axis=1, keepdims=True) + 0.1 * rises.max(axis=1, keepdims=True)
-
-
-def share_across(
-    geometry: CellGeometry, leading: np.ndarray, degree: int, depths: np.ndarray
-) -> np.ndarray:
-    """Return the share of some terms that varies across the levels of ``depths[cell, vertex]``.
-
-    Each edge is split into a step across the levels and one along them. What varies in both ways
-    counts half.
-    """
-    dim, edges = geometry.dim, edge_vectors(geometry.dim)
-    slopes = depths[:, 1:] - depths[:, :1]
-    normals = np.einsum("cij,cj->ci", geometry.metrics, slopes)
-    normals /= abs(np.einsum("ci,ci->c", normals, slopes))[:, None] + 1e-300
-    powers = list(itertools.combinations_with_replacement(range(dim), degree))
-
-    def terms(steps: np.ndarray) -> Any:
-        return sum(c * prod(steps[i] for i in axes) for c, axes in zip(leading.T, powers))
-
-    across, along = np.zeros((2, len(depths)))
-    for edge in edges:
-        normal = normals.T * (slopes @ edge)
-        pure = terms(normal), terms(edge[:, None] - normal)
-        mixed = (terms(edge) - pure[0] - pure[1]) ** 2 / 2
-        across, along = across + pure[0] ** 2 + mixed, along + pure[1] ** 2 + mixed
-    return across / (across + along + 1e-300)
 
 
 class Chords:
@@ -155,7 +100,7 @@ class Chords:
 
         A ``whole`` one leaves its cell if it would otherwise be short.
         """
-        along, weights, fit = _line_rule(self.degree)
+        along, weights, fit = line_rule(self.degree)
         with np.errstate(divide="ignore", invalid="ignore"):
             back = np.where(steps > 0, anchors / steps, np.inf).min(axis=2, keepdims=True)
             forth = np.where(steps < 0, -anchors / steps, np.inf).min(axis=2, keepdims=True)

@@ -1,0 +1,170 @@
+"""Each term of the default estimate alone, against a value that is known in closed form."""
+
+from math import comb, pi, prod, sqrt
+
+import numpy as np
+import pytest
+from firedrake import (
+    COMM_SELF,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    UnitDiskMesh,
+    assemble,
+    conditional,
+    dx,
+)
+from helpers import floats, held, l2, state
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import quad
+from studies.domains import box
+
+from firefrac import BURA, FractionalProblem
+from firefrac.estimators import saturation
+from firefrac.estimators.assessment import Estimate
+from firefrac.estimators.diracs import CUT_OFF, dirac_tails
+from firefrac.estimators.dirichlet import dirichlet_fit
+from firefrac.estimators.enriched import Hierarchical, extrapolated
+from firefrac.estimators.error_field import ErrorField
+from firefrac.estimators.oscillation import DataFit
+from firefrac.estimators.terms import Terms
+from firefrac.estimators.thin_layers import thin_layers
+from firefrac.parametric.options import Options
+from firefrac.parametric.team import Team
+from firefrac.powers.discretisation import Discretisation
+from firefrac.powers.norms import Norm
+from firefrac.problem.problem import fitted_problem
+from firefrac.rational.choice import SchemeChoice
+from firefrac.support.reporting import Reporter
+
+
+def sizes_of_terms(problem):
+    """Return the terms of the estimate from one degree more, without their margin, and u."""
+    mesh, p = problem.V.mesh(), problem.V.ufl_element().degree()
+    quiet = Reporter(mesh.comm, False)
+    with Discretisation(problem, Options(None), Team(mesh), quiet, "sharp") as discrete:
+        estimate = Hierarchical(discrete).solved(SchemeChoice(BURA, problem.s), 1e-6, 1e-2)
+    sizes = np.sqrt(np.sum(estimate.evidence.terms, axis=1))
+    return Terms(*sizes / saturation.margin(p, p + 1)), discrete.u
+
+
+def test_eight_terms_add_in_squares_and_four_add_to_that():
+    terms = Terms(*np.random.default_rng(0).random((12, 5)))
+    sums = np.sum(terms, axis=1)
+    eta = sqrt(sums[:8].sum()) + np.sqrt(sums[8:]).sum()
+    assert terms.combined(COMM_SELF).sum() == pytest.approx(eta**2)
+
+
+def test_confirmation_adds_what_it_found_once_more():
+    first, richer = (Estimate(np.array([x**2]), x) for x in (1.0, 5.0))
+    assert extrapolated(first, richer).value == pytest.approx(7)
+    assert extrapolated(richer, first).value == 1
+
+
+@given(floats(0.01, 0.45), st.integers(1, 6), st.integers(1, 4))
+def test_layer_factor_recovers_the_error_of_a_power(s, p, more):
+    """Müntz's formula gives the distance of x^(2 s) from the polynomials on (0, 1)."""
+    lower, richer = (
+        prod(abs(2 * s - j) / (2 * s + j + 1) for j in range(degree + 1))
+        for degree in (p, p + more)
+    )
+    estimate = saturation.layer_factor(p, p + more, s) * sqrt(lower**2 - richer**2)
+    assert 0.995 <= estimate / lower <= 1.02
+
+
+@given(floats(0.1, 1), st.integers(1, 6), st.integers(1, 4))
+def test_corner_factor_recovers_a_pollution_error_of_its_order(alpha, p, more):
+    q, mode, nowhere = p + more, np.array([[1.0, -2.0]]), np.array([np.inf])
+    lower, richer = (degree ** (-4 * alpha) * mode for degree in (p, q))
+    found = saturation.saturated(ErrorField(lower - richer, q), lower - richer, p, nowhere, alpha)
+    assert found.nodal == pytest.approx(saturation.margin(p, q) * lower)
+
+
+def test_hierarchical_term_is_the_error_if_the_richer_space_holds_the_solution():
+    """u = x (1 - x) / 2. Its error is h^2 / sqrt(120), of which P takes h^2 / 12 in the limit."""
+    V = FunctionSpace(box(1, 200), "CG", 1)
+    terms, _ = sizes_of_terms(FractionalProblem(V, 1, 1, DirichletBC(V, 0, "on_boundary")))
+    pollution = saturation.corner_factor(1, 2, 1) / 12
+    assert terms.eta_H * 200**2 == pytest.approx(sqrt(1 / 120 - 1 / 144 + pollution**2), rel=0.01)
+    assert max(terms[1:]) < 1e-4 * terms.eta_H
+
+
+@pytest.mark.parametrize("q", [2, 3])
+def test_oscillation_of_a_monomial_is_legendre_s_polynomial(q):
+    mesh, h = box(1, 4), 1 / 4
+    source = state(held(mesh, SpatialCoordinate(mesh)[0] ** (q + 1), 0.5, q - 1)).source
+    squared = h ** (2 * q + 3) / (2 * q + 3) / comb(2 * q + 2, q + 1) ** 2
+    assert DataFit(source, q, 0.5, pi**2).oscillation == pytest.approx(squared, rel=1e-6)
+
+
+@pytest.mark.parametrize("s", [0.1, 0.3, 0.5])
+def test_oscillation_of_a_jump_is_damped_as_its_sine_series_is(s):
+    """On a cell (-1, 1), degree 2 leaves sign(t) - 3 t / 2 of a jump at the centre."""
+    mesh, h = box(1, 5), 1 / 5
+    f = conditional(SpatialCoordinate(mesh)[0] > 0.5, 1, -1)
+    waves = 2 * pi * np.arange(1, 200_000)
+    k = waves * h / 2
+    moments = h * ((1 - np.cos(k)) / k - 1.5 * (np.sin(k) - k * np.cos(k)) / k**2)
+    true = sqrt(np.sum(2 * moments**2 * waves ** (-4 * s)))
+    assert 1 <= sqrt(DataFit(state(held(mesh, f, s)).source, 2, s, pi**2).effect.sum()) / true < 2
+
+
+def test_dirichlet_oscillation_of_a_parabola():
+    """On a facet of the length h, the square of x^2 less its chord integrates to h^5 / 30."""
+    V, h = FunctionSpace(box(2, 4), "CG", 1), 1 / 4
+    bc = DirichletBC(V, SpatialCoordinate(V.mesh())[0] ** 2, 3)
+    effect = dirichlet_fit(state(FractionalProblem(V, 0, 0.5, bc)).operator, 1).effect
+    assert effect.sum() == pytest.approx(4 * h**5 / 30 * h / 2)
+
+
+@pytest.mark.parametrize("s, reaction", [(0.3, 0), (0.6, 0), (0.6, 1e4), (1, 1e6)])
+def test_dirac_term_is_weyl_s_integral(s, reaction):
+    found = state(held(box(1, 10), 0, s, reaction=reaction, point_sources=[((0.43,), 3)]))
+    least = CUT_OFF * 2 * 10
+    integral = quad(
+        lambda t: least / t**2 * ((least / t) ** 2 + reaction) ** (-2 * s), 0, 1, epsabs=0
+    )
+    squares = dirac_tails(found.operator, found.source.points, 2, s, pi**2 + reaction)
+    assert squares.sum() == pytest.approx(3**2 * integral[0] / pi, rel=1e-5)
+
+
+def test_thin_layer_term_is_the_layer_that_turns_the_flux():
+    """For f = r x and natural ends, u is x, plus or minus d exp(-distance / d) with d^2 = 1 / r."""
+    V, d = FunctionSpace(box(1, 4), "CG", 1), 1e-3
+    u = Function(V).interpolate(SpatialCoordinate(V.mesh())[0])
+    operator = state(FractionalProblem(V, u / d**2, 1, reaction=d**-2)).operator
+    squares = thin_layers(operator, u, ErrorField(np.zeros((4, 3)), 2), Norm("L2", 1), d**-2)
+    assert squares.sum() == pytest.approx(2 * d**3 / 2)
+
+
+def test_coefficient_term_is_the_distance_to_the_rod_s_true_values():
+    """With the harmonic mean on each cell, a rod's solution is exact at the vertices."""
+    V = FunctionSpace(box(1, 5), "CG", 1)
+    (x,) = SpatialCoordinate(V.mesh())
+    ends = [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]
+    problem = FractionalProblem(V, 0, 1, ends, diffusion=conditional(x < 0.47, 1, 50))
+    terms, u = sizes_of_terms(problem)
+    true = conditional(x < 0.47, x, 0.47 + (x - 0.47) / 50) / (0.47 + 0.53 / 50)
+    assert terms.eta_coef == pytest.approx(l2(Function(V).interpolate(true) - u), rel=0.02)
+
+
+def test_with_no_free_dof_the_terms_make_up_the_most_that_u_can_be():
+    terms, _ = sizes_of_terms(held(box(1, 1), 1, 1, lambda0=4))
+    assert saturation.margin(1, 2) * np.hypot(terms.eta_H, terms.eta_empty) == pytest.approx(1 / 4)
+
+
+def test_gap_enters_the_hierarchical_term_by_hadamard_s_formula():
+    """On a disc u = (1 - r^2) / 4. A polygon lowers that by half of the mean gap, all over."""
+    mesh = UnitDiskMesh(4)
+    x = SpatialCoordinate(mesh)
+    V, area = FunctionSpace(mesh, "CG", 1), assemble(1 * dx(domain=mesh))
+    bc = DirichletBC(V, 0, "on_boundary")
+    terms = {
+        name: sizes_of_terms(fitted_problem(FractionalProblem(V, 1, 1, bc, geometry=shapes)))[0]
+        for name, shapes in (("polygon", {}), ("disc", {"on_boundary": x**2 - 1}))
+    }
+    effect = (pi - area) / (2 * pi) / 2 * sqrt(area) / saturation.margin(1, 2)
+    assert 0.8 * effect < terms["disc"].eta_H - terms["polygon"].eta_H < effect
+    assert terms["polygon"].eta_gap == 0 and 0.1 < terms["disc"].eta_gap / effect < 0.2
