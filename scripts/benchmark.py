@@ -209,7 +209,7 @@ def tetrahedra(shrink: int) -> str:
 
 @section
 def stretched(shrink: int) -> str:
-    """``solve`` at s = 0.5 on a squeezed box that is held at two ends, in the round one's units."""
+    """``solve`` at s = 0.5 on a squeezed box that is held at two ends, in the unit box's units."""
     rows = []
     for dim, side in ((2, 300), (3, 24)):
         for n in (6, side // shrink):  # the first is to warm the caches

@@ -24,7 +24,8 @@ def bisected(
 ) -> FractionalProblem:
     """Return a problem with its cells bisected as often as planned.
 
-    ``bends`` is as of a ``Base``. If ``marking`` names edges, flat cells have those halved, once.
+    ``bends`` is as of a ``Base``. If ``marking`` names edges, anisotropic cells have those halved,
+    once.
     """
     operator = last_state(problem.statement).operator
     geometry, dim, comm = operator.geometry, operator.dim, operator.comm
@@ -33,7 +34,10 @@ def bisected(
     edges = _longest(geometry.lengths, plan.bisections, dim)
     counts = np.column_stack([plan.bisections, plan.at_bends])
     if marking.edges is not None:
-        edges[geometry.flat], counts[geometry.flat] = marking.edges[geometry.flat], 0
+        edges[geometry.anisotropic], counts[geometry.anisotropic] = (
+            marking.edges[geometry.anisotropic],
+            0,
+        )
     if marking.edges is not None or plain.bisect:
         problem = plain.halved(problem, plan.bisections > 0, marking._replace(edges=edges))[0]
     else:

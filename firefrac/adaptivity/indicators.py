@@ -90,7 +90,7 @@ def marking_indicators(discrete: Discretisation, estimate: Estimate, directed: b
     """Return what to mark by, with directions if they are at hand or it is to be ``directed``.
 
     An estimate that shows none borrows the default one's indicators then, since Bank-Weiser's
-    mislead on flat cells. A goal's borrows just the directions.
+    mislead on anisotropic cells. A goal's borrows just the directions.
     """
     is_goal = estimate.goal is not None
     if not (estimate.evidence or directed or is_goal):
@@ -103,7 +103,7 @@ def marking_indicators(discrete: Discretisation, estimate: Estimate, directed: b
 
 def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
     error, squares, fit, terms, gap_sources, coefficient_sources = evidence
-    # Only shorter flat cells would mend these.
+    # Only shorter anisotropic cells would mend these.
     lengthwise = terms.eta_lock + terms.eta_layer + gap_sources
     others = terms.osc_D + terms.eta_empty + terms.eta_Dirac + coefficient_sources
     operator = discrete.operator
@@ -123,18 +123,19 @@ def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
     data = terms.osc_f + terms.osc_jump + faults
     squares = own + data + lengthwise + others
     shapes = leading_terms(error, dim, operator.degree + 1), own / (squares + 1e-300)
-    if not geometry.any_flat:
+    if not geometry.any_anisotropic:
         return Indicators(squares, None, *shapes)
 
-    # Halving a flat cell every way would keep it flat, and multiply its dofs for nothing.
+    # Halving an anisotropic cell every way would keep it anisotropic, and multiply its dofs for
+    # nothing.
     lengths = geometry.lengths.T
     along_error, along_data = np.ones((2, *lengths.shape), dtype=bool)
-    flat = np.flatnonzero(geometry.flat)
-    along_error[flat] = significant(edge_surplus(error, dim, flat, operator.degree))
+    anisotropic = np.flatnonzero(geometry.anisotropic)
+    along_error[anisotropic] = significant(edge_surplus(error, dim, anisotropic, operator.degree))
     if fit.chords is not None:
         along_data[fit.chords.cells] = fit.chords.edges()
     long = lengths > 0.6 * lengths.max(axis=1, keepdims=True)
     edges = np.zeros_like(along_error)
     for part, flags in ((own, along_error), (data, along_data), (lengthwise, long), (others, True)):
         edges |= (part >= 0.2 * squares)[:, None] & flags
-    return Indicators(squares, edges | ~geometry.flat[:, None], *shapes)
+    return Indicators(squares, edges | ~geometry.anisotropic[:, None], *shapes)

@@ -1,4 +1,4 @@
-"""Refinement that cuts flat cells along the layers of u, where that pays.
+"""Refinement that cuts anisotropic cells along the layers of u, where that pays.
 
 It keeps a base mesh, which DMPlex refines. Each mesh that is solved on is cut from that anew.
 """
@@ -34,9 +34,9 @@ ESCALATION = 1.25
 #: If the levels are blamed for nearly all of the error, yet a step gains less than a share of what
 #: was foretold, their cells are too long as well. The base is then given a share of that error.
 ALONE, POOR, MISPLACED = 0.98, 0.6, 0.3
-#: A base with less than this share of flat cells has only the slivers that any mesh has.
-FLAT_BASE = 0.15
-#: An edge of less than this share of a flat cell's longest runs across that cell.
+#: A base with less than this share of anisotropic cells has only the slivers that any mesh has.
+ANISOTROPIC_BASE = 0.15
+#: An edge of less than this share of an anisotropic cell's longest runs across that cell.
 ACROSS = 0.25
 
 
@@ -167,17 +167,19 @@ def _edges_to_halve(
     depths: np.ndarray,
     along: np.ndarray,
 ) -> np.ndarray | None:
-    """Flag the edges of the base to halve, if it has many flat cells.
+    """Flag the edges of the base to halve, if it has many anisotropic cells.
 
     Those keep their short edges, unless much of their error lies along one.
     """
     geometry, cut = last_state(current.problem.statement).operator.geometry, current.cut
-    flat = total(solved.comm, geometry.flat) / total(solved.comm, len(geometry.flat))
-    if marking.edges is None or flat < FLAT_BASE:
+    anisotropic = total(solved.comm, geometry.anisotropic) / total(
+        solved.comm, len(geometry.anisotropic)
+    )
+    if marking.edges is None or anisotropic < ANISOTROPIC_BASE:
         return None
     lengths = np.where(marking.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
     shortest = cut.origins.to_pieces(lengths.min(axis=1).clip(max=1e300))
     longest, parents = geometry.lengths.max(axis=0), cut.pieces.parents
     signs = np.where(shortest < ACROSS * longest[parents], 2, -1)
     thinner = np.bincount(parents, signs * along, len(longest)) > 0
-    return (geometry.lengths > ACROSS * longest).T | (thinner | ~geometry.flat)[:, None]
+    return (geometry.lengths > ACROSS * longest).T | (thinner | ~geometry.anisotropic)[:, None]

@@ -86,9 +86,9 @@ def adapt(
     bisect
         As for :func:`refine`.
     layers
-        Whether to cut flat cells along the boundaries and jumps where the solution has layers. By
-        default that is done where it pays, unless ``theta`` is 1, ``bisect`` is set, or the
-        estimator is :class:`BankWeiser`.
+        Whether to cut anisotropic cells along the boundaries and jumps where the solution has
+        layers. By default that is done where it pays, unless ``theta`` is 1, ``bisect`` is set, or
+        the estimator is :class:`BankWeiser`.
     verbose
         Whether to log a line for each mesh, to the logger ``"firefrac"``.
 

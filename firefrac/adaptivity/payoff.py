@@ -1,4 +1,4 @@
-"""Whether flat cells along the layers would save much."""
+"""Whether anisotropic cells along the layers would save much."""
 
 import numpy as np
 from firedrake import Function
@@ -11,13 +11,14 @@ from ..support.parallel import total
 from .indicators import Indicators
 
 #: Layers pay if their cells would be this many halvings thinner than long, by dimension.
-LEAST_FLATNESS = {1: 3.0, 2: 2.3, 3: 1.5}
+LEAST_ANISOTROPY = {1: 3.0, 2: 2.3, 3: 1.5}
 #: Until their error is this share of the square of all, the base has other work to do.
 LEAST_SHARE = 0.2
-#: Flat cells that stand on the set would be cut askew, and bisection thins them as cheaply. They
-#: may be this share of the cells that have a facet there.
+#: Anisotropic cells that stand on the set would be cut askew, and bisection thins them as cheaply.
+#: They may be this share of the cells that have a facet there.
 STANDING = 0.25
-#: They matter if round cells along them, at so many for each facet, would outnumber the rest.
+#: They matter if shape-regular cells along them, at so many for each facet, would outnumber the
+#: rest.
 CELLS_PER_FACET = 20
 
 
@@ -31,7 +32,7 @@ def layers_pay(
     goal: float,
     error: float,
 ) -> bool:
-    """Return whether flat cells would save much, on the way from u's ``error`` to a ``goal``.
+    """Return whether anisotropic cells would save much on the way from ``error`` to ``goal``.
 
     The error of the cells at the layers falls slowly as they are halved, and the rest at the best
     rate. Levels take the place of the halvings that the former would need beyond the latter.
@@ -67,4 +68,4 @@ def layers_pay(
     energies = geometry.volumes * (values.min(axis=1) / geometry.heights.min(axis=0)) ** 2
     scale = lambda0 * total(comm, geometry.volumes * values.max(axis=1) ** 2) ** 0.5
     sound = 4 * EPSILON * total(comm, energies[ring]) * 2**across <= scale * goal
-    return counts and sound and across - along > LEAST_FLATNESS[dim]
+    return counts and sound and across - along > LEAST_ANISOTROPY[dim]

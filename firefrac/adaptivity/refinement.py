@@ -16,7 +16,7 @@ from .control import Trend
 from .indicators import Indicators
 from .marking import dorfler
 
-#: The share of the flat cells from which making some thinner is no cheaper than halving all.
+#: The share of the anisotropic cells from which making some thinner is no cheaper than halving all.
 WIDESPREAD = 0.15
 
 
@@ -92,19 +92,19 @@ class Dorfler(Refinement):
         if edges is not None and self.theta < 1 and not self.bisect:
             wanted, frame = marked[:, None] & edges, operator.geometry.frame
             if self._is_widespread(operator, marking.squares, edges):
-                marked = marked | operator.geometry.flat
+                marked = marked | operator.geometry.anisotropic
                 wanted = np.broadcast_to(marked[:, None], edges.shape)
         return refined_problem(problem, wanted, self.bisect, frame), marked
 
     def _is_widespread(
         self, operator: EllipticOperator, squares: np.ndarray, edges: np.ndarray
     ) -> bool:
-        """Return whether so many flat cells need to be thinner that all had better be halved.
+        """Return whether so many anisotropic cells must be thinner that all had better be halved.
 
         DMPlex cannot make a cell thinner without making it shorter, and its neighbours skew. That
         costs more than it saves unless few cells are concerned.
         """
         geometry, comm = operator.geometry, operator.comm
         thinner = edges[np.arange(len(edges)), geometry.lengths.argmin(axis=0)]
-        thinner &= geometry.flat & dorfler(comm, squares, self.theta)
-        return total(comm, thinner) > WIDESPREAD * total(comm, geometry.flat)
+        thinner &= geometry.anisotropic & dorfler(comm, squares, self.theta)
+        return total(comm, thinner) > WIDESPREAD * total(comm, geometry.anisotropic)

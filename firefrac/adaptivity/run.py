@@ -96,13 +96,13 @@ class Run:
             return
         self.tol = saved.tol
         # A mesh that may be the last is solved again, unless its saved estimate settles that. So is
-        # one with flat cells, since the file does not say which of their edges to halve.
+        # one with anisotropic cells, since the file does not say which of their edges to halve.
         near_end = last.dofs >= settings.max_dofs or last.eta_fe < self.tol
-        flat = recall(self.problem.V.mesh()) is not None or (
+        anisotropic = recall(self.problem.V.mesh()) is not None or (
             settings.assessor.estimator.directional
-            and last_state(self.problem.statement).operator.geometry.any_flat
+            and last_state(self.problem.statement).operator.geometry.any_anisotropic
         )
-        if saved.valid and (solution.converged or not (near_end or flat)):
+        if saved.valid and (solution.converged or not (near_end or anisotropic)):
             self._trend, self._history = saved.trend, solution.history
             self._step = self._step_of(solution, Indicators(saved.marking))
 

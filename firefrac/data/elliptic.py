@@ -57,7 +57,8 @@ class EllipticOperator:
     singular
         Whether L annihilates constants, and so acts on the functions of zero mean.
     enclosed
-        Whether the domain is flat and not extruded, with a Dirichlet condition all round.
+        Whether the domain has a Dirichlet condition all round, and is no surface, nor periodic or
+        extruded.
     homogeneous
         Whether all Dirichlet values are zero.
     """
@@ -90,8 +91,8 @@ class EllipticOperator:
         if not self.homogeneous:
             require_finite("bcs", self.comm, boundary_values(dirichlet, V).dat.data_ro)
         exposed = boundary_flags(self.mesh, ["on_boundary"]) & ~self.dirichlet_points
-        flat = not (is_periodic(self.mesh) or is_surface(self.mesh) or self.mesh.extruded)
-        self.enclosed = flat and not anywhere(self.comm, exposed)
+        plain = not (is_periodic(self.mesh) or is_surface(self.mesh) or self.mesh.extruded)
+        self.enclosed = plain and not anywhere(self.comm, exposed)
         self.singular = self._check_fixed()
         self.summary = self._summary()
 

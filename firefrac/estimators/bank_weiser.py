@@ -34,7 +34,7 @@ NEGLIGIBLE = 2e-3
 class BankWeiser(Estimator):
     """The estimator of Bulle et al.: small problems on each cell, summed with the scheme's weights.
 
-    It marks well and is cheap, but sees no error that travels between cells.
+    It marks well and is cheap, but sees no pollution error, which travels between cells.
 
     Parameters
     ----------

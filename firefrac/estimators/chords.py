@@ -1,4 +1,4 @@
-"""In which directions data varies on flat cells."""
+"""In which directions data varies on anisotropic cells."""
 
 from collections.abc import Callable
 from functools import cache
@@ -39,7 +39,7 @@ def line_rule(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class Chords:
-    """What polynomials miss of a function along lines through some flat cells.
+    """What polynomials miss of a function along lines through some anisotropic cells.
 
     The directions are each cell's edges, and then the axes. Each is tried on its longest chord, and
     through the point where the function is worst. A ``sharp`` feature may sit in a corner, where

@@ -277,7 +277,7 @@ class GapEffect:
             self._blame(smooth)
 
     def _blame(self, nodal: np.ndarray) -> None:
-        """Add each cell's part in what travels: its gap times the size of the smooth terms."""
+        """Add each cell's part in the pollution: its gap times the size of the smooth terms."""
         gap, discrete = self.gap, self.comparison.discrete
         for part in (self.strips, self.surface):
             rule, (w, slopes) = part.rule, part.rule.jets(part.element, nodal)

@@ -78,7 +78,7 @@ class DataFit:
     narrow
         Whether it is the latter.
     chords
-        The directions in which it oscillates on the flat cells, or ``None``.
+        The directions in which it oscillates on the anisotropic cells, or ``None``.
     """
 
     @PETSc.Log.EventDecorator("firefrac.data")
@@ -111,7 +111,7 @@ class DataFit:
             misfit = cell_integrals(source.misfit**2, measure)
             self.effect = self.effect + misfit * self._damping(1 / self.geometry.sizes)
             drift = abs(cell_values(source.drift, mesh))[:, None]
-            if anywhere(mesh.comm, drift):  # which travels, like any fault of a quadrature
+            if anywhere(mesh.comm, drift):  # which pollutes u, like any fault of a quadrature
                 self.faults = drift + (0 * self.nodal if self.faults is None else self.faults)
                 self.nodal = self.nodal + drift
                 self.projection = broken_function(mesh, self.nodal, degree)
@@ -160,8 +160,8 @@ class DataFit:
             return
         shares = self._slowness()
         self.effect = self.oscillation * self._damping(shares / geometry.sizes)
-        if geometry.any_flat:
-            cells = np.flatnonzero(geometry.flat & (self.oscillation > 0))
+        if geometry.any_anisotropic:
+            cells = np.flatnonzero(geometry.anisotropic & (self.oscillation > 0))
             self.chords = Chords(
                 survey.formula, geometry, cells, worst[cells], self.sharp[cells], self.degree
             )
@@ -198,9 +198,9 @@ class DataFit:
     def _locking(self, shares: np.ndarray) -> np.ndarray:
         """Return the squared error that locking may hide on each cell.
 
-        If flat cells have no perpendicular edges, a function cannot vary along them without varying
-        across them too, at a great cost in energy. All spaces of low degree then miss the waves in
-        f alike, as if the cells were longer: by the q-th root of their skew.
+        If anisotropic cells have no perpendicular edges, a function cannot vary along them without
+        varying across them too, at a great cost in energy. All spaces of low degree then miss the
+        waves in f alike, as if the cells were longer: by the q-th root of their skew.
         """
         geometry, waves = self.geometry, pi * (self.degree + 1) * shares / self.geometry.sizes
         # The cost in energy counts beside what the wave has anyway.

@@ -78,7 +78,7 @@ def peak_damping(
     The parts of one peak in several cells count as one. All ranks call this together.
     """
     values, axes = np.linalg.eigh(_joined(geometry, features, masses))
-    # On very flat cells rounding may spoil the spread, which then counts as wide.
+    # On very anisotropic cells rounding may spoil the spread, which then counts as wide.
     values = np.where(values > 1e-13, values, 1)
     whitening = axes / np.sqrt(values)[:, None]
     rates, axes = np.linalg.eigh(

@@ -92,15 +92,15 @@ def layer_powers(operator: EllipticOperator, fit: DataFit, s: float, lambda0: fl
     # A layer is thinner for whatever else L has to do there: a reaction, or variation along it.
     others = np.maximum(operator.reaction.floors()[cells], lambda0)
     depths = geometry.sizes[cells]
-    if geometry.any_flat:
-        # Whether a flat cell lies along its layer, the facets in the layer around it tell.
+    if geometry.any_anisotropic:
+        # Whether an anisotropic cell lies along its layer, the facets in the layer around it tell.
         bases = flags.sum(axis=1, keepdims=True) - flags == operator.dim
         heights = np.where(bases, geometry.heights.T, 0).max(axis=1, keepdims=True)
         heights = at_vertices(operator.mesh, heights * flags, np.maximum).max(axis=1)[cells]
-        along = geometry.flat[cells] & (heights > 0) & ~fit.sharp[cells]
+        along = geometry.anisotropic[cells] & (heights > 0) & ~fit.sharp[cells]
         depths = np.where(along, np.minimum(heights, depths), depths)
         across = np.maximum(geometry.heights[:, cells].min(axis=0) ** -2.0 - 4 * depths**-2.0, 0)
-        others = others + geometry.flat[cells] * pi**2 * across
+        others = others + geometry.anisotropic[cells] * pi**2 * across
     own = (pi * (operator.degree + 1) / (2 * depths)) ** 2
     powers = np.full(len(flags), np.inf)
     powers[cells] = s * own / (own + others)

@@ -85,7 +85,10 @@ class Terms(NamedTuple):
         """Return the term to tell the user of: one that is a doubt, or else most of ``eta``."""
         causes = {
             "f varies faster than the cells can follow": (self.osc_f + self.osc_jump, DOUBTFUL),
-            "the flat cells have no perpendicular edges, and may lock": (self.eta_lock, DOUBTFUL),
+            "the anisotropic cells have no perpendicular edges, and may lock": (
+                self.eta_lock,
+                DOUBTFUL,
+            ),
             "the solution has layers far thinner than the cells": (self.eta_layer, DOUBTFUL),
             "bcs varies faster than the facets can follow": (self.osc_D, DOUBTFUL),
             "the space has no free dof": (self.eta_empty, DOUBTFUL),

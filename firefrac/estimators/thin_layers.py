@@ -42,7 +42,7 @@ def _on_boundary(
     across, free = ufl.Jacobian(mesh).T * n, cell_function(mesh, counted)
     # The space itself resolves layers down to about this width.
     resolved, sliding = ufl.sqrt(dot(across, across)) / scale / degree**2, Constant(0.0)
-    if operator.geometry.any_flat:
+    if operator.geometry.any_anisotropic:
         # A flux that varies quickly along the boundary dies away as quickly.
         slope = dot(diffusion * n, grad(grad(u)))
         slope -= dot(diffusion * slope, n) / scale**2 * n
@@ -91,7 +91,7 @@ def thin_layers(
     frequencies = np.maximum(operator.reaction.floors(), lambda0)
     thin = frequencies * geometry.heights.max(axis=0) ** 2 > degree**2
     squares, any_thin = np.zeros(len(thin)), anywhere(mesh.comm, thin)
-    if not (any_thin or (geometry.any_flat and not operator.enclosed)):
+    if not (any_thin or (geometry.any_anisotropic and not operator.enclosed)):
         return squares
     field = ErrorField(reference.broken_values(u, degree) + error.nodal, degree)
     # A cell at a Dirichlet boundary has that layer's far larger error.

@@ -170,18 +170,18 @@ class Contact:
 
     @cached_property
     def _walls(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points where shapes meet flat parts that have none, and those parts' normals.
+        """The points where shapes meet planar parts that have none, and those parts' normals.
 
         A point stays in their planes. On a surface that has a shape, the boundary just follows it.
         """
         count, unnamed = self.mesh.geometric_dimension, ~self.named.any(axis=0)
-        flat: np.ndarray = self.borders[self.closure] & unnamed
+        planar: np.ndarray = self.borders[self.closure] & unnamed
         if is_surface(self.mesh):
-            flat[:, -1] = True
-            flat &= ~self.named[:, :, -1:].any(axis=0)
+            planar[:, -1] = True
+            planar &= ~self.named[:, :, -1:].any(axis=0)
         points, normals = [np.empty(0, dtype=int)], [np.empty((0, count, count))]
-        for entity in np.flatnonzero(flat.any(axis=0)):
-            cells = np.flatnonzero(flat[:, entity])
+        for entity in np.flatnonzero(planar.any(axis=0)):
+            cells = np.flatnonzero(planar[:, entity])
             corners = self._corners[cells][:, lagrange.entities(self.dim)[entity]]
             along = np.linalg.qr((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))[0]
             rows, parts = np.nonzero(self.on_any[cells] & closures(self.dim)[entity])

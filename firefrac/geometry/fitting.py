@@ -28,8 +28,8 @@ from .shapes import Piece
 LEAST_SHARE = 0.3
 #: A cell with less than this share of its origin's volume does not shrink any more.
 CRUSHED = 1e-3
-#: A corner is flat if its unit edges span less than this volume.
-FLAT_CORNER = 0.2
+#: A corner is degenerate if its unit edges span less than this volume.
+DEGENERATE_CORNER = 0.2
 #: The most moves of the inner vertices, and halvings of one move.
 MAX_MOVES, MAX_HALVINGS = 40, 6
 #: The inner vertices are given up after this many moves that brought the shapes little nearer.
@@ -160,7 +160,9 @@ def _flattened(contact: Contact) -> np.ndarray:
         places.append(contact.placed(cells.repeat(dim), dim + 1 + edges.ravel(), near))
     tangents = (places[1] - places[0]).reshape(-1, dim, nodal.shape[2]).swapaxes(1, 2)
     volumes = abs(np.linalg.det(np.linalg.qr(tangents)[1]))
-    bound[cells, vertices] = volumes <= FLAT_CORNER * np.linalg.norm(tangents, axis=1).prod(axis=1)
+    bound[cells, vertices] = volumes <= DEGENERATE_CORNER * np.linalg.norm(tangents, axis=1).prod(
+        axis=1
+    )
     return bound
 
 

@@ -18,7 +18,7 @@ from .shapes import Piece, Projection
 #: The kinds of geometry that have smooth shapes to project onto.
 _KINDS = ("OCCGeometry", "SplineGeometry", "CSGeometry")
 #: A point is on a shape if it is this close, beside the width of its facet.
-ON_SHAPE, FLAT = 1e-3, 1e-9
+ON_SHAPE, PLANAR = 1e-3, 1e-9
 _LEFT_OUT = (
     "They are left out, so there the estimate is for the meshed shape. Give FractionalProblem all "
     "shapes as geometry, or geometry={} if the mesh is meant."
@@ -63,12 +63,12 @@ def _model(mesh: MeshGeometry) -> tuple[Any, dict[int, list[tuple[Any, ...]]]] |
     return model if packed is None else pickle.loads(packed)
 
 
-def _is_flat(comm: MPI.Comm, points: np.ndarray, dim: int) -> bool:
+def _is_planar(comm: MPI.Comm, points: np.ndarray, dim: int) -> bool:
     """Return whether all ranks' points lie in one plane of a dimension."""
     count = comm.allreduce(len(points))
     offsets = points - summed(comm, points.sum(axis=0)) / max(count, 1)
     axes = np.linalg.eigh(summed(comm, offsets.T @ offsets))[1]
-    return largest(comm, abs(offsets @ axes[:, :-dim])) <= FLAT * largest(comm, abs(offsets))
+    return largest(comm, abs(offsets @ axes[:, :-dim])) <= PLANAR * largest(comm, abs(offsets))
 
 
 def netgen_pieces(mesh: MeshGeometry) -> tuple[Piece, ...]:
@@ -100,8 +100,8 @@ def netgen_pieces(mesh: MeshGeometry) -> tuple[Piece, ...]:
         gaps = np.linalg.norm(feet - points, axis=1) / widths
         if largest(comm, gaps[vertices]) <= ON_SHAPE and largest(comm, gaps) <= FAR:
             fitting.append(piece)
-            curved += [piece] * (largest(comm, gaps) > FLAT)
-        elif not all([_is_flat(comm, x, dim - 1 + piece.cells) for x in (points, feet)]):
+            curved += [piece] * (largest(comm, gaps) > PLANAR)
+        elif not all([_is_planar(comm, x, dim - 1 + piece.cells) for x in (points, feet)]):
             lost.append(f"{'surface' if piece.cells else 'facets'} {(*piece.ids, 1)[0]}")
     if lost:
         warn(

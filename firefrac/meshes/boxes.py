@@ -10,7 +10,7 @@ from .geometry import CellGeometry
 
 
 class BoxGeometry(CellGeometry):
-    """The part of a ``CellGeometry`` that needs no simplices: all but edges and flatness."""
+    """The part of a ``CellGeometry`` that needs no simplices: all but edges and aspect ratios."""
 
     @cached_property
     def volumes(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from .geometry import bounding_box
 from .periods import SAME
 
 #: A cell is degenerate if its volume is less than this share of its edges' product.
-FLATNESS = 1e-13
+DEGENERATE = 1e-13
 
 _EXAMPLE = 'FunctionSpace(mesh, "CG", degree)'
 
@@ -69,11 +69,11 @@ def component_space(V: Any) -> Any:
 
 
 def _check_corners(mesh: MeshGeometry) -> None:
-    """Raise if a cell that is no simplex is flat or folded at one of its corners."""
+    """Raise if a cell that is no simplex is degenerate or folded at one of its corners."""
     jacobian, determinant = ufl.Jacobian(mesh), ufl.JacobianDeterminant(mesh)
     edges = [jacobian[:, i] for i in range(mesh.topological_dimension)]
     shapes = lattice_values(determinant / prod(ufl.sqrt(ufl.dot(e, e)) for e in edges), mesh, 1)
-    sound = (shapes > FLATNESS).all(axis=1) | (shapes < -FLATNESS).all(axis=1)
+    sound = (shapes > DEGENERATE).all(axis=1) | (shapes < -DEGENERATE).all(axis=1)
     if count := int(total(mesh.comm, np.logical_not(sound))):
         raise ValueError(
             f"The mesh of V has {count} degenerate cell(s), which are not convex, have no volume "
@@ -92,7 +92,7 @@ def _check_cells(mesh: MeshGeometry) -> None:
         extents = prod(sum(abs(edge[i]) for edge in edges) for i in range(len(edges)))
         lengths = ufl.min_value(lengths, extents)
     shape = cell_values(determinant / lengths, mesh, ghosts=True)
-    if count := int(total(mesh.comm, ~(abs(shape[: mesh.cell_set.size]) > FLATNESS))):
+    if count := int(total(mesh.comm, ~(abs(shape[: mesh.cell_set.size]) > DEGENERATE))):
         raise ValueError(
             f"The mesh of V has {count} degenerate cell(s), with no volume or with coordinates "
             "that are not finite: repair the mesh, or make it again. A gmsh file that has "

@@ -104,7 +104,7 @@ class Edges:
             if not self.plex.comm.tompi4py().allreduce(np.count_nonzero(split) - before):
                 return split
 
-    def _flat_faces(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _anisotropic_faces(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return pairs of edges that run side by side, and the long ones of faces cut across."""
         faces = FACES if self.dim == 3 else np.arange(3)[None]
         order = np.argsort(self.lengths[self.of_cells[:, faces]], axis=2)
@@ -120,13 +120,14 @@ class Edges:
         return pairs, edges[:owned, :, 2][across]
 
     def stacked(self, marked: np.ndarray) -> np.ndarray:
-        """Flag the edges to halve with ``marked[owned cell, edge]``, through stacks of flat cells.
+        """Flag the edges to halve with ``marked[owned cell, edge]``, through anisotropic stacks.
 
-        What varies along a flat cell reaches far across it, through the cells stacked on it. So
-        where a flat face is cut across, all edges in its stack that are as long are halved too.
-        Otherwise long cells would hem the short ones in, and hide the error from richer spaces.
+        What varies along an anisotropic cell reaches far across it, through the cells stacked on
+        it. So where an anisotropic face is cut across, all edges in its stack that are as long are
+        halved too. Otherwise long cells would hem the short ones in, and hide the error from richer
+        spaces.
         """
-        (pairs, seeds), size = self._flat_faces(marked), len(self.ranks)
+        (pairs, seeds), size = self._anisotropic_faces(marked), len(self.ranks)
         graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (size, size))
         stacks, shortest = connected_components(graph, directed=False)[1], np.full(size, np.inf)
         shortest[seeds] = self.lengths[seeds]

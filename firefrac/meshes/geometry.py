@@ -1,7 +1,7 @@
 """The sizes and shapes of cells, as the diffusion sees them.
 
-Lengths are measured in the metric A^-1, in which L is the Laplacian. A cell is *flat* if it is much
-longer than high there, whether that is due to the mesh or to the diffusion.
+Lengths are measured in the metric A^-1, in which L is the Laplacian. A cell is *anisotropic* if it
+is much longer than high there, whether that is due to the mesh or to the diffusion.
 """
 
 import itertools
@@ -18,8 +18,8 @@ from . import reference
 from .cells import boundary_flags, cell_facets, cell_values, cell_volume
 from .edges import ENDS
 
-#: A cell is flat if its longest edge is this many times its least height, by dimension.
-FLAT = {1: np.inf, 2: 4.0, 3: 6.0}
+#: A cell is anisotropic if its longest edge is this many times its least height, by dimension.
+ANISOTROPIC_ASPECT = {1: np.inf, 2: 4.0, 3: 6.0}
 
 
 @cache
@@ -96,7 +96,7 @@ class CellGeometry:
 
     @cached_property
     def grams(self) -> np.ndarray:
-        """The inverses of ``metrics``, which on flat cells cannot be had by inverting those."""
+        """The inverses of ``metrics``, which rounding would spoil if they were found as such."""
         jacobian, diffusion = ufl.Jacobian(self.mesh), self.diffusion
         inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
         return cell_values(jacobian.T * inverse * jacobian, self.mesh)
@@ -122,7 +122,7 @@ class CellGeometry:
     def gradient_products(self, cells: np.ndarray) -> np.ndarray:
         """Return ``products[cell, vertex, vertex]`` of the hat functions' gradients, in some cells.
 
-        Unlike ``metrics``, it keeps the small ones right on cells of any flatness.
+        Unlike ``metrics``, it keeps the small ones right on cells of any aspect ratio.
         """
         inverse = cell_values(ufl.JacobianInverse(self.mesh), self.mesh)[cells]
         diffusion = cell_values(self.diffusion, self.mesh)[cells]
@@ -148,18 +148,18 @@ class CellGeometry:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The root mean square of the edges. On a flat cell that is about its length."""
+        """The root mean square of the edges. On an anisotropic cell that is about its length."""
         return np.sqrt(np.mean(self.lengths**2, axis=0))
 
     @cached_property
-    def flat(self) -> np.ndarray:
-        """Whether each cell is flat."""
-        return self.lengths.max(axis=0) > FLAT[self.dim] * self.heights.min(axis=0)
+    def anisotropic(self) -> np.ndarray:
+        """Whether each cell is anisotropic."""
+        return self.lengths.max(axis=0) > ANISOTROPIC_ASPECT[self.dim] * self.heights.min(axis=0)
 
     @cached_property
-    def any_flat(self) -> bool:
-        """Whether any rank has a flat cell."""
-        return anywhere(self.mesh.comm, self.flat)
+    def any_anisotropic(self) -> bool:
+        """Whether any rank has an anisotropic cell."""
+        return anywhere(self.mesh.comm, self.anisotropic)
 
     @cached_property
     def stretches(self) -> np.ndarray:
@@ -188,16 +188,18 @@ class CellGeometry:
 
     @cached_property
     def skews(self) -> np.ndarray:
-        """How far each flat cell is from having perpendicular edges; 1 on the other cells.
+        """How far each anisotropic cell is from having perpendicular edges; 1 on the other cells.
 
         For a triangle it is one over the sine of the largest angle. The gradient of an interpolant
-        is that many times worse than on a right-angled cell, however flat.
+        is that many times worse than on a right-angled cell, whatever the aspect ratio.
         """
-        skews = np.ones(len(self.flat))
-        if self.any_flat:
-            flat, measures = self.flat, self.measures
-            products = self.lengths[:, flat][edge_frames(self.dim)].prod(axis=1).min(axis=0)
-            skews[flat] = np.maximum(products / (factorial(self.dim) * measures[flat]), 1)
+        skews = np.ones(len(self.anisotropic))
+        if self.any_anisotropic:
+            anisotropic, measures = self.anisotropic, self.measures
+            products = self.lengths[:, anisotropic][edge_frames(self.dim)].prod(axis=1).min(axis=0)
+            skews[anisotropic] = np.maximum(
+                products / (factorial(self.dim) * measures[anisotropic]), 1
+            )
         return skews
 
     @cached_property

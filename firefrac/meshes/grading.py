@@ -30,19 +30,19 @@ class Graded(NamedTuple):
         return np.bincount(self.parents, self.origins.to_pieces(amounts))
 
 
-def room(mesh: MeshGeometry, flattest: float = np.inf) -> np.ndarray:
-    """Return the halvings that each owned cell can take before it is blurred, or too flat."""
+def room(mesh: MeshGeometry, most_aspect: float = np.inf) -> np.ndarray:
+    """Return the halvings that rounding and ``most_aspect`` leave to each owned cell."""
     corners = cell_nodes(mesh, 1)
     sides = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)
-    least = np.maximum(THINNEST * abs(corners).max(axis=(1, 2)), sides[:, 0] / flattest)
+    least = np.maximum(THINNEST * abs(corners).max(axis=(1, 2)), sides[:, 0] / most_aspect)
     return np.log2(sides[:, -1] / least)
 
 
 def spread(mesh: MeshGeometry, halvings: np.ndarray) -> np.ndarray:
     """Pass ``halvings[owned cell, vertex]`` on to the vertices that are near, beside their cells.
 
-    In a stack of flat cells, many that do not touch a corner are far longer than their distance. In
-    3D they may be, along an edge, so nothing is passed on there.
+    In a stack of anisotropic cells, many that do not touch a corner are far longer than their
+    distance. In 3D they may be, along an edge, so nothing is passed on there.
     """
     if mesh.topological_dimension == 3:
         return halvings
@@ -60,7 +60,7 @@ def spread(mesh: MeshGeometry, halvings: np.ndarray) -> np.ndarray:
 
 
 def graded(
-    mesh: MeshGeometry, halvings: np.ndarray, stride: int = 1, flattest: float = np.inf
+    mesh: MeshGeometry, halvings: np.ndarray, stride: int = 1, most_aspect: float = np.inf
 ) -> Graded | None:
     """Cut the cells so that they are ``halvings[owned cell, vertex]`` halvings thinner there.
 
@@ -70,7 +70,7 @@ def graded(
     """
     corners, size = cell_nodes(mesh, 1), mesh.topology_dm.getChart()[1]
     cells = internals.cell_closure(mesh)[: len(corners), : corners.shape[1]]
-    allowed = np.broadcast_to(room(mesh, flattest)[:, None], cells.shape)
+    allowed = np.broadcast_to(room(mesh, most_aspect)[:, None], cells.shape)
     halvings = np.minimum(
         at_vertices(mesh, halvings, np.maximum), at_vertices(mesh, allowed, np.minimum)
     )

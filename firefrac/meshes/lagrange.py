@@ -1,6 +1,6 @@
 """A cell's shape as the places of its Lagrange nodes, in arrays ``nodal[cell, node, axis]``.
 
-Such arrays serve all meshes alike: straight or curved, flat or a surface, periodic or not.
+Such arrays serve all meshes alike: straight or curved, planar or a surface, periodic or not.
 """
 
 from functools import cache

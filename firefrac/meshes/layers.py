@@ -1,4 +1,4 @@
-"""Flat cells along a set of facets: a base mesh, cut at some distances from the set."""
+"""Anisotropic cells along a set of facets: a base mesh, cut at some distances from the set."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -71,7 +71,7 @@ class Base:
         For each DMPlex point that is a vertex of ``uncut``, its distance from the set, and every
         how many levels its edges are cut.
     uncut
-        The owned cells, split where they would lie flat in the set, and so could never be cut.
+        The owned cells, split where they would lie wholly in the set, and so could never be cut.
     """
 
     @PETSc.Log.EventDecorator("firefrac.slice")
@@ -157,8 +157,8 @@ class Base:
             sizes = summed(np.linalg.norm(vectors, axis=2)[None])[0]
             return np.linalg.norm(summed(np.moveaxis(vectors, 2, 0)), axis=0) / (sizes + 1e-300)
 
-        flat = agreement(planes)
-        return ((agreement(pulls) > 0.2) | ((flat > 0) & (flat < 0.95)))[vertices]
+        planar = agreement(planes)
+        return ((agreement(pulls) > 0.2) | ((planar > 0) & (planar < 0.95)))[vertices]
 
     @PETSc.Log.EventDecorator("firefrac.slice")
     def pieces(self, levels: Levels) -> tuple[Pieces, np.ndarray]:

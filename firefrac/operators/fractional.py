@@ -43,7 +43,7 @@ class FractionalOperator(Owner):
     memory
         The bytes on each rank that factorisations may take. Terms are factorised once that
         pays. Before that, and if they do not fit, they use multigrid. Where that stalls, as on
-        flat cells, they are factorised at once.
+        anisotropic cells, they are factorised at once.
 
     Attributes
     ----------

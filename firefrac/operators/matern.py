@@ -57,7 +57,7 @@ MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_at
 
 
 def damping(nu: float) -> float:
-    """Return beta / kappa of the Robin condition under which a flat wall has the right variance.
+    """Return beta / kappa of the Robin condition under which a plane wall has the right variance.
 
     A wave of number k across the wall has there 2 k^2 / (k^2 + beta^2) times its variance in free
     space, and the spectrum of k is (kappa^2 + k^2)^-(nu + 1/2). Below, k = kappa cot(t).

@@ -1,6 +1,6 @@
 """The default solver: CG that stops on the L2 error, whatever its preconditioner is worth.
 
-The preconditioned residual is the error only if the preconditioner is good. On flat cells
+The preconditioned residual is the error only if the preconditioner is good. On anisotropic cells
 multigrid's is not, and may understate the error a million times. So CG first solves a *probe*: the
 system with no load, from a start that holds every mode. Its error is the iterate itself, so each
 step shows by how much the residual understates it. That factor corrects all later stopping tests.

@@ -19,7 +19,7 @@ def default_solver(
 ) -> MeasuredCG:
     """Return CG with multigrid, which factorises instead if that stalls.
 
-    On flat cells, multigrid takes the linear functions, and a smoother of lines the rest.
+    On anisotropic cells, multigrid takes the linear functions, and a smoother of lines the rest.
     """
     operator, degree = pencil.operator, pencil.space.ufl_element().degree()
     if pencil.space.ufl_element().family() != "Lagrange" or not needs_lines(operator, degree):

@@ -1,7 +1,7 @@
-"""A smoother for flat cells, which solves exactly along the lines of nodes that run across them.
+"""A smoother for anisotropic cells, which solves exactly along the lines of nodes across them.
 
-Across a flat cell the nodes are coupled so strongly that a smoother of single nodes cannot move
-one without the others. Where cells are needles, the lines join into sheets.
+Across an anisotropic cell the nodes are coupled so strongly that a smoother of single nodes cannot
+move one without the others. Where cells are needles, the lines join into sheets.
 """
 
 from functools import cache
@@ -26,7 +26,7 @@ from .prolongation import embedding_matrix
 #: An edge is short if it is less than this share of its cell's longest.
 SHORT = 0.25
 #: Lines pay if more than this share of the cells have edges of a certain ratio.
-FLAT_SHARE = 0.01
+ANISOTROPIC_SHARE = 0.01
 #: That ratio, for degree 1 and above it.
 LINEAR_RATIO, RATIO = 50.0, 12.0
 #: The entries of local matrices that are made at a time.
@@ -34,13 +34,13 @@ CHUNK = 2_000_000
 
 
 def needs_lines(operator: Any, degree: int) -> bool:
-    """Return whether a space of some degree has too many flat cells for a smoother of nodes."""
+    """Return whether too many cells are anisotropic for a smoother of nodes, at some degree."""
     geometry, comm = operator.geometry, operator.comm
-    if not (operator.mesh.ufl_cell().is_simplex and geometry.any_flat):
+    if not (operator.mesh.ufl_cell().is_simplex and geometry.any_anisotropic):
         return False
     ratios = geometry.lengths.max(axis=0) / geometry.lengths.min(axis=0)
-    flat = ratios > (LINEAR_RATIO if degree == 1 else RATIO)
-    return total(comm, flat) > FLAT_SHARE * total(comm, len(flat))
+    anisotropic = ratios > (LINEAR_RATIO if degree == 1 else RATIO)
+    return total(comm, anisotropic) > ANISOTROPIC_SHARE * total(comm, len(anisotropic))
 
 
 @cache

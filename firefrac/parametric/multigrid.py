@@ -16,12 +16,12 @@ DEFAULTS = {
 }
 #: Without links this weak, aggregates follow the lines. In 3D their levels are too dense to pay.
 WEAK = 0.05
-#: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with flatness and with contrast.
+#: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with anisotropy and with contrast.
 ROUND = 12.0
 
 
 def _is_round(pencil: Pencil) -> bool:
-    """Return whether the diagonals show linear elements on round cells, with an even diffusion."""
+    """Return whether the diagonals show linear elements, shape-regular cells and no contrast."""
     operator = pencil.operator
     if pencil.space.ufl_element() != operator.V.ufl_element() or operator.degree > 1:
         return False

@@ -103,8 +103,8 @@ class Pencil(Owner, ABC):
     def rounding(self, value: float, mode: np.ndarray, x: np.ndarray) -> float:
         """Return how much of an eigenvector the rounding of K may add to a solution ``x``.
 
-        ``mode`` has the eigenvalue ``value`` and the norm 1. Across a flat cell K's entries are
-        huge, and a smooth mode lives on the little that is left when they cancel.
+        ``mode`` has the eigenvalue ``value`` and the norm 1. Across an anisotropic cell K's entries
+        are huge, and a smooth mode lives on the little that is left when they cancel.
         """
         weights = EPSILON * self.stiffness_diagonal * abs(mode)
         if not total(self.comm, weights @ abs(mode)) < SWAMPED * value:

@@ -1,4 +1,4 @@
-"""A preconditioner that needs no matrix of its own space, and can cope with flat cells."""
+"""A preconditioner that needs no matrix of its own space, and can cope with anisotropic cells."""
 
 from petsc4py import PETSc
 
@@ -12,14 +12,14 @@ from .prolongation import Prolongation
 class TwoLevel(Jacobi):
     """A smoother, plus the preconditioner of a space of no higher degree.
 
-    The smoother is the diagonal, or on flat cells their lines.
+    The smoother is the diagonal, or on anisotropic cells their lines.
     """
 
     def __init__(self, pencil: Pencil, coarse: MeasuredCG) -> None:
         super().__init__(pencil)
         self.prolongation, self.coarse = self.own(Prolongation(coarse.pencil, pencil)), coarse
         operator = pencil.operator  # the lower space has a probe of its own
-        self.uniform = operator.diffusion.cellwise and not operator.geometry.any_flat
+        self.uniform = operator.diffusion.cellwise and not operator.geometry.any_anisotropic
         self._lines = None
         if needs_lines(operator, pencil.space.ufl_element().degree()):
             self._lines = self.own(Lines(pencil))

@@ -46,9 +46,9 @@ from ..support.parallel import anywhere, largest, total
 
 #: RT's local problems have the square of a cell's aspect ratio as their condition number. It is
 #: used up to this ratio.
-FLATTEST = 1e5
+MOST_ASPECT = 1e5
 #: RT's error grows with that ratio, and BDM's does not. From this one on, BDM is worth its cost.
-FLAT = 20.0
+BDM_ASPECT = 20.0
 
 
 def _aspects(geometry: CellGeometry) -> np.ndarray:
@@ -58,7 +58,7 @@ def _aspects(geometry: CellGeometry) -> np.ndarray:
 def needs_complete(geometry: CellGeometry, weights: np.ndarray) -> bool:
     """Return whether most of the owned cells' weights, on all ranks, lie where RT is inaccurate."""
     comm = geometry.mesh.comm
-    return total(comm, weights[_aspects(geometry) > FLAT]) > total(comm, weights) / 2
+    return total(comm, weights[_aspects(geometry) > BDM_ASPECT]) > total(comm, weights) / 2
 
 
 def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
@@ -67,7 +67,9 @@ def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
     In 1D both are Lagrange's space.
     """
     family = (
-        "BDM" if anywhere(geometry.mesh.comm, _aspects(geometry) > FLATTEST) or complete else "RT"
+        "BDM"
+        if anywhere(geometry.mesh.comm, _aspects(geometry) > MOST_ASPECT) or complete
+        else "RT"
     )
     return FunctionSpace(geometry.mesh, family if geometry.dim > 1 else "CG", degree)
 

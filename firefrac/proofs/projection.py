@@ -30,7 +30,8 @@ UNSEEN_SHARE = 0.2
 FINEST_RULE = {1: 24, 2: 20, 3: 15}
 #: The pieces that each cell adds to ``MOST_PIECES``.
 PIECES_PER_CELL = 8
-#: A flat cell is cut as if it were this thick beside its length, in case a datum varies across it.
+#: An anisotropic cell is cut as if it were this thick beside its length, in case a datum varies
+#: across it.
 ROUNDEST = 0.05
 #: How many rules a piece has to choose from, and how many points are evaluated at a time.
 RULES, POINTS = 4, 100_000

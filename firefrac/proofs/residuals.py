@@ -152,7 +152,7 @@ class Residuals:
     ) -> Sampled:
         """Return a term's functions, for a broken polynomial ``f[cell, node]`` of degree k - 1."""
         nodal, (m, y) = nodal_values(potential), dual
-        # Taking the first node out keeps a flat cell's gradient accurate.
+        # Taking the first node out keeps an anisotropic cell's gradient accurate.
         gradient = (nodal - nodal[:, :1]) @ self._slopes
         f, v = self._sizes * (f @ self._broken), self._sizes * (nodal @ self._values)
         rho = f - c * v - b * self._piola * (y @ self._divergences)

@@ -74,7 +74,7 @@ class Spaces(Owner):
     """Spaces of potentials and of fluxes of a degree k, with their pencils.
 
     ``complete`` fluxes hold all polynomials of that degree. They cost more, but keep their order on
-    flat cells.
+    anisotropic cells.
     """
 
     def __init__(self, medium: Medium, degree: int, complete: bool = False) -> None:

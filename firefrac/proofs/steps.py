@@ -27,7 +27,7 @@ from ..regularity.corners import vertex_exponents
 from ..regularity.singular import find_singular
 from ..support.parallel import anywhere, highest_threshold, memory_per_rank, total
 from .certificate import Distance
-from .fluxes import FLATTEST, needs_complete
+from .fluxes import MOST_ASPECT, needs_complete
 from .medium import Medium
 
 #: The highest degree, by dimension, unless the user's own calls for more.
@@ -46,9 +46,9 @@ FREE = 20_000
 AIM = 0.8
 #: The share of that which is left to the graded cells, since a further level of them is cheap.
 GRADED_SHARE = 0.3
-#: The halvings from one level of a cut to the next, and its flattest cells, by dimension. In 3D
-#: levels are dear, and so is BDM.
-CUT = {1: (1, np.inf), 2: (1, np.inf), 3: (2, FLATTEST / 8)}
+#: The halvings from one level of a cut to the next, and its largest aspect ratio, by dimension.
+#: In 3D levels are dear, and so is BDM.
+CUT = {1: (1, np.inf), 2: (1, np.inf), 3: (2, MOST_ASPECT / 8)}
 #: About the share of its energy norm that a cell at a crack misses, at the degree 3.
 CORNER_SHARE = 0.2
 #: Up to so many unknowns an attempt takes a second or two, and up to the second number a minute.
@@ -110,8 +110,8 @@ def _gradable(mesh: MeshGeometry, alphas: np.ndarray, degree: int, layer: float)
     corners = alphas < min(layer, degree)
     crowded = corners & (corners.sum(axis=1, keepdims=True) > 1) & (mesh.topological_dimension == 2)
     alphas[at_vertices(mesh, 1.0 * crowded, np.maximum) > 0] = np.inf
-    stride, flattest = CUT[mesh.topological_dimension]
-    alphas[np.isfinite(alphas).all(axis=1) | (room(mesh, flattest) < 2 * stride)] = np.inf
+    stride, most_aspect = CUT[mesh.topological_dimension]
+    alphas[np.isfinite(alphas).all(axis=1) | (room(mesh, most_aspect) < 2 * stride)] = np.inf
     return alphas
 
 

@@ -14,7 +14,7 @@ from ..support.parallel import anywhere, smallest
 
 #: Neighbouring cells whose diffusions differ by this factor are of different materials.
 JUMP = 2.0
-#: The safety factor would have no bound if the exponent could fall to zero.
+#: The saturation factor would have no bound if the exponent could fall to zero.
 LEAST_EXPONENT = 0.1
 #: A Robin condition holds like a Dirichlet one if A / beta is this share of the domain's size.
 FIRM = 0.1

@@ -76,7 +76,7 @@ def _too_coarse(operator: EllipticOperator, losses: np.ndarray) -> np.ndarray:
             cells |= roughness.rough
     if not anywhere(operator.comm, cells):
         cells[:] = True
-    long = (lengths > 0.6 * lengths.max(axis=0)) | ~operator.geometry.flat
+    long = (lengths > 0.6 * lengths.max(axis=0)) | ~operator.geometry.anisotropic
     return (long & cells).T
 
 

@@ -106,7 +106,8 @@ def _locate(points: np.ndarray, corners: np.ndarray, inverses: np.ndarray) -> np
         near = ((low <= x.max(axis=1)[:, None]) & (high >= x.min(axis=1)[:, None])).all(axis=0)
         cells, low, high = cells[near], low.compress(near, 1), high.compress(near, 1)
         if len(which) * len(cells) > 50_000 and len(which) > 8:
-            # Flat cells make the longest axis a poor choice: take the one that parts them best.
+            # Anisotropic cells make the longest axis a poor choice: take the one that parts them
+            # best.
             half = len(which) // 2
             middle = np.partition(x, half, axis=1)[:, half, None]
             axis = ((low <= middle).sum(axis=1) ** 2 + (high >= middle).sum(axis=1) ** 2).argmin()

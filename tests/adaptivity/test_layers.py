@@ -193,7 +193,7 @@ def test_goes_on_from_the_base_of_a_result_or_a_checkpoint(folder):
         adapt(problem(), 2e-3, checkpoint=path),
     ):
         check(solution, truth, 2e-3, most)
-        assert not state(held(layered(solution).base, 1, 0.1)).operator.geometry.any_flat
+        assert not state(held(layered(solution).base, 1, 0.1)).operator.geometry.any_anisotropic
         assert solution.problem.V.mesh().name == "firedrake_default"
 
 

@@ -137,7 +137,7 @@ def test_turned_strip():
 @pytest.mark.parametrize("degree, waves", [(1, 1), (2, 1), (1, 9), (2, 9)])
 @pytest.mark.filterwarnings("ignore::firefrac.AccuracyWarning")
 def test_a_mesh_that_locks_does_not_pass_for_converged(degree, waves):
-    """On irregular flat cells, only polynomials of the whole strip are constant across it."""
+    """On irregular thin cells, only polynomials of the whole strip are constant across it."""
     mesh = irregular(2, 64 // degree)
     mesh.coordinates.dat.data[:, 1] *= 1e-4
     solution = solve(ends(mesh, degree, waves))
@@ -164,14 +164,14 @@ def estimate_over_error(problem, truth):
     return solution.eta / true_error(solution.u, truth)
 
 
-def test_waves_along_flat_cells():
+def test_waves_along_anisotropic_cells():
     mesh = UnitSquareMesh(4, 512)
     x, y = SpatialCoordinate(mesh)
     truth = Separable((1, 1), [(1, [Wave(20, -0.5), Wave(1, -0.5)])], 0.5)
     assert 1 < estimate_over_error(held(mesh, sin(20 * pi * x) * sin(pi * y), 0.5), truth) < 2.5
 
 
-def test_a_jump_that_cuts_flat_cells_lengthwise():
+def test_a_jump_that_cuts_anisotropic_cells_lengthwise():
     mesh = RectangleMesh(4, 40, 1, 1e-3)
     V, (x, y) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
     f = sin(pi * x) * (abs(y - 0.313e-3) / (y - 0.313e-3) + 1) / 2

@@ -49,17 +49,17 @@ def test_cells_at_a_vertex_or_an_edge_get_thin(dim, point, stride):
     assert cell_count(finer) <= (1 + dim * 8 / stride) * cell_count(mesh)
 
 
-def test_grading_ends_where_rounding_or_flatness_would_begin():
+def test_grading_ends_where_rounding_or_the_aspect_ratio_forbids_more():
     mesh = box(2, 2)
     assert graded(mesh, at(mesh, [0.5, 0.5])) is None
     finer = graded(mesh, 99 * at(mesh, [0.5, 0.5])).mesh
     assert THINNEST / 2 < nearest(finer, [0.5, 0.5]) < 8 * THINNEST and room(finer).min() < 2
-    flat = graded(mesh, 99 * at(mesh, [0.5]), flattest=1000).mesh
-    assert 1000 / 8 < 0.5 / nearest(flat, [0.5]) < 1000
+    anisotropic = graded(mesh, 99 * at(mesh, [0.5]), most_aspect=1000).mesh
+    assert 1000 / 8 < 0.5 / nearest(anisotropic, [0.5]) < 1000
 
 
 @pytest.mark.parallel([1, 2])
-def test_halvings_at_a_corner_pass_through_a_stack_of_flat_cells():
+def test_halvings_at_a_corner_pass_through_a_stack_of_anisotropic_cells():
     mesh = box(2, 2)
     stack = graded(mesh, 10 * at(mesh, [0])).mesh
     found, corners = spread(stack, 20 * at(stack, [0, 0])), cell_nodes(stack, 1)

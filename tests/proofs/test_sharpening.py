@@ -25,6 +25,7 @@ from studies.domains import box, irregular, l_shape
 from studies.separable import Separable, Wave
 
 import firefrac
+from firefrac.meshes.cells import cell_count
 from firefrac.meshes.grading import graded
 from firefrac.meshes.lagrange import cell_nodes
 from firefrac.powers.norms import Norm
@@ -145,7 +146,7 @@ def test_norm_on_the_l_shape_is_the_published_one():
 
 
 @pytest.mark.parametrize("halvings", [15, 30])
-def test_flat_cells_cost_no_sharpness(halvings):
+def test_anisotropic_cells_cost_no_sharpness(halvings):
     """At the first depth the solves in RT need correcting, and the second needs BDM."""
     mesh = box(2, 4)
     mesh = graded(mesh, halvings * (cell_nodes(mesh, 1)[..., 0] % 1 == 0)).mesh
@@ -204,7 +205,7 @@ def test_a_mesh_that_outgrows_its_forecast_is_made_anew(monkeypatch):
     assert sizes[0] < max(sizes) <= steps.OVERRUN * 15_000
 
 
-def test_radius_of_a_goal_keeps_its_rate_on_flat_cells():
+def test_radius_of_a_goal_keeps_its_rate_on_anisotropic_cells():
     run = firefrac.adapt(held(box(2, 4), 1, 0.3), 2e-4, goal=1, verbose=False)
     assert run.goal.lower < Separable([1, 1], ONES, 0.3).integral(ONES) < run.goal.upper
     assert run.history.rate() < -0.9
