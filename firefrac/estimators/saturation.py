@@ -42,14 +42,24 @@ def layer_factor(p: int, q: int, s: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(1 - beta**2)
 
 
+def corner_constant(p: int, q: int, alpha: float) -> float:
+    """Return beta = ((p + c) / (q + c))^(4 alpha), with c = max(1 - 2 alpha, 0).
+
+    The order is that of high degrees. At singularities worse than a crack's, low degrees gain less
+    than it says. The offset c is fitted to their errors at corners with known exponents.
+    """
+    offset = max(1 - 2 * alpha, 0)
+    return ((p + offset) / (q + offset)) ** (4 * alpha)
+
+
 def corner_factor(p: int, q: int, alpha: float) -> float:
-    """Return 1 / (1 - beta), for beta = (p / q)^(4 alpha)."""
-    return 1 / (1 - (p / q) ** (4 * alpha))
+    """Return 1 / (1 - beta), for the :func:`corner_constant` beta."""
+    return 1 / (1 - corner_constant(p, q, alpha))
 
 
 def energy_factor(p: int, q: int, alpha: float, s: float) -> float:
-    """Return (1 - beta^2)^(-1/2), for the energy norm's beta = (p / q)^(2 (alpha + 1 - s))."""
-    return (1 - (p / q) ** (4 * (alpha + 1 - s))) ** -0.5
+    """Return (1 - beta^2)^(-1/2), where beta^2 is the corner's constant for alpha + 1 - s."""
+    return (1 - corner_constant(p, q, alpha + 1 - s)) ** -0.5
 
 
 def _layer_vertices(operator: EllipticOperator, fit: DataFit, lambda0: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..meshes.cells import at_vertices, boundary_flags, cell_facets, cell_integr
 from ..meshes.connectivity import Neighbourhood
 from ..support import internals
 from ..support.parallel import anywhere, smallest
+from .fans import Sectors, fan_exponents
 
 #: Neighbouring cells whose diffusions differ by this factor are of different materials.
 JUMP = 2.0
@@ -20,6 +21,8 @@ LEAST_EXPONENT = 0.1
 FIRM = 0.1
 #: An angle within this share of a half turn makes no corner.
 STRAIGHT = 0.002
+#: Any jump counts as a crack at least. That covers what fans do not: points in 3D, and tensors.
+CRACK = 0.5
 
 
 class Corners(NamedTuple):
@@ -31,8 +34,9 @@ class Corners(NamedTuple):
         The least alpha of the singularities r^alpha, from ``LEAST_EXPONENT`` to 1.
     contacts
         For each cell, a factor of its diffusion, below 1 only at singularities that are worse
-        still. There a mesh joins two stiff materials firmly, whose true contact conducts only like
-        the geometric mean of theirs and the soft ones' diffusions (after Keller and Dykhne).
+        still. There a mesh joins a stiff material firmly to another, or to a Dirichlet side. The
+        true contact conducts only like the geometric mean of the stiff and the soft diffusion
+        (after Keller and Dykhne).
     """
 
     exponent: float
@@ -53,6 +57,12 @@ def _held_points(operator: EllipticOperator, closure: np.ndarray) -> np.ndarray:
         firm[cell_facets(mesh)[: len(facets)][facets]] = True
         firm[ridges[facets[:, sides].any(axis=2)]] = True
     return held | internals.share_flags(mesh.topology_dm, firm)
+
+
+def _conditions(operator: EllipticOperator, closure: np.ndarray) -> list[np.ndarray]:
+    """Return the flags of the Dirichlet points, and then with the firm Robin ones, if any."""
+    firm = [_held_points(operator, closure)] if operator.robin else []
+    return [operator.dirichlet_points, *firm]
 
 
 def _ridges(closure: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,63 +95,69 @@ def _on_boundary(operator: EllipticOperator, closure: np.ndarray, held: np.ndarr
     return np.where(outer, np.pi / angles.clip(1e-9) / np.where(mixed, 2, 1), np.inf)[ridges]
 
 
-class _Materials(NamedTuple):
-    """The logarithms of the diffusion, in each cell and at its ridges.
-
-    Attributes
-    ----------
-    levels, highest, lowest
-        The cell's own, and the extremes around each ridge.
-    crossed
-        Whether stiff materials touch in just that ridge.
-    """
-
-    levels: np.ndarray
-    highest: np.ndarray
-    lowest: np.ndarray
-    crossed: np.ndarray
-
-    @property
-    def exponents(self) -> np.ndarray:
-        """Kellogg's where they do, and else that of a crack."""
-        kellogg = 4 / np.pi * np.arctan(np.exp((self.lowest - self.highest) / 2))
-        return np.where(self.crossed, np.minimum(kellogg, 0.5), 0.5)
-
-
-def _materials(operator: EllipticOperator, closure: np.ndarray) -> _Materials | None:
-    """Return how the materials meet, unless the diffusion has no jumps."""
-    diffusion, plex = operator.diffusion, operator.mesh.topology_dm
+def _has_jumps(operator: EllipticOperator) -> bool:
+    """Return whether the diffusion jumps between any two cells, in any direction."""
+    diffusion = operator.diffusion
     if diffusion.field.constant() is not None or diffusion.most < JUMP * diffusion.least:
-        return None
+        return False
     values = cell_values(diffusion.expression, operator.mesh, ghosts=True)
     values = values[:, None, None] if values.ndim == 1 else values
-    around, (ridges, sides) = Neighbourhood(operator.mesh), _ridges(closure, operator.dim)
+    around = Neighbourhood(operator.mesh)
     across, values = around.across, around.extended(values)
     others = np.where(across < 0, np.arange(len(across))[:, None], across // (operator.dim + 1))
     # The trace of A^-1 B is the size of A if they are alike, and large if B exceeds A in some way.
     excess = np.einsum("cij,cfji->cf", np.linalg.inv(values[: len(across)]), values[others])
-    if not anywhere(operator.comm, excess - values.shape[1] > JUMP - 1):
-        return None
+    return anywhere(operator.comm, excess - values.shape[1] > JUMP - 1)
 
-    levels = np.linalg.slogdet(values)[1] / values.shape[1]
-    own, extremes = levels[: len(ridges), None], []
+
+class _Materials(NamedTuple):
+    """The logarithms of the diffusion: each cell's own, and the extremes around its ridges."""
+
+    levels: np.ndarray
+    highest: np.ndarray
+    lowest: np.ndarray
+
+
+def _materials(operator: EllipticOperator, ridges: np.ndarray) -> _Materials:
+    values = cell_values(operator.diffusion.expression, operator.mesh)
+    values = values[:, None, None] if values.ndim == 1 else values
+    levels, extremes = np.linalg.slogdet(values)[1][:, None] / values.shape[1], []
     for sign in (1, -1):
         highest = np.full(len(operator.dirichlet_points), -np.inf)
-        np.maximum.at(highest, ridges, sign * own)
-        extremes.append(sign * internals.share(plex, highest, MPI.MAX)[ridges])
-    # Going round a ridge, count the steps from the stiffer half of its cells to the softer.
-    middles = (extremes[0] + extremes[1])[..., None] / 2
-    steps = (own[..., None] > middles) & (levels[others][:, sides] <= middles)
-    crossed = _around(operator, ridges, steps.sum(axis=2))[ridges] >= 4
-    return _Materials(own, extremes[0], extremes[1], crossed)
+        np.maximum.at(highest, ridges, sign * levels)
+        extremes.append(sign * internals.share(operator.mesh.topology_dm, highest, MPI.MAX)[ridges])
+    return _Materials(levels, *extremes)
+
+
+def _at_junctions(
+    operator: EllipticOperator, closure: np.ndarray, materials: _Materials, below: float
+) -> np.ndarray:
+    """Return ``exponents[cell, ridge]`` where materials meet, if they may be ``below`` some value.
+
+    All others are 1. A Robin side counts as a natural one, and if firm as a Dirichlet one too.
+    """
+    mesh, (ridges, sides) = operator.mesh, _ridges(closure, operator.dim)
+    levels, highest, lowest = materials
+    names, exponents = internals.global_points(mesh), np.ones(ridges.shape)
+    for held in _conditions(operator, closure):
+        # By Rayleigh's quotient, a contrast divides the exponent by its root at most.
+        least = np.minimum(_on_boundary(operator, closure, held), 1) * np.exp(
+            (lowest - highest) / 2
+        )
+        cells, slots = where = np.nonzero((least < below) & (highest > lowest))
+        facets = np.take_along_axis(cell_facets(mesh)[cells], sides[slots], axis=1)
+        angles = _angles(operator, cells, sides)[np.arange(len(cells)), slots]
+        diffusions = np.exp(np.maximum(levels[cells, 0] - highest[where], -300))
+        sectors = Sectors(names[ridges[where]], names[facets], held[facets], angles, diffusions)
+        exponents[where] = np.minimum(exponents[where], fan_exponents(operator.comm, sectors))
+    return exponents
 
 
 def find_corners(operator: EllipticOperator) -> Corners:
     """Return the singularities at corners and edges.
 
     An inner angle omega, measured in the metric of the diffusion, gives pi / omega, or half of that
-    between a Dirichlet side and a natural one. Corners of materials count as cracks, with 1/2,
-    unless two stiff materials touch in just a point or an edge.
+    between a Dirichlet side and a natural one. Where materials meet, their fan gives the exponent.
     """
     contacts, comm = np.ones(operator.mesh.cell_set.size), operator.comm
     if operator.dim == 1:
@@ -150,11 +166,12 @@ def find_corners(operator: EllipticOperator) -> Corners:
     exponent = min(
         smallest(comm, _on_boundary(operator, closure, _held_points(operator, closure))), 1
     )
-    if materials := _materials(operator, closure):
-        exponent = min(exponent, smallest(comm, materials.exponents))
+    if _has_jumps(operator):
+        materials = _materials(operator, _ridges(closure, operator.dim)[0])
+        exponents = _at_junctions(operator, closure, materials, CRACK)
+        exponent = min(exponent, smallest(comm, exponents), CRACK)
         softer = np.exp((materials.highest + materials.lowest) / 2 - materials.levels)
-        contacts = np.where(materials.exponents < 0.999 * LEAST_EXPONENT, softer, 1)
-        contacts = contacts.min(axis=1, initial=1)
+        contacts = np.where(exponents < 0.999 * LEAST_EXPONENT, softer, 1).min(axis=1, initial=1)
     return Corners(max(exponent, LEAST_EXPONENT), contacts)
 
 
@@ -169,21 +186,16 @@ def vertex_exponents(operator: EllipticOperator) -> np.ndarray:
         return np.full((len(closure), 2), np.inf)
     ridges, sides = _ridges(closure, dim)
     exponents = np.full(ridges.shape, np.inf)
-    for held in (operator.dirichlet_points, _held_points(operator, closure))[
-        : 1 + bool(operator.robin)
-    ]:
+    for held in _conditions(operator, closure):
         found = _on_boundary(operator, closure, held)
         whole = np.isclose(found, np.round(found), rtol=0, atol=STRAIGHT)
         exponents = np.minimum(exponents, np.where(whole, np.inf, found))
-    if materials := _materials(operator, closure):
-        levels, highest, lowest, crossed = materials
-        angles = _angles(operator, np.arange(len(closure)), sides)
-        # A plane interface has half of the turn at each of the two levels.
-        excess = _around(operator, ridges, angles * (levels - (highest + lowest) / 2))[ridges]
-        bent = abs(excess) > np.pi * STRAIGHT * (highest - lowest)
-        bent |= crossed | boundary_flags(mesh, ["on_boundary"])[ridges]
-        bent &= highest - lowest >= np.log(JUMP)
-        exponents = np.minimum(exponents, np.where(bent, materials.exponents, np.inf))
+    if _has_jumps(operator):
+        materials = _materials(operator, ridges)
+        found = _at_junctions(operator, closure, materials, 1)
+        bent = (found < 1 - STRAIGHT) | boundary_flags(mesh, ["on_boundary"])[ridges]
+        bent &= materials.highest - materials.lowest >= np.log(JUMP)
+        exponents = np.minimum(exponents, np.where(bent, np.minimum(found, CRACK), np.inf))
     # A ridge has the vertices that neither of its facets lies opposite to.
     lying = (np.arange(dim + 1)[:, None, None] != sides).all(axis=2)
     return at_vertices(mesh, np.where(lying, exponents[:, None], np.inf).min(axis=2), np.minimum)

@@ -74,7 +74,7 @@ def test_layer_factor_recovers_the_error_of_a_power(s, p, more):
     assert 0.995 <= estimate / lower <= 1.02
 
 
-@given(floats(0.1, 1), st.integers(1, 6), st.integers(1, 4))
+@given(floats(0.5, 1), st.integers(1, 6), st.integers(1, 4))
 def test_corner_factor_recovers_a_pollution_error_of_its_order(alpha, p, more):
     q, mode, nowhere = p + more, np.array([[1.0, -2.0]]), np.array([np.inf])
     lower, richer = (degree ** (-4 * alpha) * mode for degree in (p, q))

@@ -25,7 +25,6 @@ from studies.domains import box, irregular, l_shape
 from studies.separable import Separable, Wave
 
 import firefrac
-from firefrac.meshes.cells import cell_count
 from firefrac.meshes.grading import graded
 from firefrac.meshes.lagrange import cell_nodes
 from firefrac.powers.norms import Norm
@@ -188,21 +187,16 @@ def test_limit_of_the_unknowns_is_kept(monkeypatch):
 
 
 def test_a_mesh_that_outgrows_its_forecast_is_made_anew(monkeypatch):
-    """With no closure foreseen, each first try is too large."""
-    sizes, spaces = [], sharpening.Spaces
-
-    def noting(medium, degree, complete):
-        sizes.append(steps.unknowns(3, cell_count(medium.mesh), degree, complete))
-        return spaces(medium, degree, complete)
-
-    monkeypatch.setattr(sharpening, "Spaces", noting)
-    monkeypatch.setattr(steps, "CLOSURE", 0.2)
-    monkeypatch.setitem(steps.MOST_DEGREE, 3, 3)
-    monkeypatch.setitem(steps.DEAR, 3, 15_000)
-    problem = held(box(3, 2), 1, 0.9)
+    """With little closure foreseen, the first try is too large."""
+    sizes, size = [], steps._size
+    monkeypatch.setattr(steps, "_size", lambda step: sizes.append(size(step)) or sizes[-1])
+    monkeypatch.setattr(steps, "CLOSURE", 0.3)
+    monkeypatch.setitem(steps.MOST_DEGREE, 2, 3)
+    monkeypatch.setitem(steps.DEAR, 2, 15_000)
+    problem = held(box(2, 4), 1, 0.9)
     with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
         firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
-    assert sizes[0] < max(sizes) <= steps.OVERRUN * 15_000
+    assert sizes[1] <= steps.OVERRUN * 15_000 < sizes[0]
 
 
 def test_radius_of_a_goal_keeps_its_rate_on_anisotropic_cells():

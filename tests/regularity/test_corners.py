@@ -1,13 +1,38 @@
 """The exponents of corners, against their known values."""
 
+import firedrake
+import numpy as np
 import pytest
-from firedrake import DirichletBC, FunctionSpace, SpatialCoordinate, as_matrix, sign
+from firedrake import (
+    COMM_WORLD,
+    And,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    RelabeledMesh,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    as_matrix,
+    assemble,
+    conditional,
+    dot,
+    dx,
+    grad,
+    sign,
+)
 from helpers import state
+from scipy.optimize import brentq
 from studies import exact
 from studies.domains import box, irregular, l_shape, slit
 
-from firefrac import FractionalProblem
+from firefrac import FractionalProblem, bounds, solve
+from firefrac.estimators.saturation import corner_constant
+from firefrac.meshes.grading import graded
+from firefrac.meshes.lagrange import cell_nodes
 from firefrac.regularity.corners import find_corners
+from firefrac.regularity.fans import Sectors, fan_exponents
 
 
 @pytest.mark.parallel([1, 2])
@@ -34,3 +59,89 @@ def test_corner_exponents():
     x, y = SpatialCoordinate(mesh)
     assert exponent(mesh, diffusion=as_matrix([[1e6, 0], [0, 2 + sign(y - 0.5)]])) == 0.5
     assert exponent(mesh, diffusion=10 ** (sign(x - 0.5) + 2 * sign(y - 0.5))) == 0.5
+
+
+def _shot(alpha, angles, diffusions, start):
+    """Return phi and a phi' / alpha after some sectors, from the equation's exact solutions."""
+    for angle, a in zip(angles, diffusions):
+        c, s = np.cos(alpha * angle), np.sin(alpha * angle)
+        start = np.array([[c, s / a], [-a * s, c]]) @ start
+    return start
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("ends", ["closed", "DD", "DN", "NN"])
+def test_fans_have_the_exponents_that_shooting_finds(ends):
+    rng, rows, expected = np.random.default_rng(len(ends) + ends.count("D")), [], {}
+    for fan in range(12):
+        count = rng.integers(3, 9)
+        angles = rng.dirichlet(np.full(count, 0.7)) * (2 if ends == "closed" else 1.9) * np.pi
+        angles, diffusions = angles.clip(1e-4, 3), 10 ** rng.uniform(-3, 3, count)
+
+        def miss(alpha, angles=angles, diffusions=diffusions):
+            matrix = _shot(alpha, angles, diffusions, np.eye(2))
+            if ends == "closed":
+                return np.trace(matrix) - 2
+            return matrix[int(ends[1] == "N"), int(ends[0] == "D")]
+
+        trials = np.geomspace(1e-4, 1, 400)
+        changes = np.flatnonzero(np.diff(np.sign([miss(alpha) for alpha in trials])))
+        expected[fan] = brentq(miss, *trials[changes[0] :][:2]) if len(changes) else 1
+        for i in range(count):
+            sides = i, (i + 1) % count if ends == "closed" else i + 1
+            fixed = i == 0 and ends[0] == "D", i == count - 1 and ends[1] == "D"
+            rows.append((fan, sides, fixed, angles[i], diffusions[i]))
+    mine = rng.integers(COMM_WORLD.size, size=len(rows)) == COMM_WORLD.rank
+    sectors = Sectors(*(np.array(part)[mine] for part in zip(*rows)))
+    found = fan_exponents(COMM_WORLD, sectors)
+    true = np.array([expected[fan] for fan in sectors.fans])
+    assert np.all((true - 1e-4 <= found) & (found <= true * (1 + (3 * true) ** 4 / 1000) + 1e-4))
+
+
+def _touching(dim, contrast):
+    """Return a stiff half that meets the Dirichlet part of a side in just one point, or edge."""
+    mesh = box(dim, 4)
+    x, y = tuple(SpatialCoordinate(mesh))[:2]
+    facets = Function(FunctionSpace(mesh, "HDiv Trace", 0))
+    facets.interpolate(conditional(And(x > 0.5, y < 1e-9), 1, 0))
+    V = FunctionSpace(RelabeledMesh(mesh, [facets], [9]), "CG", 1)
+    diffusion = conditional(SpatialCoordinate(V.mesh())[0] < 0.5, contrast, 1)
+    return FractionalProblem(V, 1, 1, DirichletBC(V, 0, 9), diffusion=diffusion)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_exponent_of_a_stiff_material_that_touches_a_dirichlet_side(dim):
+    """Two right angles have tan(alpha pi / 2)^2 = 1 / contrast."""
+    found = find_corners(state(_touching(dim, 20)).operator)
+    assert found.exponent == pytest.approx(2 / np.pi * np.arctan(20**-0.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("contrast", [3, 10, 35])
+def test_saturation_constants_at_such_a_contact(contrast):
+    """For -div(a grad u) = 1, the pollution error goes as what the integral of u lacks."""
+
+    def integral(mesh, degree):
+        V, x = FunctionSpace(mesh, "CG", degree), SpatialCoordinate(mesh)[0]
+        u, v, found = TrialFunction(V), TestFunction(V), Function(V)
+        form = conditional(x < 0.5, Constant(contrast), 1) * dot(grad(u), grad(v)) * dx
+        firedrake.solve(form == v * dx, found, DirichletBC(V, 0, 9))
+        return assemble(found * dx)
+
+    mesh, alpha = _touching(2, contrast).V.mesh(), 2 / np.pi * np.arctan(contrast**-0.5)
+    contact = np.linalg.norm(cell_nodes(mesh, 1) - [0.5, 0], axis=2) < 1e-9
+    coarse, fine = (integral(graded(mesh, n * contact).mesh, 4) for n in (20, 30))
+    limit = fine + (fine - coarse) / (2 ** (20 * alpha) - 1)
+    errors = {degree: limit - integral(mesh, degree) for degree in (1, 2, 3, 4)}
+    for p in (1, 2, 3):
+        assert corner_constant(p, p + 1, alpha) == pytest.approx(
+            errors[p + 1] / errors[p], abs=0.04
+        )
+
+
+@pytest.mark.filterwarnings("ignore::firefrac.AccuracyWarning")
+@pytest.mark.parametrize("contrast", [10, 35, 100])
+def test_estimate_covers_the_error_from_such_a_contact(contrast):
+    solution = solve(_touching(2, contrast), verbose=False)
+    lower, upper = bounds(solution.problem, solution.u, ratio=1.2)
+    assert lower <= solution.eta <= 2.5 * upper
