@@ -40,7 +40,7 @@ from .fingerprint import (
 from .layered import Layered, base_for, remember
 from .target import Target
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 GROUP = "/firefrac"
 #: What follows the names of a layered mesh in those of its base.
 BASE = "_base"
@@ -95,12 +95,19 @@ def _read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
                 "is: move it away, or name another file."
             )
     with _opened(path, comm) as file:
-        notes = json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes())
+        return _migrated(json.loads(file.h5pyfile[GROUP]["notes"][...].tobytes()))
+
+
+def _migrated(notes: dict[str, Any]) -> dict[str, Any]:
+    """Return the notes of any format as those of the present one."""
     # Format 1 cannot tell all problems apart, and its estimates were never confirmed.
     # Formats 1 and 2 have no layers, and no cells that were moved onto a shape. Without the
-    # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no proofs.
+    # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no goal.
     lacking = {"confirmed": False, "layers": None, "moved": (), "norm": "L2", "size": 0}
-    return lacking | {"goal": None, "weight": (), "proven": notes.get("goal") is not None} | notes
+    notes = lacking | {"goal": None, "weight": ()} | notes
+    # Format 4 does not say what is proven, but a goal is, and a guaranteed run that converged.
+    guaranteed = notes["confirmed"] and notes["settings"].startswith("Guaranteed")
+    return {"proven": guaranteed or notes["goal"] is not None} | notes
 
 
 def _mismatch(path: Path, names: list[str]) -> ValueError:

@@ -86,7 +86,7 @@ def _inside(operator: EllipticOperator, field: ErrorField, frequencies: np.ndarr
 def thin_layers(
     operator: EllipticOperator, u: Function, error: ErrorField, norm: Norm, lambda0: float
 ) -> np.ndarray:
-    """Return eta_layer^2 on each cell: s times the integral of J^2 d^3 / 2, for u + error."""
+    """Return eta_layer^2 on each cell: about the integral of J^2 d^3 / 2, for u + error."""
     mesh, geometry, degree = operator.mesh, operator.geometry, error.degree
     frequencies = np.maximum(operator.reaction.floors(), lambda0)
     thin = frequencies * geometry.heights.max(axis=0) ** 2 > degree**2

@@ -96,7 +96,7 @@ class CellGeometry:
 
     @cached_property
     def grams(self) -> np.ndarray:
-        """The inverses of ``metrics``, which rounding would spoil if they were found as such."""
+        """The inverses of ``metrics``. Inverting those would lose them on anisotropic cells."""
         jacobian, diffusion = ufl.Jacobian(self.mesh), self.diffusion
         inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
         return cell_values(jacobian.T * inverse * jacobian, self.mesh)

@@ -17,16 +17,16 @@ DEFAULTS = {
 #: Without links this weak, aggregates follow the lines. In 3D their levels are too dense to pay.
 WEAK = 0.05
 #: K_ii M_ii^(2/d - 1) is 4 on squares and 8 on cubes. It grows with anisotropy and with contrast.
-ROUND = 12.0
+SHAPE_REGULAR = 12.0
 
 
-def _is_round(pencil: Pencil) -> bool:
+def _is_shape_regular(pencil: Pencil) -> bool:
     """Return whether the diagonals show linear elements, shape-regular cells and no contrast."""
     operator = pencil.operator
     if pencil.space.ufl_element() != operator.V.ufl_element() or operator.degree > 1:
         return False
     shapes = pencil.stiffness_diagonal * pencil.mass_diagonal ** (2 / operator.dim - 1)
-    return largest(pencil.comm, shapes[~pencil.fixed]) < ROUND * operator.diffusion.least
+    return largest(pencil.comm, shapes[~pencil.fixed]) < SHAPE_REGULAR * operator.diffusion.least
 
 
 def _in_one_pattern(matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -57,7 +57,7 @@ class Multigrid(Jacobi):
         self.pc = self.own(PETSc.PC().create(comm=pencil.comm))
         self.pc.setOptionsPrefix(options.prefix)
         self.pc.setOperators(self.matrix)
-        self.uniform = not options.given and _is_round(pencil)
+        self.uniform = not options.given and _is_shape_regular(pencil)
         options.defaults |= DEFAULTS
         options.defaults["pc_gamg_threshold"] = WEAK if lined and pencil.operator.dim == 2 else -1
         with options.inserted():

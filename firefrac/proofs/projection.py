@@ -32,7 +32,7 @@ FINEST_RULE = {1: 24, 2: 20, 3: 15}
 PIECES_PER_CELL = 8
 #: An anisotropic cell is cut as if it were this thick beside its length, in case a datum varies
 #: across it.
-ROUNDEST = 0.05
+LEAST_THICKNESS = 0.05
 #: How many rules a piece has to choose from, and how many points are evaluated at a time.
 RULES, POINTS = 4, 100_000
 
@@ -163,7 +163,7 @@ def _frames(mesh: MeshGeometry) -> np.ndarray:
     corners = nodal_values(mesh.coordinates) / (high - low)
     corners = (corners - corners[:, :1]) / np.ptp(corners, axis=1).max(axis=1)[:, None, None]
     own = np.broadcast_to(
-        ROUNDEST * np.eye(corners.shape[1]), (*corners.shape[:2], corners.shape[1])
+        LEAST_THICKNESS * np.eye(corners.shape[1]), (*corners.shape[:2], corners.shape[1])
     )
     return np.concatenate([corners, own], axis=2)
 

@@ -4,11 +4,13 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ..data.elliptic import EllipticOperator
 from ..meshes.cells import at_vertices, boundary_flags, cell_facets, cell_integrals, cell_values
 from ..meshes.connectivity import Neighbourhood
+from ..meshes.geometry import edge_vectors
 from ..support import internals
 from ..support.parallel import anywhere, smallest
 from .fans import Sectors, fan_exponents
@@ -111,7 +113,10 @@ def _has_jumps(operator: EllipticOperator) -> bool:
 
 
 class _Materials(NamedTuple):
-    """The logarithms of the diffusion: each cell's own, and the extremes around its ridges."""
+    """The logarithms of the diffusion across each ``[cell, ridge]``, and the extremes around it.
+
+    For a tensor, that is the geometric mean of its values in the plane across the ridge.
+    """
 
     levels: np.ndarray
     highest: np.ndarray
@@ -119,13 +124,19 @@ class _Materials(NamedTuple):
 
 
 def _materials(operator: EllipticOperator, ridges: np.ndarray) -> _Materials:
-    values = cell_values(operator.diffusion.expression, operator.mesh)
-    values = values[:, None, None] if values.ndim == 1 else values
-    levels, extremes = np.linalg.slogdet(values)[1][:, None] / values.shape[1], []
+    mesh, geometry = operator.mesh, operator.geometry
+    values = cell_values(operator.diffusion.expression, mesh)
+    levels = np.log(values if values.ndim == 1 else geometry.volumes / geometry.measures)[:, None]
+    if values.ndim > 1 and operator.dim == 3:
+        # Across a unit vector t, the determinant is det(A) t . A^-1 t.
+        edges = cell_values(ufl.Jacobian(mesh), mesh) @ edge_vectors(3).T
+        along = np.sum(edges * np.linalg.solve(values, edges), axis=1) / np.sum(edges**2, axis=1)
+        levels = levels + np.log(along) / 2
+    levels, extremes = np.broadcast_to(levels, ridges.shape), []
     for sign in (1, -1):
         highest = np.full(len(operator.dirichlet_points), -np.inf)
         np.maximum.at(highest, ridges, sign * levels)
-        extremes.append(sign * internals.share(operator.mesh.topology_dm, highest, MPI.MAX)[ridges])
+        extremes.append(sign * internals.share(mesh.topology_dm, highest, MPI.MAX)[ridges])
     return _Materials(levels, *extremes)
 
 
@@ -144,10 +155,10 @@ def _at_junctions(
         least = np.minimum(_on_boundary(operator, closure, held), 1) * np.exp(
             (lowest - highest) / 2
         )
-        cells, slots = where = np.nonzero((least < below) & (highest > lowest))
+        cells, slots = where = np.nonzero((least < below) & (highest - lowest >= np.log(JUMP)))
         facets = np.take_along_axis(cell_facets(mesh)[cells], sides[slots], axis=1)
         angles = _angles(operator, cells, sides)[np.arange(len(cells)), slots]
-        diffusions = np.exp(np.maximum(levels[cells, 0] - highest[where], -300))
+        diffusions = np.exp(np.maximum(levels[where] - highest[where], -300))
         sectors = Sectors(names[ridges[where]], names[facets], held[facets], angles, diffusions)
         exponents[where] = np.minimum(exponents[where], fan_exponents(operator.comm, sectors))
     return exponents

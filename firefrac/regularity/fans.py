@@ -16,6 +16,8 @@ from mpi4py import MPI
 
 #: Thinner sectors count as this wide, which keeps the rounding of alpha^2 below 1e-5.
 LEAST_ANGLE = 1e-5
+#: Rounding must not take alpha to 0, since the depth of a grading is its inverse.
+LEAST_ALPHA = 1e-4
 
 # A sector of the angle 1 has these matrices, for its first side, its middle and its second side.
 _STIFFNESS = np.array([[7, -8, 1], [-8, 16, -8], [1, -8, 7]]) / 3
@@ -60,7 +62,7 @@ def _least_eigenvalues(sectors: Sectors, fans: np.ndarray, nodes: np.ndarray) ->
     root *= scales[:, None]
     values = np.linalg.eigvalsh(root @ stiffness @ root.swapaxes(1, 2))
     # With no Dirichlet facet the first mode is the constant, which is no singularity.
-    return np.where(fixed.any(axis=1), values[:, 0], values[:, 1]).clip(0, 1)
+    return np.where(fixed.any(axis=1), values[:, 0], values[:, 1]).clip(LEAST_ALPHA**2, 1)
 
 
 def _of_whole_fans(sectors: Sectors) -> np.ndarray:

@@ -240,6 +240,15 @@ def test_each_format_still_opens(folder, version):
     assert resumed.converged and resumed.history[:kept] == saved.history[:kept]
 
 
+def test_format_4_tells_of_its_proofs_by_its_settings():
+    def proven(estimator, confirmed, goal=None):
+        notes = {"settings": f"{estimator!r} BURA", "confirmed": confirmed, "goal": goal}
+        return checkpoint._migrated(notes)["proven"]
+
+    assert proven(firefrac.Guaranteed(), True) and proven(firefrac.Enriched(), False, 0.0)
+    assert not proven(firefrac.Guaranteed(), False) and not proven(firefrac.Enriched(), True)
+
+
 def test_a_full_disk_loses_nothing(folder):
     path = folder / "run.h5"
     first = adapt(problem(), 1e-2, checkpoint=path)

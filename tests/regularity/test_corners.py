@@ -15,14 +15,16 @@ from firedrake import (
     TestFunction,
     TrialFunction,
     as_matrix,
+    as_vector,
     assemble,
     conditional,
+    diag,
     dot,
     dx,
     grad,
     sign,
 )
-from helpers import state
+from helpers import held, state
 from scipy.optimize import brentq
 from studies import exact
 from studies.domains import box, irregular, l_shape, slit
@@ -115,6 +117,19 @@ def test_exponent_of_a_stiff_material_that_touches_a_dirichlet_side(dim):
     """Two right angles have tan(alpha pi / 2)^2 = 1 / contrast."""
     found = find_corners(state(_touching(dim, 20)).operator)
     assert found.exponent == pytest.approx(2 / np.pi * np.arctan(20**-0.5), rel=1e-4)
+
+
+def test_only_a_contrast_across_an_edge_makes_it_singular():
+    mesh = box(3, 2)
+    x, y, _ = SpatialCoordinate(mesh)
+    checks = conditional((x - 0.5) * (y - 0.5) > 0, 161.4476, 1)
+
+    def exponent(*diagonal):
+        problem = held(mesh, 1, 0.5, diffusion=diag(as_vector(diagonal)))
+        return find_corners(state(problem).operator).exponent
+
+    assert exponent(checks, checks, 1) == pytest.approx(0.1, rel=1e-4)
+    assert exponent(1, 1, checks) == 0.5
 
 
 @pytest.mark.parametrize("contrast", [3, 10, 35])
