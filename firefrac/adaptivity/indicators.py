@@ -67,7 +67,7 @@ def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> fl
             discrete, stage.terms.scheme.s - discrete.norm.sigma / 2, pencil.upper
         )
         tolerances = SOLVE_ACCURACY * estimate / (stage.gain * w)
-        coordinates = solver.solve_terms(c, b, pencil.admit(load), tolerances, 0.1)
+        coordinates = solver.solve_terms(c, b, pencil.constrain(load), tolerances, 0.1)
         effect = coordinates @ w @ solver.basis.vectors
         load = pencil.apply(1, 0, effect)
     return sqrt(max(pencil.dot(effect, load), 0))

@@ -81,7 +81,7 @@ class Planner:
         order: float,
     ) -> None:
         self.base, self.levels, self.comm = base, levels, base.mesh.comm
-        # Those of the size in a squared error: where u is smooth, and at a bend of the layers.
+        # The exponents k in eta^2 ~ h^k: where u is smooth, and at a bend of the layers.
         self.exponent, self.bend_exponent = 2 * order, min(4 * s + 2, 2 * order)
         self.count, parents = base.mesh.cell_set.size, cut.pieces.parents
         self.along = np.bincount(parents, along, self.count)

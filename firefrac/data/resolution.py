@@ -13,7 +13,7 @@ from firedrake import MeshGeometry
 
 from ..meshes import reference
 from .formula import Formula, Simplices
-from .survey import Survey
+from .quadrature import AdaptiveQuadrature
 
 
 class Resolution(NamedTuple):
@@ -70,10 +70,10 @@ def resolve(
         By how much the forms' quadrature exceeds twice the degree.
     """
     formula, count = Formula(expression, mesh), len(where.cells)
-    survey = Survey(formula, where, 2 * degree + 2 + extra, offsets)
+    adaptive = AdaptiveQuadrature(formula, where, 2 * degree + 2 + extra, offsets)
     found = Resolution(*(np.full(count, start) for start in (1.0, 1.0, np.inf, -np.inf, np.inf)))
-    rules = [reference.quadrature(survey.dim, 2 * k + extra) for k in (degree, degree + 1)]
-    for samples in survey.samples():
+    rules = [reference.quadrature(adaptive.dim, 2 * k + extra) for k in (degree, degree + 1)]
+    for samples in adaptive.samples():
         rows, part = samples.rows, where.take(samples.rows)
         found.least[rows] = samples.reduce(np.minimum, samples.values.min(axis=1))
         found.most[rows] = samples.reduce(np.maximum, samples.values.max(axis=1))

@@ -13,7 +13,7 @@ from .elliptic import EllipticOperator
 from .fields import Field, polynomial_degree, require_finite
 from .formula import Formula, Simplices
 from .points import Points
-from .survey import Survey
+from .quadrature import AdaptiveQuadrature
 
 #: A mean below this share of the data's size is put down to the mesh, and removed.
 NEGLIGIBLE_MEAN = 1e-3
@@ -74,11 +74,13 @@ class Source:
             self.operator.mesh, reference.quadrature(self.operator.dim, degree)
         )
 
-    def survey(self, degree: int, also: np.ndarray | bool = False) -> Survey:
+    def adaptive_quadrature(
+        self, degree: int, also: np.ndarray | bool = False
+    ) -> AdaptiveQuadrature:
         """Return where it is too rough for its quadrature, with rules of a degree for there."""
         mesh = self.operator.mesh
         cells = Simplices(np.arange(mesh.cell_set.size))
-        return Survey(Formula(self.expression, mesh), cells, degree, also=also)
+        return AdaptiveQuadrature(Formula(self.expression, mesh), cells, degree, also=also)
 
     @classmethod
     def checked(
@@ -97,11 +99,13 @@ class Source:
         if not self.operator.singular:
             return
         # The quadrature may hide a mean, or make one up, where the data is rough.
-        survey, operator = self.survey(self.degree), self.operator
+        adaptive, operator = self.adaptive_quadrature(self.degree), self.operator
         points, weights = reference.quadrature(operator.dim, self.degree)
         faults = np.zeros(operator.mesh.cell_set.size)
-        for samples in survey.samples():
-            usual = survey.formula.values(survey.where.take(samples.rows), points[None]) @ weights
+        for samples in adaptive.samples():
+            usual = (
+                adaptive.formula.values(adaptive.where.take(samples.rows), points[None]) @ weights
+            )
             faults[samples.rows] = samples.mean(samples.values) - usual
         faults *= operator.geometry.volumes / self.volume
         mean = self.mean + total(operator.comm, faults) + beyond[0] / self.volume

@@ -90,7 +90,7 @@ class Comparison(Owner):
         richer = degree > operator.degree
         self._accuracy = SOLVE_ACCURACY
         if degree == operator.degree + 1:  # which the cells are marked by
-            self._accuracy *= discrete.marking_thrift
+            self._accuracy *= discrete.marking_tolerance_factor
         if discrete.norm.sigma or discrete.source.points is not None:
             self._accuracy /= 10  # since the solves' L2 errors then say little of what matters
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
@@ -128,7 +128,7 @@ class Comparison(Owner):
 
         def residual(term: int) -> np.ndarray:
             solution = self.prolong(coordinates[:, term] @ lower.basis.vectors)
-            return pencil.admit(loads[1] - pencil.apply(c[term], b[term], solution))
+            return pencil.constrain(loads[1] - pencil.apply(c[term], b[term], solution))
 
         errors = self.solver.solve_terms(c, b, residual, tolerances, self._accuracy)
         coarse, fine = lower.basis.vectors, self.solver.basis.vectors
@@ -150,7 +150,7 @@ class Comparison(Owner):
         form = self.operator.stiffness(
             pencil.function(values), TestFunction(pencil.space), self.degree, -1
         )
-        load, one = pencil.admit(assemble(form).dat.data_ro.copy()), np.ones(1)
+        load, one = pencil.constrain(assemble(form).dat.data_ro.copy()), np.ones(1)
         tolerances = self._accuracy * scale * one
         errors = self.solver.solve_terms(0 * one, one, load, tolerances, self._accuracy)
         correction = errors[:, 0] @ self.solver.basis.vectors

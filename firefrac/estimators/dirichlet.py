@@ -8,7 +8,7 @@ from firedrake import Function, FunctionSpace
 from ..data.boundary import Condition, boundary_values
 from ..data.elliptic import EllipticOperator
 from ..data.formula import Formula, Simplices
-from ..data.survey import Survey
+from ..data.quadrature import AdaptiveQuadrature
 from ..meshes import reference
 from ..meshes.cells import summed_to_owners
 from ..meshes.edges import ENDS
@@ -39,7 +39,7 @@ def _missed(condition: Condition, seen: Function, where: Simplices) -> np.ndarra
     places = reference.barycentric(points) @ formula.corners(where)
     residuals = formula.values(where, places) - interpolant.values(where, places)
     missed = np.array([residuals @ weights, residuals**2 @ weights])
-    for samples in Survey(formula, where, degree).samples():
+    for samples in AdaptiveQuadrature(formula, where, degree).samples():
         part = where.take(samples.rows[samples.owners])
         inside = reference.barycentric(samples.points) @ formula.corners(part)
         residuals = samples.values - interpolant.values(part, inside)

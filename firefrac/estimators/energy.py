@@ -29,8 +29,8 @@ def squared_energy(
     """
     pencil, one = solver.pencil, np.ones(1)
     form = form or (lambda v: pencil.dot(v, pencil.apply(0, 1, v)))
-    error = pencil.centre(error.copy())
-    loads = [pencil.admit(pencil.apply(c, b, error)) for c, b in ((1, 0), (0, 1))]
+    error = pencil.remove_nullspace(error.copy())
+    loads = [pencil.constrain(pencil.apply(c, b, error)) for c, b in ((1, 0), (0, 1))]
     mass, energy = pencil.dot(error, loads[0]), form(error)
     if s == 1 or not energy > 0:
         return max(energy, 0)

@@ -100,7 +100,7 @@ class Hierarchical(Assessment):
         """Return e with its saturation factors, and eta_H^2 on each cell."""
         discrete, operator, alpha = self.discrete, self.discrete.operator, self._corners.exponent
         p, q = operator.degree, error.degree
-        pollution = saturation.pollution(discrete.solver, error, discrete.marking_thrift)
+        pollution = saturation.pollution(discrete.solver, error, discrete.marking_tolerance_factor)
         powers = saturation.layer_powers(
             operator, self._data_fit(q), discrete.norm.power, discrete.lambda0
         )

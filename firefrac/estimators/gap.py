@@ -263,7 +263,7 @@ class GapEffect:
 
         carried = 0.0 if solved.lifting else pencil.apply(1, 0, self.effect)
         effect = self.comparison.summed(
-            solved, lambda term: pencil.admit(carried + self._assembled(loads[term]))
+            solved, lambda term: pencil.constrain(carried + self._assembled(loads[term]))
         )
         if solved.lifting:
             self.effect = self.effect + effect

@@ -16,8 +16,8 @@ from firedrake import TestFunction, assemble
 from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..data.quadrature import Samples
 from ..data.source import Source
-from ..data.survey import Samples
 from ..meshes import reference
 from ..meshes.cells import (
     broken_function,
@@ -144,13 +144,15 @@ class DataFit:
         return shares ** (self.source.operator.degree + 4) * gains > ALIASING
 
     def _look_closer(self) -> None:
-        survey = self.source.survey(max(self.source.degree, 2 * self.degree), self._aliased())
+        adaptive = self.source.adaptive_quadrature(
+            max(self.source.degree, 2 * self.degree), self._aliased()
+        )
         geometry, comm, count = self.geometry, self.mesh.comm, len(self.nodal)
         worst, dim = np.full((count, self.dim), 1 / (self.dim + 1)), self.dim
         found = [Features(np.empty(0, dtype=int), np.empty((0, dim)), np.empty((0, dim, dim)))]
-        if anywhere(comm, len(survey.rough) > 0):
+        if anywhere(comm, len(adaptive.rough) > 0):
             self.faults = np.zeros_like(self.nodal)
-            for samples in survey.samples():
+            for samples in adaptive.samples():
                 squares = self._refit(samples)
                 worst[samples.rows] = samples.worst(squares)
                 found.append(sharp_features(samples, squares, worst[samples.rows]))
@@ -163,7 +165,7 @@ class DataFit:
         if geometry.any_anisotropic:
             cells = np.flatnonzero(geometry.anisotropic & (self.oscillation > 0))
             self.chords = Chords(
-                survey.formula, geometry, cells, worst[cells], self.sharp[cells], self.degree
+                adaptive.formula, geometry, cells, worst[cells], self.sharp[cells], self.degree
             )
             means = self.oscillation[cells] / geometry.volumes[cells]
             along = self.chords.effect(means, shares[cells], self.sharp[cells], self._damping)

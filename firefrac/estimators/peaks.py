@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from scipy.special import gamma
 
-from ..data.survey import Samples
+from ..data.quadrature import Samples
 from ..meshes import reference
 from ..meshes.cells import at_vertices, cell_values
 from ..meshes.geometry import CellGeometry

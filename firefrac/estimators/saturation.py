@@ -117,13 +117,13 @@ def layer_powers(operator: EllipticOperator, fit: DataFit, s: float, lambda0: fl
     return powers
 
 
-def pollution(solver: ParametricSolver, error: ErrorField, thrift: float) -> np.ndarray:
-    """Return P e as ``nodal[cell, node]``, to a relative accuracy of ``thrift`` percent."""
+def pollution(solver: ParametricSolver, error: ErrorField, tolerance_factor: float) -> np.ndarray:
+    """Return P e as ``nodal[cell, node]``, accurate to ``tolerance_factor`` percent."""
     pencil, one = solver.pencil, np.ones(1)
     operator, q = pencil.operator, error.degree
     field = broken_function(operator.mesh, error.nodal, q)
     load = assemble(operator.mass(field, TestFunction(operator.V), q)).dat.data_ro.copy()
-    tolerance = 1e-2 * thrift * pencil.dual_norm(pencil.admit(load)) * one
+    tolerance = 1e-2 * tolerance_factor * pencil.dual_norm(pencil.constrain(load)) * one
     coordinates = solver.solve_terms(one, 0 * one, load, tolerance)
     return reference.broken_values(pencil.function(coordinates[:, 0] @ solver.basis.vectors), q)
 

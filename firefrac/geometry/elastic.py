@@ -16,7 +16,7 @@ from ..meshes.cells import nodal_values, summed_to_owners
 from ..support.parallel import total
 
 
-class Rubber:
+class MeshMotion:
     """Some owned ``cells`` of a mesh that fills its space, with their ``origins``.
 
     ``held[cell, node]`` flags the nodes that it may not choose. They include all on its rim.

@@ -21,7 +21,7 @@ from ..meshes.slicing import Pieces, split_at_centres
 from ..support import internals
 from ..support.parallel import anywhere, total
 from .contact import Contact, blending
-from .elastic import Rubber
+from .elastic import MeshMotion
 from .shapes import Piece
 
 #: One move leaves at least this share of a cell's volume, at each of its points.
@@ -91,7 +91,7 @@ class _Fitting:
             shares[shares < 2.0**-MAX_HALVINGS] = 0
             shares = internals.share(plex, shares, MPI.MIN)
 
-    def _rubber(self, near: np.ndarray) -> Rubber | None:
+    def _motion(self, near: np.ndarray) -> MeshMotion | None:
         """Return the cells ``near`` as a solid, unless none of their nodes is free to move."""
         mesh, cells = self.mesh, np.flatnonzero(near)
         held = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
@@ -99,18 +99,18 @@ class _Fitting:
         held = internals.share_flags(mesh.topology_dm, held)[self.closure[cells][:, self.owners]]
         if not anywhere(mesh.comm, ~held):
             return None
-        return Rubber(mesh, self.degree, cells, self.origins[cells], held)
+        return MeshMotion(mesh, self.degree, cells, self.origins[cells], held)
 
-    def _yield_to(self, rubber: Rubber, steps: np.ndarray, relax: bool) -> None:
+    def _yield_to(self, motion: MeshMotion, steps: np.ndarray, relax: bool) -> None:
         """Take part of a move with a solid, or just let that ``relax``."""
-        cells, steps = rubber.cells, steps * (not relax)
+        cells, steps = motion.cells, steps * (not relax)
         nodal = self.nodal[cells]
-        moves = rubber.response(nodal, self.modes @ steps[cells])
-        steps[cells], energy = np.linalg.inv(self.modes) @ moves, rubber.energy(nodal)
+        moves = motion.response(nodal, self.modes @ steps[cells])
+        steps[cells], energy = np.linalg.inv(self.modes) @ moves, motion.energy(nodal)
         for halvings in range(MAX_HALVINGS):
             share = 0.5**halvings
             if not anywhere(self.mesh.comm, self.crushed(share * steps)):
-                if not relax or rubber.energy(nodal + share * moves) < energy:
+                if not relax or motion.energy(nodal + share * moves) < energy:
                     break
         self.move(share * steps)
 
@@ -129,10 +129,10 @@ class _Fitting:
                 for _ in range(2):
                     around = np.repeat(near[:, None] + 0.0, self.dim + 1, axis=1)
                     near = at_vertices(self.mesh, around, np.maximum).sum(axis=1) > 0
-            if (rubber := self._rubber(near)) is None:
+            if (motion := self._motion(near)) is None:
                 break
-            self._yield_to(rubber, steps, relax=False)
-            self._yield_to(rubber, steps, relax=True)
+            self._yield_to(motion, steps, relax=False)
+            self._yield_to(motion, steps, relax=True)
             steps = self.steps()
         self.move(steps)
 

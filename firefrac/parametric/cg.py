@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from ..data.elliptic import EPSILON
 from .backend import Backend, Preconditioner, System
-from .factorisations import Factorisations, Ladder
+from .factorisations import Factorisations, ShiftedFactorisations
 from .options import Options, require_convergence
 from .pencil import Pencil, RoundingError
 from .skeleton import LEAST_SHIFT
@@ -48,7 +48,7 @@ class _Shell:
         pencil = self.solver.pencil
         self.solver.preconditioner.apply(residual, correction)
         correction.array[self._fixed] = 0
-        self.size = pencil.norm(pencil.centre(correction.array))
+        self.size = pencil.norm(pencil.remove_nullspace(correction.array))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self.solver.preconditioner.view(viewer)
@@ -84,7 +84,7 @@ class MeasuredCG(Backend):
         super().__init__()
         self.pencil, self.options = pencil, options
         self.factorisations = self.own(Factorisations(pencil, memory))
-        self.preconditioner = self.own(preconditioner or Ladder(self.factorisations))
+        self.preconditioner = self.own(preconditioner or ShiftedFactorisations(self.factorisations))
         self._understatement, self._depth = 1.0, np.inf
         self.ksp = self.own(options.create_ksp(pencil.comm))
         self.ksp.setInitialGuessNonzero(True)
@@ -98,7 +98,7 @@ class MeasuredCG(Backend):
     @property
     def direct(self) -> bool:
         """Whether it has fallen back on factorisations."""
-        return isinstance(self.preconditioner, Ladder)
+        return isinstance(self.preconditioner, ShiftedFactorisations)
 
     def _may_fall_back(self) -> bool:
         limited = "ksp_max_it" in self.options.given
@@ -135,7 +135,7 @@ class MeasuredCG(Backend):
         """Measure the preconditioner on K, which no term's mass makes any worse."""
         pencil = self.pencil
         noise = np.random.default_rng(pencil.comm.rank).standard_normal(len(pencil.fixed))
-        x = pencil.centre(np.where(pencil.fixed, 0, 1 + noise))
+        x = pencil.remove_nullspace(np.where(pencil.fixed, 0, 1 + noise))
         start = pencil.norm(x)
 
         def verdict(correction: float) -> bool | None:
@@ -197,7 +197,7 @@ class MeasuredCG(Backend):
             if not self._may_fall_back():
                 raise
         self.release(self.preconditioner)
-        self.preconditioner = self.own(Ladder(self.factorisations))
+        self.preconditioner = self.own(ShiftedFactorisations(self.factorisations))
         self._understatement, self._depth = 1.0, np.inf
         system.x[:] = 0
         self.solve(systems)

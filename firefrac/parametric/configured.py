@@ -61,14 +61,14 @@ class Configured(Backend):
 
     def _finish(self, system: System) -> bool:
         pencil = self.pencil
-        residual = pencil.admit(system.load - pencil.apply(system.c, system.b, system.x))
+        residual = pencil.constrain(system.load - pencil.apply(system.c, system.b, system.x))
         left, whole = pencil.dual_norm(residual), pencil.dual_norm(system.load)
         allowed = max(system.tolerance, system.relative * pencil.norm(system.x))
         if left / np.sqrt(pencil.mass_floor) <= allowed * (system.c + system.b * pencil.lower):
             return False
         if not np.isfinite(left):
             system.x[:] = 0
-        pencil.centre(system.x)
+        pencil.remove_nullspace(system.x)
         changed = self._default().solve([system])[0]
         if changed and not left <= SUSPECT_RESIDUAL * whole and not self._warned:
             self._warned = True

@@ -20,7 +20,7 @@ from .pencil import Pencil
 
 #: The share of a rank's memory that one pencil's factorisations may take by default.
 MEMORY_SHARE = 0.2
-#: The ratio of a ladder's shifts, by dimension: it weighs a factorisation against CG's steps.
+#: The ratio of the factorised shifts, by dimension: it weighs a factorisation against CG's steps.
 RUNGS = {1: 2.0, 2: 4.0, 3: 10.0}
 
 #: c and b.
@@ -152,7 +152,7 @@ class Factorisations(Owner):
         return pc
 
 
-class Ladder(Jacobi):
+class ShiftedFactorisations(Jacobi):
     """Preconditions each term by the factorisation of one with a slightly smaller shift c / b.
 
     The two commute, so the shape of the cells plays no part, and a few factorisations serve all.

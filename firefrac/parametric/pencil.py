@@ -119,8 +119,8 @@ class Pencil(Owner, ABC):
         """Return the Euclidean inner product."""
         return total(self.comm, x @ y)
 
-    def admit(self, load: np.ndarray) -> np.ndarray:
-        """Remove from a load, in place, what no solution can balance."""
+    def constrain(self, load: np.ndarray) -> np.ndarray:
+        """Zero a load's Dirichlet rows, in place. For a pure Neumann problem, subtract its mean."""
         load[self.fixed] = 0
         if self.operator.singular:
             load -= self.mean_of(load) * self._integrals
@@ -130,7 +130,7 @@ class Pencil(Owner, ABC):
         """Return the mean of the data that a load integrates if K is singular, and else 0."""
         return total(self.comm, load) / self._volume if self.operator.singular else 0.0
 
-    def centre(self, x: np.ndarray) -> np.ndarray:
+    def remove_nullspace(self, x: np.ndarray) -> np.ndarray:
         """Remove the mean from a vector, in place, if K is singular."""
         if self.operator.singular:
             x -= self.dot(self._integrals, x) / self._volume

@@ -124,7 +124,7 @@ class ParametricSolver:
                 columns[i] = np.concatenate(
                     [columns[i], np.zeros(len(basis) - len(columns[i])), [1]]
                 )
-                basis.append(self.pencil.centre(systems[i].x - guesses[i]))
+                basis.append(self.pencil.remove_nullspace(systems[i].x - guesses[i]))
         return columns
 
     def _pool(self, found: dict[int, np.ndarray], known: int) -> dict[int, np.ndarray]:

@@ -82,16 +82,18 @@ def _step(
     """Improve the basis for a term, unless that is plainly needless. Return its error before."""
     pencil = basis.pencil
     c, b = t / (t + pencil.lower), 1 / (t + pencil.lower)
-    residual = pencil.admit(load - pencil.apply(c, b, basis.galerkin(c, b, load) @ basis.vectors))
+    residual = pencil.constrain(
+        load - pencil.apply(c, b, basis.galerkin(c, b, load) @ basis.vectors)
+    )
     if (size := pencil.dual_norm(residual)) <= tolerance:
         return size
     correction = direct.solve(rung, 1, residual / size)
     if isinstance(basis, LeastSquares):
-        defect = pencil.admit(residual / size - pencil.apply(rung, 1, correction))
+        defect = pencil.constrain(residual / size - pencil.apply(rung, 1, correction))
         if pencil.dual_norm(load) * pencil.dual_norm(defect) > DEFECT * tolerance:
             correction += direct.solve(rung, 1, defect)
-        basis.append(pencil.centre(correction))
+        basis.append(pencil.remove_nullspace(correction))
         return size
-    basis.append(pencil.centre(correction))
+    basis.append(pencil.remove_nullspace(correction))
     # By Kantorovich's inequality, this is at least half of the error.
     return abs(pencil.dot(residual, correction)) / sqrt(abs(basis.last_energy(c, b)) or inf)

@@ -44,7 +44,7 @@ class TwoLevel(Jacobi):
         if not self.alone:
             matrix, lower = self.prolongation.matrix, self.prolongation.coarse
             matrix.multTranspose(residual, self._residual)
-            lower.admit(self._residual.array)
+            lower.constrain(self._residual.array)
             self.coarse.preconditioner.apply(self._residual, self._correction)
             self._correction.array[lower.fixed] = 0
             matrix.multAdd(self._correction, correction, correction)

@@ -119,7 +119,7 @@ def gradient(
         for x in (load, dual):
             InversePower(0.5).extend(engine, x, rtol)
     lam, modes = basis.ritz_pairs()
-    a, b = (basis.project(pencil.admit(x.copy())) @ modes for x in (load, dual))
+    a, b = (basis.project(pencil.constrain(x.copy())) @ modes for x in (load, dual))
     constants = g.at_zero * pencil.mean_of(load) * total(pencil.comm, dual)
     slopes = [g.rate(k, lam) @ (g(lam) * a * b) + g.rate_at_zero(k) * constants for k in numbers]
 
@@ -173,15 +173,15 @@ def _stiffness_tangent(
 ) -> np.ndarray:
     """Follow a change of K through g's factors: each term u adds -b (c M + b K)^-1 dK u."""
     pencil = engine.pencil
-    load = pencil.admit(load.copy())
+    load = pencil.constrain(load.copy())
     factors = g.factors(engine, pencil.dual_norm(load), rtol)
     engine.forget()
     stages = engine.apply(factors, load, None, g.times_operator)
     basis, known = engine.solver.basis, len(engine.solver.basis)
     # The factors' errors are absolute, so they are scaled by the size of the change.
     probe = stages[-1].terms.sum()
-    energy = pencil.dual_norm(pencil.admit(pencil.apply(0, 1, probe)))
-    scale = pencil.dual_norm(pencil.admit(change(probe))) / energy if energy else 0.0
+    energy = pencil.dual_norm(pencil.constrain(pencil.apply(0, 1, probe)))
+    scale = pencil.dual_norm(pencil.constrain(change(probe))) / energy if energy else 0.0
     carried = np.zeros_like(load)
     for (scheme, error), (_, terms) in zip(factors, stages):
         result, (weights, reactions, diffusions) = np.zeros_like(load), all_terms(scheme)

@@ -95,7 +95,7 @@ class Discretisation(Owner):
         self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
         try:
             with PETSc.Log.Event("firefrac.setup"):
-                self.load = self.pencil.admit(self.source.load(problem.V))
+                self.load = self.pencil.constrain(self.source.load(problem.V))
             team.require_same("s", np.array(self.s))
             team.require_same("f", self.load)
             team.require_same("operator", self.pencil.stiffness_diagonal)
@@ -104,14 +104,14 @@ class Discretisation(Owner):
             raise
 
     @property
-    def thrift(self) -> float:
+    def tolerance_factor(self) -> float:
         """The factor of the solves' errors: 1 on a large mesh, and less where digits are cheap."""
         return float(np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1))
 
     @property
-    def marking_thrift(self) -> float:
+    def marking_tolerance_factor(self) -> float:
         """The same for the rough solves that cells are marked by, whose digits are dearer."""
-        return float(np.clip(10 * self.thrift, 1e-2, 1))
+        return float(np.clip(10 * self.tolerance_factor, 1e-2, 1))
 
     @property
     def reach(self) -> float:
@@ -208,7 +208,7 @@ class Discretisation(Owner):
         self.expected = expected
         with PETSc.Log.Event("firefrac.scheme"):
             self.scheme = self.team.agree(self._select(choice, rational))
-        error = ALGEBRAIC_SHARE * expected * self.thrift / self.reach
+        error = ALGEBRAIC_SHARE * expected * self.tolerance_factor / self.reach
         gains = self.lambda0 ** -np.maximum(self.s - np.arange(1, self.whole + 2), 0)
         schemes = [INVERSE] * self.whole + [self.scheme]
         factors = [Factor(scheme, error / gain) for scheme, gain in zip(schemes, gains)]
@@ -238,7 +238,7 @@ class Discretisation(Owner):
         operator, pencil = self.operator, self.pencil
         values = boundary_values(operator.dirichlet, operator.V)
         form = operator.stiffness(values, TestFunction(operator.V), operator.degree, -1)
-        load = pencil.admit(assemble(form).dat.data_ro.copy())
+        load = pencil.constrain(assemble(form).dat.data_ro.copy())
         # A quick guess of the error, where f gives none. The estimate will correct it.
         size = largest(operator.comm, abs(values.dat.data_ro)) * sqrt(
             total(operator.comm, pencil.mass_diagonal[~pencil.fixed])

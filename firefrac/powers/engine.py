@@ -117,7 +117,7 @@ class Engine(Owner):
             if results:
                 c, b = (0, 1) if times_operator else (1, 0)
                 load, norm = pencil.apply(c, b, results[-1].terms.sum()), None
-            load = pencil.admit(load)
+            load = pencil.constrain(load)
             norm = pencil.dual_norm(load) if norm is None else norm
             results.append(
                 Applied(load, self.solver.solve_scheme(scheme, load, norm, self.lambda0, error))

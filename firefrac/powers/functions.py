@@ -54,7 +54,7 @@ class SpectralFunction(ABC):
     def extend(self, engine: Engine, load: np.ndarray, rtol: float) -> np.ndarray:
         """Return g(L) of the data that a load integrates, starting from the solutions so far."""
         pencil = engine.pencil
-        mean, load = pencil.mean_of(load), pencil.admit(load.copy())
+        mean, load = pencil.mean_of(load), pencil.constrain(load.copy())
         factors = self.factors(engine, pencil.dual_norm(load), rtol)
         x = engine.apply(factors, load, None, self.times_operator)[-1].terms.sum()
         return x + self.at_zero * mean
@@ -141,7 +141,7 @@ class Power(SpectralFunction):
     ) -> np.ndarray:
         """Return L^s x. If that has to be ``linear`` in x, the solves go on to rounding."""
         pencil = engine.pencil
-        size = 0.0 if linear else pencil.norm(pencil.centre(x.copy()))
+        size = 0.0 if linear else pencil.norm(pencil.remove_nullspace(x.copy()))
         engine.forget()
         factors = self.factors(engine, size, rtol)[1:]
         return engine.apply(factors, pencil.apply(0, 1, x), None, True)[-1].terms.sum()

@@ -103,7 +103,7 @@ class SmoothFunctions:
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Return a row g(L) x for each function. If L is singular, the mean of x is left out."""
         pencil = self.engine.pencil
-        x = pencil.centre(x.copy())
+        x = pencil.remove_nullspace(x.copy())
         load = pencil.apply(1, 0, x)
         if self.poles is None or not (square := pencil.dot(x, load)) > 0:
             return np.zeros((len(self.functions), len(x)))
@@ -134,11 +134,11 @@ class SmoothFunctions:
             # relative to what is new. It may fall as the vectors come to matter less.
             shift, unit = poles.shifts[k], np.eye(k + 1)
             guess = np.linalg.solve(gram[: k + 1, : k + 1] + shift * unit, unit[k]) @ known
-            residual = pencil.admit(pencil.apply(1, 0, new) - pencil.apply(shift, 1, guess))
+            residual = pencil.constrain(pencil.apply(1, 0, new) - pencil.apply(shift, 1, guess))
             accuracy = np.clip(SOLVE_SHARE * self.rtol / poles.errors[k], 10 * ROUNDING, ROUGHEST)
             new = np.zeros_like(new)
             backend.solve([System(shift, 1.0, residual, new, 0, accuracy)])
-            if not _orthonormalise(pencil, pencil.centre(new), known):
+            if not _orthonormalise(pencil, pencil.remove_nullspace(new), known):
                 return known, gram[: k + 1, : k + 1]
         return rows, gram
 
@@ -148,7 +148,7 @@ def _orthonormalise(pencil: Pencil, new: np.ndarray, known: np.ndarray) -> bool:
     before = pencil.norm(new)
     for _ in range(2):
         new -= summed(pencil.comm, known @ pencil.apply(1, 0, new)) @ known
-    size = np.sqrt(max(pencil.dot(pencil.centre(new), pencil.apply(1, 0, new)), 0))
+    size = np.sqrt(max(pencil.dot(pencil.remove_nullspace(new), pencil.apply(1, 0, new)), 0))
     if size <= 100 * ROUNDING * before:
         return False
     new /= size

@@ -289,7 +289,7 @@ class FluxPencil(Pencil):
     def assembled(self) -> Any:
         return self
 
-    def centre(self, x: np.ndarray) -> np.ndarray:
+    def remove_nullspace(self, x: np.ndarray) -> np.ndarray:
         if self.operator.singular:
             x[: self.count] -= self.dot(self._integrals, x) / self._volume
         return x

@@ -51,7 +51,9 @@ def lifting(spaces: Spaces) -> tuple[Family, Bound]:
     values = boundary_values(medium.operator.dirichlet, spaces.V)
     form = primal.operator.stiffness(values, TestFunction(spaces.V), spaces.degree, -1)
     with Factorisations(primal, 0) as direct:
-        w = values.dat.data_ro + direct.solve(0, 1, primal.admit(assemble(form).dat.data_ro.copy()))
+        w = values.dat.data_ro + direct.solve(
+            0, 1, primal.constrain(assemble(form).dat.data_ro.copy())
+        )
     with Factorisations(dual, 0) as direct:
         traces = Function(dual.traces).interpolate(values).dat.data_ro
         flux = dual.solved(direct.inverse(0, 1), 0, 1, np.zeros(len(dual.fixed)), traces)

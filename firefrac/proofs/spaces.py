@@ -107,7 +107,7 @@ class Spaces(Owner):
         form = pencil.operator.mass(f, TestFunction(pencil.space), self.degree)
         load, own = np.zeros(len(pencil.fixed)), assemble(form).dat.data_ro
         load[: len(own)] = own
-        return pencil.admit(load)
+        return pencil.constrain(load)
 
     def terms(self, s: float, accuracy: float, error: float) -> Terms:
         """Return terms for s <= 1 with a relative ``error``, for solves of some ``accuracy``."""

@@ -45,8 +45,8 @@ def lowest_eigenvalue(
 
     def inverse(load: np.ndarray, shift: float) -> np.ndarray:
         x = np.zeros_like(load)
-        backend.solve([System(shift * singular, 1, pencil.admit(load), x, 0, SOLVE_ACCURACY)])
-        return pencil.centre(x)
+        backend.solve([System(shift * singular, 1, pencil.constrain(load), x, 0, SOLVE_ACCURACY)])
+        return pencil.remove_nullspace(x)
 
     start = np.random.default_rng(pencil.comm.rank).uniform(0.5, 1.5, len(pencil.fixed))
     basis = Basis(pencil)

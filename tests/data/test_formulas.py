@@ -1,4 +1,4 @@
-"""Evaluating, bounding and surveying UFL expressions."""
+"""Evaluating, bounding and integrating UFL expressions."""
 
 import math
 
@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from studies.domains import box, irregular
 
 from firefrac.data.formula import Formula, Simplices
-from firefrac.data.survey import Survey
+from firefrac.data.quadrature import AdaptiveQuadrature
 from firefrac.meshes import reference
 from firefrac.meshes.cells import cell_values, cell_volume
 
@@ -105,18 +105,20 @@ PEAKS = [
     (1 + k % 3, random.uniform(0.1, 0.9, 3), random.uniform(2, 5))
     for k, random in enumerate(map(np.random.default_rng, range(15)))
 ]
-#: The survey loses 1.3e-3 of this one's mass.
+#: The quadrature loses 1.3e-3 of this one's mass.
 MISSED_PEAK = pytest.param(1, [0.1], 4.21875, marks=pytest.mark.xfail(strict=True))
 
 
 @pytest.mark.parametrize("dim, centre, digits", [*PEAKS, MISSED_PEAK])
-def test_a_survey_finds_the_mass_of_a_narrow_peak(dim, centre, digits):
+def test_adaptive_quadrature_finds_the_mass_of_a_narrow_peak(dim, centre, digits):
     mesh, width = box(dim, 2), 10**-digits
     offset = SpatialCoordinate(mesh) - Constant(centre[:dim])
     peak = ufl.exp(-ufl.dot(offset, offset) / Constant(2 * width**2))
     volumes = cell_values(cell_volume(mesh), mesh)
-    survey = Survey(Formula(peak, mesh), Simplices(np.arange(len(volumes))), 6)
-    mass = sum(volumes[samples.rows] @ samples.mean(samples.values) for samples in survey.samples())
+    adaptive = AdaptiveQuadrature(Formula(peak, mesh), Simplices(np.arange(len(volumes))), 6)
+    mass = sum(
+        volumes[samples.rows] @ samples.mean(samples.values) for samples in adaptive.samples()
+    )
     assert mass / (math.sqrt(2 * math.pi) * width) ** dim == pytest.approx(
         1, rel=(1e-3, 0.02, 0.3)[dim - 1]
     )
@@ -127,8 +129,8 @@ def test_smooth_data_and_jumps_along_facets_are_not_rough():
     x, y = SpatialCoordinate(mesh)
     cells = Simplices(np.arange(mesh.cell_set.size))
     for f in (ufl.sin(9 * x) * ufl.exp(y), ufl.sign((x - 0.5) * (y - 0.25)), abs(x + y - 1)):
-        assert not len(Survey(Formula(f, mesh), cells, 6).rough)
-    assert len(Survey(Formula(ufl.sign(x - 0.3), mesh), cells, 6).rough) == 16
+        assert not len(AdaptiveQuadrature(Formula(f, mesh), cells, 6).rough)
+    assert len(AdaptiveQuadrature(Formula(ufl.sign(x - 0.3), mesh), cells, 6).rough) == 16
 
 
 @pytest.mark.parametrize("power", [2, 3, 0, 1, -1, -2, 5])

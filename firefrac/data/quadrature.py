@@ -32,7 +32,7 @@ class Samples(NamedTuple):
     Attributes
     ----------
     rows
-        Which of the survey's simplices these are.
+        Which of the quadrature's simplices these are.
     owners
         For each piece, rising, its place in ``rows``.
     points, weights, values
@@ -75,7 +75,7 @@ class _Pieces(NamedTuple):
     rough: np.ndarray
 
 
-class Survey:
+class AdaptiveQuadrature:
     """Where a function is rough, and rules that resolve it there. Making one is collective.
 
     Parameters
