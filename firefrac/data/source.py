@@ -1,5 +1,6 @@
 """A right-hand side, and its integrals."""
 
+from functools import cached_property
 from math import sqrt
 from typing import Any
 
@@ -81,6 +82,16 @@ class Source:
         mesh = self.operator.mesh
         cells = Simplices(np.arange(mesh.cell_set.size))
         return AdaptiveQuadrature(Formula(self.expression, mesh), cells, degree, also=also)
+
+    @cached_property
+    def resolved_norm(self) -> float:
+        """About its true norm, which a peak that the cells miss makes far more than ``norm``."""
+        volumes = self.operator.geometry.volumes
+        squares = [
+            volumes[samples.rows] @ samples.mean(samples.values**2)
+            for samples in self.adaptive_quadrature(self.degree).samples()
+        ]
+        return max(self.norm, sqrt(total(self.operator.comm, np.nan_to_num(squares, posinf=0))))
 
     @classmethod
     def checked(

@@ -68,7 +68,9 @@ class Assessor:
         self.estimator, self.allowed = estimator, allowed or (lambda _: inf)
         self.headroom, self._scale = 0.0, 0.0
         if state.goal is not None:
-            self._scale = 2 * (state.source.norm or 1) / (state.goal.source.norm or 1)
+            self._scale = (
+                2 * (state.source.resolved_norm or 1) / (state.goal.source.resolved_norm or 1)
+            )
         if self.proves:  # which refuses what it cannot cover, and is cheap on a first mesh
             Medium(state).lambda0  # noqa: B018
 
@@ -156,11 +158,11 @@ class _GoalAssessment(Hierarchical):
         super().__init__(discrete)
         self._state = state = last_state(discrete.problem.statement)
         assert state.goal is not None
-        self._goal, self.unit = state.goal, state.goal.source.norm or 1.0
+        self._goal, self.unit = state.goal, state.goal.source.resolved_norm or 1.0
 
     def least_error(self) -> float:
         discrete, operator = self.discrete, self.discrete.operator
-        most = self.unit * discrete.data_norm * discrete.lambda0**-discrete.s
+        most = self.unit * discrete.source.resolved_norm * discrete.lambda0**-discrete.s
         return most / 1000 * operator.V.dim() ** (-2 * operator.degree / operator.dim)
 
     def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:

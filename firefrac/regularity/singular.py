@@ -132,7 +132,7 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
         # The solution for a goal's weight counts as much as that for f.
         dual, scale = (
             _Sides(state._replace(source=weight), s),
-            (state.source.norm or 1) / weight.norm,
+            (state.source.resolved_norm or 1) / weight.resolved_norm,
         )
         heights = np.maximum(heights, scale * dual.heights(sides.thickness))
         missed = np.maximum(missed, scale * dual.heights(sides.depths))

@@ -10,6 +10,7 @@ import proof_study
 import pytest
 import studies.domains
 from firedrake import (
+    Constant,
     Function,
     FunctionSpace,
     SpatialCoordinate,
@@ -101,6 +102,19 @@ def test_data_between_the_quadrature_points_counts():
     assert lower <= truth.norm <= upper <= 3 * lower
     goal = firefrac.solve(problem, goal=conditional(x < 0.4321, 1, 0), verbose=False).goal
     assert goal.lower < truth.integral([(1, [Jump(0.4321, 1, 0), Wave()])]) < goal.upper
+
+
+def test_a_goal_whose_weight_the_first_mesh_misses():
+    """Plain quadrature gives this weight a norm that is next to 0."""
+    mesh, width = studies.domains.box(2, 2), 3e-3
+    x, y = SpatialCoordinate(mesh)
+    probe = exp(-((x - 0.5) ** 2 + (y - 0.25) ** 2) / Constant(2 * width**2))
+    truth = Separable([1, 1], [(1, [Wave(), Wave()])], 0.9)
+    run = firefrac.adapt(held(mesh, 1, 0.9, 2), rtol=0.1, goal=probe, verbose=False)
+    exact = truth.integral([(1, [Peak(0.5, width), Peak(0.25, width)])])
+    assert run.converged and run.goal.lower < exact < run.goal.upper
+    first, plain = (firefrac.solve(held(mesh, 1, 0.9, 2), goal=g).u for g in (probe, None))
+    assert true_error(first, truth) < 1.2 * true_error(plain, truth)
 
 
 def test_a_peak_that_nested_powers_make_counts():
