@@ -385,11 +385,9 @@ def test_the_recipes_explain_every_reason_to_stop_and_every_allowance():
         for node in nodes("adaptivity/limits.py") + nodes("adaptivity/layering.py")
         if isinstance(node, ast.Return)
     ]
-    for node in nodes("estimators/assessment.py"):
-        if isinstance(node, ast.Assign) and ast.unparse(target := node.targets[0]).startswith(
-            "allowances"
-        ):
-            messages += [target.slice] if isinstance(target, ast.Subscript) else node.value.keys
+    for node in nodes("estimators/terms.py"):
+        if isinstance(node, ast.Dict):
+            messages += node.keys
     texts = [text for text in map(ast.unparse, messages) if re.match("f?['\"]", text)]
     rows = re.findall(r"^   \* - .*?``(.+?)``", (ROOT / "docs" / "recipes.rst").read_text(), re.M)
     assert rows and sorted(texts) == sorted(text for row in rows for text in texts if row in text)

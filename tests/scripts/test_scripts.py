@@ -71,9 +71,9 @@ def test_reproduction_runs_one_table_and_resumes(folder):
 
 
 def test_new_arguments_compile_nothing(monkeypatch):
+    from helpers import checkerboard
     from pyop2 import compilation
     from studies.domains import box
-    from support import checkerboard
 
     firefrac.adapt(checkerboard(box(2, 8), 0.3), 1e-3)
     monkeypatch.setattr(
