@@ -39,8 +39,7 @@ def _reflections(operator: EllipticOperator) -> np.ndarray:
     count = mesh.cell_set.size
     shares = np.full((count, dim + 1), 0.5)
     if dim > 1:
-        gram, (i, j) = geometry.gradient_products(np.arange(count)), ENDS[dim].T
-        angles = np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
+        angles = geometry.angles(np.arange(count), ENDS[dim])
         # The facets opposite to the other vertices meet at a vertex.
         meeting = (ENDS[dim][:, :, None] != np.arange(dim + 1)).all(axis=1)
         shares = (angles @ meeting - (dim - 2) * pi) / (2 * (dim - 1) * pi)

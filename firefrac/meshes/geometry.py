@@ -132,6 +132,11 @@ class CellGeometry:
         )
         return fluxes @ gradients.swapaxes(1, 2)
 
+    def angles(self, cells: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """Return ``angles[cell, pair]`` between the facets opposite to some pairs of vertices."""
+        gram, (i, j) = self.gradient_products(cells), pairs.T
+        return np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
+
     @cached_property
     def axes(self) -> np.ndarray:
         """``axes[cell, axis]``: the first coordinate axes, as vectors of the reference cell."""
@@ -152,9 +157,14 @@ class CellGeometry:
         return np.sqrt(np.mean(self.lengths**2, axis=0))
 
     @cached_property
+    def aspects(self) -> np.ndarray:
+        """The longest edge over the least height."""
+        return self.lengths.max(axis=0) / self.heights.min(axis=0)
+
+    @cached_property
     def anisotropic(self) -> np.ndarray:
         """Whether each cell is anisotropic."""
-        return self.lengths.max(axis=0) > ANISOTROPIC_ASPECT[self.dim] * self.heights.min(axis=0)
+        return self.aspects > ANISOTROPIC_ASPECT[self.dim]
 
     @cached_property
     def any_anisotropic(self) -> bool:

@@ -51,14 +51,10 @@ MOST_ASPECT = 1e5
 BDM_ASPECT = 20.0
 
 
-def _aspects(geometry: CellGeometry) -> np.ndarray:
-    return geometry.lengths.max(axis=0) / geometry.heights.min(axis=0)
-
-
 def needs_complete(geometry: CellGeometry, weights: np.ndarray) -> bool:
     """Return whether most of the owned cells' weights, on all ranks, lie where RT is inaccurate."""
     comm = geometry.mesh.comm
-    return total(comm, weights[_aspects(geometry) > BDM_ASPECT]) > total(comm, weights) / 2
+    return total(comm, weights[geometry.aspects > BDM_ASPECT]) > total(comm, weights) / 2
 
 
 def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
@@ -67,9 +63,7 @@ def flux_space(geometry: CellGeometry, degree: int, complete: bool) -> Any:
     In 1D both are Lagrange's space.
     """
     family = (
-        "BDM"
-        if anywhere(geometry.mesh.comm, _aspects(geometry) > MOST_ASPECT) or complete
-        else "RT"
+        "BDM" if anywhere(geometry.mesh.comm, geometry.aspects > MOST_ASPECT) or complete else "RT"
     )
     return FunctionSpace(geometry.mesh, family if geometry.dim > 1 else "CG", degree)
 

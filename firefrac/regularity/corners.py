@@ -73,12 +73,6 @@ def _ridges(closure: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
     return closure[:, :3] if dim == 2 else closure[:, 4:10], sides
 
 
-def _angles(operator: EllipticOperator, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Return ``angles[cell, ridge]`` of some cells, in the metric of the diffusion."""
-    gram, (i, j) = operator.geometry.gradient_products(cells), sides.T
-    return np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
-
-
 def _around(operator: EllipticOperator, ridges: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the sums of ``values[cell, ridge]`` around each ridge, by DMPlex point."""
     sums = np.bincount(ridges.ravel(), values.ravel(), len(operator.dirichlet_points))
@@ -90,7 +84,7 @@ def _on_boundary(operator: EllipticOperator, closure: np.ndarray, held: np.ndarr
     mesh, (ridges, sides) = operator.mesh, _ridges(closure, operator.dim)
     outer = boundary_flags(mesh, ["on_boundary"]) | held
     cells = np.flatnonzero(outer[ridges].any(axis=1))
-    angles = _around(operator, ridges[cells], _angles(operator, cells, sides))
+    angles = _around(operator, ridges[cells], operator.geometry.angles(cells, sides))
     natural = np.zeros_like(held)
     natural[ridges[cells][(outer & ~held)[cell_facets(mesh)[cells]][:, sides].any(axis=2)]] = True
     mixed = internals.share_flags(mesh.topology_dm, natural) & held
@@ -157,7 +151,7 @@ def _at_junctions(
         )
         cells, slots = where = np.nonzero((least < below) & (highest - lowest >= np.log(JUMP)))
         facets = np.take_along_axis(cell_facets(mesh)[cells], sides[slots], axis=1)
-        angles = _angles(operator, cells, sides)[np.arange(len(cells)), slots]
+        angles = operator.geometry.angles(cells, sides)[np.arange(len(cells)), slots]
         diffusions = np.exp(np.maximum(levels[where] - highest[where], -300))
         sectors = Sectors(names[ridges[where]], names[facets], held[facets], angles, diffusions)
         exponents[where] = np.minimum(exponents[where], fan_exponents(operator.comm, sectors))
