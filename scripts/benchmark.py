@@ -31,7 +31,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
-from studies import domains, exact, guarantees, inside, races, timing
+from studies import domains, exact, guarantees, inside, races, steering, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -359,6 +359,7 @@ def peer(shrink: int) -> str:
 
 for study in (inside.equations, inside.functions, inside.gradients):
     section(study)
+section(steering.steps)
 section(guarantees.guaranteed)
 section(guarantees.goal)
 

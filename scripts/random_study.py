@@ -11,7 +11,9 @@ Finished runs are kept in the output folder: empty it after changing firefrac.
 import time
 import traceback
 import warnings
+from functools import partial
 from itertools import count, islice
+from math import inf
 from statistics import median
 from typing import Any
 
@@ -31,6 +33,13 @@ JUDGED_FROM = 1 / 5
 MOST_RATIO = 2.5
 #: How close the bounds are to be, where they stand for the true error.
 REFERENCE_RATIO = 1.2
+#: Bounds are sought for a last mesh of at most so many cells, by dimension. Beyond that they take
+#: minutes, and are seldom that close.
+BOUNDED_CELLS = {2: 20_000, 3: 1000}
+#: The highest degree on boxes.
+MOST_DEGREE = 6
+#: A run with more meshes than this has crawled.
+MOST_MESHES = 8
 
 
 def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
@@ -78,7 +87,9 @@ def _on_box(drawn: Draw, result: dict[str, Any], verbose: bool) -> None:
 def _on_polytope(drawn: Polytope, result: dict[str, Any], verbose: bool) -> None:
     solution, found = _adapted(drawn, rtol=drawn.rtol, callback=print if verbose else None)
     size = norm(solution.u)
-    lower, upper = firefrac.bounds(solution.problem, solution.u, ratio=REFERENCE_RATIO)
+    lower, upper = 0.0, inf
+    if solution.history[-1].cells <= BOUNDED_CELLS[drawn.dim]:
+        lower, upper = firefrac.bounds(solution.problem, solution.u, ratio=REFERENCE_RATIO)
     result |= found | {"norm": size, "tol": drawn.rtol * size}
     result |= {"error": (lower + upper) / 2, "bounds": (lower, upper)}
 
@@ -127,6 +138,8 @@ def misses(result: dict[str, Any]) -> list[str]:
         found.append(f"did not converge, with an error of {excess:.3g} tol ({said})")
     elif result["converged"] and lower > result["tol"]:
         found.append(f"converged with an error of {excess:.3g} tol")
+    if result.get("meshes", 0) > MOST_MESHES:
+        found.append(f"took {result['meshes']} meshes")
     if lower > JUDGED_FROM * result["tol"] and not lower <= result["eta"] <= MOST_RATIO * upper:
         found.append(f"estimated {result['eta'] / result['error']:.3g} times the error")
     return found
@@ -139,6 +152,7 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
     converged = [r for r in results.values() if r["converged"]]
     excesses = [r["error"] / r["tol"] for r in converged if is_known(r)]
     ratios = [found for found in map(ratio, results.values()) if found is not None]
+    meshes = [r["meshes"] for r in results.values() if not r["raised"]]
     rows: list[list[Any]] = [["Drawn", drawn]]
     if isinstance(next(iter(results)), Draw):
         rows += [
@@ -149,7 +163,7 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
         ]
     else:
         loose = [r for r in results.values() if not (r["raised"] or is_known(r))]
-        large = sum("unknowns" in r["warnings"][-1] for r in loose)
+        large = sum(r["error"] == inf or "unknowns" in r["warnings"][-1] for r in loose)
         rows += [
             [f"No bounds within {REFERENCE_RATIO}, for double precision", len(loose) - large],
             [f"No bounds within {REFERENCE_RATIO}, for their size", large],
@@ -158,9 +172,12 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
         ["Ended on a layered mesh", sum(r.get("layered", False) for r in results.values())],
         ["Raised", sum(bool(result["raised"]) for result in results.values())],
         ["Converged", f"{len(converged)} of {len(results)}"],
+        [f"Took at most {MOST_MESHES} meshes", sum(count <= MOST_MESHES for count in meshes)],
+        ["Most meshes", max(meshes, default=0)],
         ["Converged above tol", sum(_ends(r)[0] > r["tol"] for r in converged)],
         ["Worst error/tol of the converged", f"{max(excesses):.2f}" if excesses else "none"],
         ["Runs with an error above tol/5", len(ratios)],
+        [f"Of those, eta/error from 1 to {MOST_RATIO}", sum(1 <= x <= MOST_RATIO for x in ratios)],
     ]
     for label, pick in (("Least", min), ("Median", median), ("Most", max)):
         rows.append([f"{label} eta/error of those", f"{pick(ratios):.2f}" if ratios else "none"])
@@ -175,7 +192,8 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
 def main() -> None:
     flags = {"--polytopes": "draw polygons and polyhedra, in place of boxes"}
     arguments = seeded_arguments(__doc__, 200, "output/random_study", flags)
-    seed, drawing = arguments.seed, polytope if arguments.polytopes else draw
+    seed = arguments.seed
+    drawing = polytope if arguments.polytopes else partial(draw, most_degree=MOST_DEGREE)
     if arguments.only:
         for index in arguments.only:
             drawn = drawing(seed, index)
@@ -183,7 +201,8 @@ def main() -> None:
             result = measure(drawn, verbose=True)
             print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
         return
-    problems = (polytope(seed, index) for index in count()) if arguments.polytopes else kept(seed)
+    polytopes = (polytope(seed, index) for index in count())
+    problems = polytopes if arguments.polytopes else kept(seed, MOST_DEGREE)
     results: dict[Any, dict[str, Any]] = {}
     while lacking := arguments.count - sum(map(tests_something, results.values())):
         more = list(islice(problems, lacking))

@@ -9,6 +9,7 @@ import gmsh
 import numpy as np
 from firedrake import COMM_WORLD, Mesh, UnitCubeMesh, UnitIntervalMesh, UnitSquareMesh
 from firedrake.mesh import plex_from_cell_list
+from scipy.spatial import Delaunay
 
 
 def box(dim: int, n: int, **options: Any) -> Any:
@@ -23,6 +24,14 @@ def irregular(dim: int, n: int, **options: Any) -> Any:
     phases = x @ np.array([[91.0, 57, 33], [41, 103, 71], [67, 29, 113]])[:dim, :dim]
     x += np.where((x > 1e-9) & (x < 1 - 1e-9), 0.2 / n * np.sin(phases), 0)
     return mesh
+
+
+def jittered(seed: int, comm: Any = COMM_WORLD) -> Any:
+    """Return the Delaunay mesh of a 4 x 4 grid on the unit square, moved by up to 0.3 of a cell."""
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * 2), axis=2).reshape(-1, 2)
+    shifts = np.random.default_rng(seed).uniform(-0.3, 0.3, points.shape) / 4
+    points += shifts * ((points > 0) & (points < 1))
+    return Mesh(plex_from_cell_list(2, Delaunay(points).simplices, points, comm), comm=comm)
 
 
 def _from_squares(n: int, keep: Callable[[float, float], bool], cut: bool) -> Any:

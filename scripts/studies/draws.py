@@ -29,6 +29,8 @@ MAX_DOFS = {1: 3000, 2: 20_000, 3: 6000}
 MARGIN = 1 / 3
 #: Beyond this condition number, rounding moves the lowest mode by more than 1e-4 of itself.
 MAX_CONDITION = 1e12
+#: The top eigenvalue of an interval of unit length, by degree from 1.
+TOPS = (12, 60, 170, 380, 739, 1303)
 KINDS = ("smooth", "wavy", "peaked", "jumping")
 
 
@@ -89,8 +91,7 @@ class Draw:
         """The top eigenvalue after uniform refinement to the dofs limit, over the lowest one."""
         shrink = (self.max_dofs / self.dofs) ** (1 / self.dim)
         widths = np.divide(self.sides, self.cells) / shrink
-        # These are the top eigenvalues of an interval of unit length.
-        top = (12, 60, 170)[self.degree - 1] * np.sum(self.diffusion / widths**2) + self.reaction
+        top = TOPS[self.degree - 1] * np.sum(self.diffusion / widths**2) + self.reaction
         return top / lowest_eigenvalue(self.sides, self.dirichlet, self.diffusion, self.reaction)
 
     def describe(self) -> str:
@@ -153,17 +154,17 @@ class Draw:
         )
 
 
-def draw(seed: int, index: int) -> Draw:
+def draw(seed: int, index: int, most_degree: int = 3) -> Draw:
     """Return the problem that a seed and an index stand for."""
     rng = np.random.default_rng([seed, index])
     dim = int(rng.choice([1, 2, 3], p=[0.25, 0.5, 0.25]))
-    degree = int(rng.integers(1, 4))
+    degree = int(rng.integers(1, most_degree + 1))
     diagonal = str(rng.choice(["left", "right", "crossed"])) if dim == 2 else ""
     # Most first meshes leave room for a uniform refinement, so that tolerances can be tight.
     most = MARGIN * MAX_DOFS[dim] / (2**dim if rng.random() < 0.8 else 1)
     while True:
         cells = tuple(round(40 ** _share(rng)) for _ in range(dim))
-        if _dofs(cells, degree, diagonal) <= most:
+        if _dofs(cells, degree, diagonal) <= max(most, (degree + 1) ** dim):
             break
 
     scale = 10 ** rng.uniform(-3, 3) if rng.random() < 0.5 else 1.0
@@ -215,9 +216,9 @@ def _with_options(plain: Draw, rng: np.random.Generator, size: float) -> Draw:
     return drawn
 
 
-def kept(seed: int) -> Iterator[Draw]:
+def kept(seed: int, most_degree: int = 3) -> Iterator[Draw]:
     """Yield a seed's problems in order, without those that double precision cannot hold."""
-    problems = (draw(seed, index) for index in itertools.count())
+    problems = (draw(seed, index, most_degree) for index in itertools.count())
     return (problem for problem in problems if problem.condition <= MAX_CONDITION)
 
 

@@ -17,7 +17,9 @@ from scipy.ndimage import label
 import firefrac
 
 #: The dofs limit of a run, by dimension.
-MAX_DOFS = {2: 10_000, 3: 600}
+MAX_DOFS = {2: 20_000, 3: 6000}
+#: The highest degree, by dimension. In 3D, bounds for higher ones would take hours.
+MOST_DEGREE = {2: 6, 3: 3}
 MOST_CONTRAST = 100
 #: No vertex moves further along an axis than this share of a box, so that no cell turns over.
 MOST_SHIFT = 0.15
@@ -151,7 +153,7 @@ def polytope(seed: int, index: int) -> Polytope:
     """Return the problem that a seed and an index stand for."""
     rng = np.random.default_rng([seed, index, 1])
     dim = int(rng.choice([2, 3], p=[0.75, 0.25]))
-    degree = int(rng.integers(1, 6 - dim))
+    degree = int(rng.integers(1, MOST_DEGREE[dim] + 1))
     shares = np.clip(rng.uniform(-0.25, 1.25, rng.integers(1, 7)), 0, 1)
     sides = rng.choice(["Dirichlet", "Neumann", "Robin"], rng.integers(1, 6), p=[0.5, 0.3, 0.2])
     return Polytope(
