@@ -49,7 +49,11 @@ def tabulate_gradients(element: FiniteElement, points: np.ndarray) -> np.ndarray
 
 
 def lattice(corners: np.ndarray, degree: int) -> np.ndarray:
-    """Return the equispaced nodes of a simplex: for degree 0, its centroid."""
+    """Return the equispaced nodes of a simplex: for degree 0, its centroid.
+
+    FIAT's ``make_lattice`` takes ten times as long on a tetrahedron, and gives NaN for a point. Its
+    order is not this one either, which the fingerprints in checkpoints depend on.
+    """
     if degree == 0:
         return corners.mean(axis=0, keepdims=True)
     choices = itertools.combinations_with_replacement(corners, degree)

@@ -13,7 +13,7 @@ import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 
 from ..support.nearest import PointTree
-from ..support.parallel import anywhere, largest, smallest
+from ..support.parallel import anywhere, largest, smallest, total
 from . import lagrange, reference
 from .cells import (
     boundary_flags,
@@ -24,6 +24,7 @@ from .cells import (
     cell_function,
     cell_integrals,
     cell_values,
+    cell_volume,
     nodal_values,
 )
 from .placing import has_origins, origins
@@ -36,9 +37,12 @@ REACH = 0.5
 #: A curved mesh's boundary cells may be far thinner than the gap to another mesh of its domain. So
 #: it also reaches this share of a facet's width beyond that facet, with the values there.
 BEYOND = 0.25
-#: A cell whose polynomial misses this share of the function's range is sampled again, with its
-#: edges cut into so many parts, by dimension.
+#: A cell whose polynomial misses this share of the function's range, or of what all cells miss, is
+#: sampled again, with its edges cut into so many parts, by dimension.
 JUMP, JUMP_PARTS = 0.01, {1: 32, 2: 6, 3: 3}
+#: What a polynomial misses of a smooth function is up to this many times larger at a vertex than at
+#: the points of a quadrature. More than that is a jump which passes outside all of those.
+AT_VERTICES = 4.0
 
 
 class Moved(NamedTuple):
@@ -290,6 +294,24 @@ def project(
             if coefficient and not nested:
                 fitted = _limited(fitted, (weights @ values)[:, None], evaluate, element)
             nodal[cells], misfit[cells] = fitted, np.sqrt(weights @ (values - basis @ fitted) ** 2)
+            if not nested:
+                probe(cells, abs(values - basis @ fitted).max(axis=1), weights.min() / 2)
+
+    def probe(cells: np.ndarray, largest_miss: np.ndarray, share: float) -> None:
+        """Count what the vertices show of a jump, on a ``share`` of each cell."""
+        points = reference.probing_rule(dim, 0)[0][-dim - 1 :]
+        placement = reference.tabulate(mesh.ufl_coordinate_element().sub_elements[0], points)
+        places = (placement @ corners[cells]).reshape(-1, mesh.geometric_dimension)
+        values, distances = evaluate.nearest(places)
+        fitted = reference.tabulate(element, points) @ nodal[cells]
+        values = values.reshape(fitted.shape)
+        hidden = abs(values - fitted) > AT_VERTICES * largest_miss[:, None]
+        hidden &= (distances < 1e-9).reshape(-1, dim + 1, 1)
+        misfit[cells] = np.hypot(
+            misfit[cells], np.sqrt(share * np.sum(hidden * (values - fitted) ** 2, axis=1))
+        )
+        least[cells] = np.minimum(least[cells], values.min(axis=1, where=hidden, initial=np.inf))
+        most[cells] = np.maximum(most[cells], values.max(axis=1, where=hidden, initial=-np.inf))
 
     parts = 1 if nested else min(ceil((cell_count(source) / cell_count(mesh)) ** (1 / dim)), 32)
     if is_split(function):
@@ -298,6 +320,8 @@ def project(
     if not nested and parts < JUMP_PARTS[dim]:
         # The faults of sampling a jump add up along it, and no later quadrature can see them.
         jumps = misfit > JUMP * (evaluate.most - evaluate.least) + 1e-12 * abs(evaluate.most)
+        masses = misfit.sum(axis=1) * cell_values(cell_volume(mesh), mesh)
+        jumps |= (masses > JUMP * total(mesh.comm, masses))[:, None]
         sample(np.flatnonzero(jumps.any(axis=1)), parts * ceil(JUMP_PARTS[dim] / parts))
     # Where the function's mesh is graded, the samples could miss all that it was made for.
     if not nested and source.topological_dimension == dim:
