@@ -1,12 +1,12 @@
-"""The adaptive loop's decisions, from what the last meshes showed."""
+"""How far each step goes, given what the last meshes showed."""
 
 from dataclasses import dataclass
-from math import ceil, log
+from math import log, sqrt
 
 #: The last step aims at this share of the tolerance: a miss would cost a whole further mesh.
 AIM = 0.93
-#: No step marks less than this share, or it would not be worth its mesh.
-LEAST_THETA = 0.15
+#: No step is taken to gain more than this many times what is foretold, nor that many times less.
+MOST_BIAS = 2.0
 
 
 @dataclass
@@ -20,16 +20,17 @@ class Trend:
     slope
         The last slope of log(estimate) against log(dofs).
     share
-        The share of the squared indicators that was last marked.
+        The share of the squared estimate that the last step was foretold to remove.
     gain
-        The part of the squared estimate that the last refinement removed, over that share.
+        By how much log(estimate) is expected to fall, over how much is foretold. A last step that
+        did better than foretold counts half, since a near miss is dearer than a few dofs more.
     """
 
     slope: float
     dofs: int = 0
     estimate: float = 0.0
     share: float = 0.0
-    gain: float = 0.5
+    gain: float = 1.0
 
     def predict(self, dofs: int) -> float:
         """Return the estimate to expect on a mesh, or 0 on the first."""
@@ -37,27 +38,23 @@ class Trend:
 
     def observe(self, dofs: int, estimate: float, best_slope: float) -> None:
         """Learn from a new mesh. An estimate that rose, or fell by a fluke, sets no trend."""
-        if dofs > self.dofs and estimate and self.estimate and self.share:
-            slope = log(estimate / self.estimate) / log(dofs / self.dofs)
-            self.slope = min(max(slope, 2 * best_slope), 0.0)
-            self.gain = min(max((1 - (estimate / self.estimate) ** 2) / self.share, 0.2), 1.0)
+        if dofs > self.dofs and estimate and self.estimate and 0 < self.share < 1:
+            fall = log(estimate / self.estimate)
+            self.slope = min(max(fall / log(dofs / self.dofs), 2 * best_slope), 0.0)
+            bias = min(max(2 * fall / log(1 - self.share), 1 / MOST_BIAS), MOST_BIAS)
+            self.gain = min(bias, sqrt(bias))
         self.dofs, self.estimate = dofs, estimate
 
-    def choose_theta(self, theta: float, goal: float) -> float:
-        """Return ``theta``, or near the end a share that lands the last mesh just under ``goal``.
+    def remaining(self, goal: float) -> float:
+        """Return the share of the squared estimate that a plan must leave to end the run."""
+        return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** (2 / self.gain)
 
-        If the steps left do not come out even, this one is shortened and not the last. That way
-        the mesh before the last is small beside it. The last may be lengthened, to save a mesh.
-        """
-        remaining = (AIM * max(goal, 0) / self.estimate) ** 2 if self.estimate else 0
-        if theta == 1 or not self.share or remaining <= 0:
-            return theta
-        if (needed := (1 - remaining) / self.gain) <= (1 + 2 * theta) / 3:
-            return max(needed, LEAST_THETA)
-        full = 1 - theta * self.gain
-        steps = max(ceil(log(remaining) / log(full) - 0.1), 1)
-        if steps > 3:
-            return theta
-        # Some slack is left for the later steps, whose gain is not known yet.
-        later = (1 - 0.95 * theta * self.gain) ** (steps - 1)
-        return min(max((1 - remaining / later) / self.gain, LEAST_THETA), theta)
+
+def next_share(remaining: float, longest: float, later: float) -> float:
+    """Return the share of the squared error that the next step is to leave.
+
+    It may leave ``longest`` at the least, and each step after it leaves ``later``. If the steps do
+    not come out even, this one is shortened. That way all meshes but the last are small beside it.
+    """
+    shares = (remaining / later**steps for steps in range(3))
+    return next((share for share in shares if share >= longest), longest)

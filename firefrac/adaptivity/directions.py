@@ -43,7 +43,7 @@ def share_across(
     """Return the share of some terms that varies across the levels of ``depths[cell, vertex]``.
 
     Each edge is split into a step across the levels and one along them. What varies in both ways
-    counts half.
+    counts as along, since closer levels take it down far more slowly than the model has it.
     """
     dim, edges = geometry.dim, edge_vectors(geometry.dim)
     slopes = depths[:, 1:] - depths[:, :1]
@@ -56,8 +56,6 @@ def share_across(
 
     across, along = np.zeros((2, len(depths)))
     for edge in edges:
-        normal = normals.T * (slopes @ edge)
-        pure = terms(normal), terms(edge[:, None] - normal)
-        mixed = (terms(edge) - pure[0] - pure[1]) ** 2 / 2
-        across, along = across + pure[0] ** 2 + mixed, along + pure[1] ** 2 + mixed
+        pure = terms(normals.T * (slopes @ edge))
+        across, along = across + pure**2, along + (terms(edge) - pure) ** 2
     return across / (across + along + 1e-300)

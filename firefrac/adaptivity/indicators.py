@@ -22,9 +22,12 @@ from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
 from ..support.parallel import total
 from .directions import edge_surplus, leading_terms, level_edges, share_across
+from .marking import THETA, dorfler
 
 #: About this share of the error lies across the layers, on a mesh that has not been cut yet.
 USUALLY_ACROSS = 0.7
+#: Less than this share of the cells is a few, such as the slivers that any mesh has.
+WIDESPREAD = 0.15
 
 
 class Indicators(NamedTuple):
@@ -46,6 +49,11 @@ class Indicators(NamedTuple):
     leading: np.ndarray | None = None
     explained: np.ndarray | None = None
 
+    @property
+    def local(self) -> np.ndarray:
+        """The part of ``squares`` that the richer space shows, as far as that is known."""
+        return self.squares if self.explained is None else self.explained * self.squares
+
     def across(self, geometry: CellGeometry, depths: np.ndarray, degree: int) -> np.ndarray:
         """Return the part of ``squares`` across the levels of ``depths[cell, vertex]``."""
         if self.leading is None or self.explained is None:  # as a checkpoint has neither
@@ -54,6 +62,21 @@ class Indicators(NamedTuple):
         if self.edges is not None:
             shares += (1 - self.explained) * ~(self.edges & level_edges(depths)).any(axis=1)
         return shares * self.squares
+
+    def evened(self, geometry: CellGeometry) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``squares`` and ``edges``, alike on all anisotropic cells if many must be thinner.
+
+        DMPlex cannot make a cell thinner without making it shorter, and its neighbours skew. That
+        costs more than it saves unless few cells are concerned.
+        """
+        comm, cells, whole = geometry.mesh.comm, geometry.anisotropic, np.ones_like(geometry.short)
+        if self.edges is None:
+            return self.squares, whole
+        thinner = (self.edges & geometry.short).any(axis=1) & dorfler(comm, self.squares, THETA)
+        if not total(comm, thinner) > WIDESPREAD * total(comm, cells):
+            return self.squares, self.edges
+        mean = total(comm, self.squares[cells]) / total(comm, cells)
+        return np.where(cells, mean, self.squares), whole
 
 
 def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> float:
@@ -102,24 +125,29 @@ def marking_indicators(discrete: Discretisation, estimate: Estimate, directed: b
 
 
 def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
-    error, squares, fit, terms, gap_sources, coefficient_sources = evidence
-    # Only shorter anisotropic cells would mend these.
-    lengthwise = terms.eta_lock + terms.eta_layer + gap_sources
-    others = terms.osc_D + terms.eta_empty + terms.eta_Dirac + coefficient_sources
-    operator = discrete.operator
+    error, fit, terms = evidence.error, evidence.fit, evidence.terms
+    operator, far = discrete.operator, evidence.pollution_sources
     geometry, comm, dim = operator.geometry, operator.comm, operator.dim
-    whole = total(comm, squares)
+    others = terms.osc_D + terms.eta_empty + terms.eta_Dirac + evidence.coefficient_sources
+    whole = total(comm, evidence.squares + terms.eta_corner)
     faults = _fault_squares(discrete, fit, sqrt(whole))
-    # The pollution error comes from where the richer space adds the most.
     surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
     own = error._replace(nodal=surplus).local_squares(
         operator, discrete.norm.sigma, discrete.lambda0
     )
-    local, rest = total(comm, own), whole - total(comm, faults + others)
-    if rest < 0.99 * whole:  # and then rough data is the likelier source of the pollution
+    # What is not local error is pollution. Where its sources are not known, they are taken to be
+    # where the richer space adds the most.
+    local = total(comm, own)
+    far = far * min(max(whole - local, 0) / (total(comm, far) or np.inf), 1)
+    rest = whole - total(comm, far + faults + others)
+    if total(comm, faults + others) > 0.01 * whole:  # and then those are its likelier source
         rest = min(rest, 10 * local)
     if rest > local:
-        own = own * (rest / local) if local > 1e-8 * whole else squares * (rest / whole)
+        own = own if local > 1e-8 * whole else evidence.squares + terms.eta_corner
+        own = own * rest / total(comm, own)
+    own = own + far * ~evidence.corners
+    # Only shorter anisotropic cells would mend these.
+    lengthwise = terms.eta_lock + terms.eta_layer + evidence.gap_sources + far * evidence.corners
     data = terms.osc_f + terms.osc_jump + faults
     squares = own + data + lengthwise + others
     shapes = leading_terms(error, dim, operator.degree + 1), own / (squares + 1e-300)
@@ -128,14 +156,13 @@ def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
 
     # Halving an anisotropic cell every way would keep it anisotropic, and multiply its dofs for
     # nothing.
-    lengths = geometry.lengths.T
-    along_error, along_data = np.ones((2, *lengths.shape), dtype=bool)
+    along_error, along_data = np.ones((2, *geometry.short.shape), dtype=bool)
     anisotropic = np.flatnonzero(geometry.anisotropic)
     along_error[anisotropic] = significant(edge_surplus(error, dim, anisotropic, operator.degree))
     if fit.chords is not None:
         along_data[fit.chords.cells] = fit.chords.edges()
-    long = lengths > 0.6 * lengths.max(axis=1, keepdims=True)
+    parts = (own, along_error), (data, along_data), (lengthwise, ~geometry.short), (others, True)
     edges = np.zeros_like(along_error)
-    for part, flags in ((own, along_error), (data, along_data), (lengthwise, long), (others, True)):
-        edges |= (part >= 0.2 * squares)[:, None] & flags
+    for part, flags in parts:  # of which one at least is more than this share
+        edges |= (part >= squares / (len(parts) + 1))[:, None] & flags
     return Indicators(squares, edges | ~geometry.anisotropic[:, None], *shapes)

@@ -3,24 +3,21 @@
 from math import factorial
 
 import numpy as np
+from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from ..data.elliptic import SWAMPED, EllipticOperator
 from ..estimators import Assessment
-from ..meshes.cells import nodal_values
+from ..meshes.grading import room
 from ..parametric.solver import ROUNDING
 from ..powers.norms import Norm
 from ..proofs.steps import most_unknowns, unknowns
-from ..solving.solution import Record, Solution
-from ..support.parallel import anywhere, memory_per_rank
+from ..solving.solution import Solution
+from ..support.parallel import anywhere, memory_per_rank, total
 from .indicators import Indicators
 
 #: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
-#: Under Dörfler marking, the last mesh aims at this many times ``max_dofs``.
-LAST_MESH = 1.2
-#: A cell this small beside its coordinates cannot be halved accurately.
-SMALLEST_CELL = 1e-12
 
 
 def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) -> int:
@@ -40,9 +37,20 @@ def provable_dofs(operator: EllipticOperator, goal: bool) -> int:
     return int(most_unknowns(operator.mesh) / (2 * each))
 
 
-def most_marked(last: Record, dim: int, max_dofs: int) -> float:
-    """Return how many marked cells take the mesh a little past ``max_dofs``."""
-    return last.cells * (LAST_MESH * max_dofs / last.dofs - 1) / (2**dim - 1)
+def at_floor(
+    mesh: MeshGeometry, squares: np.ndarray, in_layers: np.ndarray, needed: float
+) -> str | None:
+    """Return a reason to stop if most of the error is where cells cannot be halved again.
+
+    The run goes on while that is less than the share of the ``squares`` that is ``needed``.
+    """
+    stuck = total(mesh.comm, np.where(room(mesh) < 1, squares, in_layers))
+    if stuck < np.clip(needed, 1 / 2, 1) * total(mesh.comm, squares):
+        return None
+    return (
+        "most of the error is in cells that are down to the floor of double precision at these "
+        "coordinates. Raise tol, or move the domain to the origin if it is far from there"
+    )
 
 
 def reason_to_stop(
@@ -76,10 +84,4 @@ def reason_to_stop(
             "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "
             "across the thin direction"
         )
-    corners = nodal_values(operator.mesh.coordinates)
-    if anywhere(
-        operator.comm,
-        np.ptp(corners, axis=1).max(axis=1) < SMALLEST_CELL * abs(corners).max(axis=(1, 2)),
-    ):
-        return "cells have become as small as their coordinates allow. Raise tol or the degree"
     return None

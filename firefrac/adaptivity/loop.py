@@ -26,9 +26,8 @@ from ..support.reporting import Reporter, announcing_compilation, warn
 from ..support.taping import refuse_tape
 from . import limits
 from .checkpoint import Checkpoint
-from .layering import Layering
 from .marking import THETA, checked_theta
-from .refinement import Dorfler, Refinement
+from .refinement import Refinement
 from .run import BALANCE, Run, Settings
 from .target import Target
 
@@ -71,8 +70,9 @@ def adapt(
     estimator
         :class:`Enriched`, :class:`Guaranteed` or :class:`BankWeiser`.
     theta
-        Dörfler's share of the squared indicators. The last steps are sized to land just
-        under ``tol``. With 1, refinement is uniform.
+        How far each step goes: Dörfler's share of the squared indicators, or with the default
+        estimator a growth of the cells by 1 + 3 ``theta``. The last steps are sized to land just
+        under ``tol``. With 1, refinement is uniform. See :doc:`steering`.
     balance
         The rational error aimed at, over the finite element error that is predicted.
     max_dofs
@@ -113,13 +113,7 @@ def adapt(
     problem = checked_goal(problem, goal, estimator, norm)
     check_estimator(estimator, problem, norm)
     norm = norm if goal is None else "goal"
-    refinement = _refinement(
-        layers,
-        Dorfler(theta, bisect),
-        estimator,
-        Norm(norm, problem.s),
-        problem.V.ufl_element().degree(),
-    )
+    refinement = _refinement(Norm(norm, problem.s), theta, bisect, layers, estimator)
     options, team = Options(solver_parameters), Team(problem.V.mesh(), ensemble)
     if options.needs_hierarchy:
         raise NotImplementedError(
@@ -148,15 +142,12 @@ def adapt(
 
 
 def _refinement(
-    layers: Any, plain: Dorfler, estimator: Estimator, norm: Norm, degree: int
+    norm: Norm, theta: float, bisect: bool, layers: Any, estimator: Estimator
 ) -> Refinement:
     if not (layers is None or isinstance(layers, bool | np.bool_)):
         raise TypeError(f"layers must be None, True or False, not {checks.brief(layers)}.")
-    if layers or (
-        layers is None and estimator.directional and plain.theta < 1 and not plain.bisect
-    ):
-        return Layering(plain, bool(layers), norm, degree)
-    return plain
+    plain = not layers and (bisect or theta == 1 or not estimator.directional)
+    return Refinement(norm, theta, bisect, None if layers is None else bool(layers), plain)
 
 
 def _loop(run: Run, callback: Callable[[Solution], Any] | None) -> Solution:

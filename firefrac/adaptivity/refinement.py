@@ -1,23 +1,39 @@
 """How the loop gets from one mesh to the next."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
-from ..data.elliptic import EllipticOperator
-from ..problem.problem import FractionalProblem, refined_problem
+from ..powers.norms import Norm
+from ..problem.problem import FractionalProblem, on_refined_mesh
 from ..problem.state import last_state
+from ..regularity.singular import Singular, find_singular
 from ..solving.solution import Solution
 from ..support.parallel import total
-from . import limits
-from .control import Trend
+from .control import AIM, Trend, next_share
+from .halving import halved
 from .indicators import Indicators
-from .marking import dorfler
+from .layered import base_for
+from .layering import Layering, cut_problem, grading, rounding, stand_on_layers
+from .planning import Plan, Planner
+from .sites import corner_sites, feature_sites, layer_sites
 
-#: The share of the anisotropic cells from which making some thinner is no cheaper than halving all.
-WIDESPREAD = 0.15
+#: A mesh of this many dofs takes hardly longer than one of none, so any step may go that far.
+FEW_DOFS = 1000
+#: Each mesh has at least this many times the dofs of the last, or it would not be worth solving on.
+LEAST_GROWTH = 1.1
+#: No mesh aims at more than this many times ``max_dofs``.
+LAST_MESH = 1.2
+#: A mesh may turn out this many times larger than it was planned, or than ``max_dofs``.
+OVERRUN = 2.0
+#: Layers are cut if they are foretold to take this many times fewer cells. Before the first cut the
+#: error along them is hidden, and the forecast is about that much too hopeful.
+LAYERS_GAIN = 5.0
+#: Nor are they cut if their rounding would be more than this share of the goal.
+ROUNDING_SHARE = 0.25
 
 
 class Step(NamedTuple):
@@ -27,8 +43,8 @@ class Step(NamedTuple):
     ----------
     marking
         What to mark by. It is ``None`` only if the run ends here.
-    errors
-        The finite element estimates of all meshes so far, as norms to steer by.
+    error
+        Its finite element estimate, as a norm to steer by.
     reason_to_stop
         Why this mesh must be the last although it falls short, if it must.
     """
@@ -36,7 +52,7 @@ class Step(NamedTuple):
     problem: FractionalProblem
     solution: Solution
     marking: Indicators | None
-    errors: list[float]
+    error: float
     reason_to_stop: str | None = None
 
 
@@ -48,63 +64,138 @@ class Aim(NamedTuple):
     trend: Trend
 
 
-class Refinement(ABC):
-    """A way to make the next mesh."""
+class Refinement:
+    """Plans each next mesh, and makes it.
 
-    #: Whether it needs marking indicators that have directions.
-    directed = False
+    Parameters
+    ----------
+    norm, theta, bisect, layers
+        As for ``adapt``.
+    plain
+        Whether to mark by Dörfler's rule alone and halve the marked cells, as in Bulle et al.
+    """
+
+    def __init__(
+        self, norm: Norm, theta: float, bisect: bool, layers: bool | None, plain: bool
+    ) -> None:
+        self.norm, self.theta, self.bisect = norm, theta, bisect
+        self.layers, self.plain = layers, plain
+        self._layering: Layering | None = None
 
     def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
-        """Return the problem to solve first, in place of the one given."""
+        """Return the problem to solve first: if its mesh was cut from a base, that is cut anew."""
+        if self.plain or self.layers is False or (layered := base_for(problem)) is None:
+            return problem
+        gamma = grading(self.norm, last_state(problem.statement).operator)
+        levels, coarse = (
+            layered.levels._replace(grading=gamma),
+            on_refined_mesh(problem, layered.base),
+        )
+        problem, self._layering = cut_problem(coarse, levels, self.norm, goal)
         return problem
 
-    def reason_to_stop(self, step: Step, tol: float) -> str | None:
-        """Return why no mesh that it can make would reach ``tol``, if none would."""
-        return None
+    def stuck(self, squares: np.ndarray) -> np.ndarray:
+        """Return the squared errors in the layers that are as thin as double precision allows."""
+        return self._layering.stuck(squares) if self._layering else 0 * squares
 
-    @abstractmethod
-    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
-        """Return the problem on the next mesh, and tell the trend what share was marked."""
-
-
-@dataclass(frozen=True)
-class Dorfler(Refinement):
-    """Marks about the share ``theta``, and has DMPlex halve the marked cells' edges."""
-
-    theta: float
-    bisect: bool
-
-    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
+    @PETSc.Log.EventDecorator("firefrac.mark")
+    def _planner(self, step: Step, aim: Aim) -> Planner:
+        """Return the planner for the last mesh. Start on layers if they are wanted, or pay."""
         assert step.marking is not None
-        operator, squares = last_state(step.problem.statement).operator, step.marking.squares
-        most = limits.most_marked(step.solution.history[-1], operator.dim, aim.max_dofs)
-        marked = dorfler(operator.comm, squares, aim.trend.choose_theta(self.theta, aim.goal), most)
-        refined, marked = self.halved(step.problem, marked, step.marking)
-        aim.trend.share = total(operator.comm, squares[marked]) / total(operator.comm, squares)
-        return refined
+        state, marking, norm = last_state(step.problem.statement), step.marking, self.norm
+        geometry, order = state.operator.geometry, norm.order(state.operator.degree)
+        if self.plain:
+            return Planner(geometry, marking.squares, order, np.ones_like(geometry.short), None)
+        if self._layering is None:
+            singular = find_singular(state, norm.power, order, aim.goal)
+            sites = [corner_sites(state, norm), feature_sites(state, norm)]
 
-    def halved(
-        self, problem: FractionalProblem, marked: np.ndarray, marking: Indicators
-    ) -> tuple[FractionalProblem, np.ndarray]:
-        """Return a problem with some cells halved, and which those were in the end."""
-        operator = last_state(problem.statement).operator
-        wanted, frame, edges = marked, None, marking.edges
-        if edges is not None and self.theta < 1 and not self.bisect:
-            wanted, frame = marked[:, None] & edges, operator.geometry.frame
-            if self._is_widespread(operator, marking.squares, edges):
-                marked = marked | operator.geometry.anisotropic
-                wanted = np.broadcast_to(marked[:, None], edges.shape)
-        return refined_problem(problem, wanted, self.bisect, frame), marked
+            def uncut(marking: Indicators) -> Planner:
+                squares, edges = marking.evened(geometry)
+                layers = layer_sites(state, norm, singular, marking)
+                return Planner(geometry, squares, order, edges, [*sites, layers])
 
-    def _is_widespread(
-        self, operator: EllipticOperator, squares: np.ndarray, edges: np.ndarray
-    ) -> bool:
-        """Return whether so many anisotropic cells must be thinner that all had better be halved.
+            if self.layers and singular.sides:
+                self._layering = Layering.begun(step.problem, singular, norm)
+            elif self.layers is None and singular.sides:
+                self._layering = self._if_layers_pay(step, aim.goal, singular, uncut)
+            if self._layering is None:
+                return uncut(marking)
+        return self._layering.planner(state.operator, marking, norm)
 
-        DMPlex cannot make a cell thinner without making it shorter, and its neighbours skew. That
-        costs more than it saves unless few cells are concerned.
+    def _if_layers_pay(
+        self, step: Step, goal: float, singular: Singular, uncut: Callable[[Indicators], Planner]
+    ) -> Layering | None:
+        """Return the last mesh as a base, if levels save enough on its local error."""
+        assert step.marking is not None
+        state, marking = last_state(step.problem.statement), step.marking
+        comm, local = state.operator.comm, marking._replace(squares=marking.local)
+        if marking.explained is not None:
+            local = local._replace(explained=np.ones_like(marking.explained))
+        sites = layer_sites(state, self.norm, singular, local)
+        error = step.error * sqrt(total(comm, local.squares) / total(comm, marking.squares))
+        slow = total(comm, local.squares[sites.cells]) > 0
+        if error <= goal or not slow or stand_on_layers(state.operator, singular):
+            return None
+        layering = Layering.begun(step.problem, singular, self.norm)
+        planners = uncut(local), layering.planner(state.operator, local, self.norm)
+        plans = [p.smallest(lambda plan: plan.left <= (AIM * goal / error) ** 2) for p in planners]
+        without, within = (plan.growth * p.cells for plan, p in zip(plans, planners))
+        assert plans[1].levels is not None
+        thinnest = plans[1].levels.distances.min(initial=np.inf)
+        sound = rounding(state, singular, step.solution.u, thinnest) <= ROUNDING_SHARE * goal
+        return layering if sound and LAYERS_GAIN * within < without else None
+
+    @PETSc.Log.EventDecorator("firefrac.mark")
+    def _plan(self, planner: Planner, dofs: int, aim: Aim, least: float, most: float) -> Plan:
+        """Return the next of some steps that end at the goal, whose growth is within limits.
+
+        A full step adds as many cells as halving the share theta of all triangles would.
         """
-        geometry, comm = operator.geometry, operator.comm
-        thinner = edges[np.arange(len(edges)), geometry.lengths.argmin(axis=0)]
-        thinner &= geometry.anisotropic & dorfler(comm, squares, self.theta)
-        return total(comm, thinner) > WIDESPREAD * total(comm, geometry.anisotropic)
+        if self.theta == 1:
+            return planner.uniform()
+        stride = 1 + 3 * self.theta
+        remaining = aim.trend.remaining(aim.goal)
+
+        def full(plan: Plan) -> bool:
+            if self.plain:
+                return plan.growth >= most or plan.marked >= self.theta
+            return plan.growth >= min(most, max(stride, self.theta * FEW_DOFS / dofs))
+
+        plan = planner.smallest(full)
+        later = stride ** (-2 * planner.order / planner.dim)
+        share = next_share(remaining, plan.left, max(plan.left, later))
+        if plan.left <= remaining:
+            plan = planner.smallest(lambda p: p.left <= remaining or full(p))
+        elif plan.growth < most and not self.plain:
+            plan = planner.smallest(
+                lambda p: (p.left <= share and p.growth**2 >= stride) or full(p)
+            )
+        if plan.growth < least:
+            return planner.smallest(lambda p: p.growth >= least)
+        return plan
+
+    def next_problem(self, step: Step, aim: Aim) -> FractionalProblem:
+        """Return the problem on the next mesh, and tell the trend what is foretold for it."""
+        planner, dofs = self._planner(step, aim), step.problem.V.dim()
+        base = self._layering.problem if self._layering else step.problem
+        least, most = LEAST_GROWTH, LAST_MESH * aim.max_dofs / dofs
+        while True:
+            plan = self._plan(planner, dofs, aim, least, most)
+            cells = OVERRUN * plan.growth * total(planner.comm, len(planner.squares))
+            problem = halved(base, planner.sizes(plan), self.bisect, self.norm.power, cells)
+            layering = None
+            if plan.levels is not None:
+                problem, layering = cut_problem(problem, plan.levels, self.norm, aim.goal)
+            # Levels and bisections come in whole numbers, and conformity may add many cells.
+            growth = problem.V.dim() / dofs
+            if self.plain or self.theta == 1:
+                break
+            if growth < LEAST_GROWTH and plan.growth >= least:
+                least = plan.growth * LEAST_GROWTH / min(growth, 1)
+            elif growth * dofs > OVERRUN * aim.max_dofs and least < min(most, plan.growth):
+                most = min(most, plan.growth) * LAST_MESH * aim.max_dofs / (growth * dofs)
+            else:
+                break
+        self._layering, aim.trend.share = layering, 1 - plan.left
+        return problem

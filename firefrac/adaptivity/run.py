@@ -2,6 +2,7 @@
 
 import gc
 import time
+from math import inf
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -23,7 +24,7 @@ from ..support import interrupts
 from ..support.reporting import Reporter
 from . import limits
 from .checkpoint import Checkpoint
-from .control import Trend
+from .control import AIM, Trend
 from .indicators import Indicators, marking_indicators
 from .layered import recall
 from .refinement import Aim, Refinement, Step
@@ -115,9 +116,8 @@ class Run:
                 )
 
     def _step_of(self, solution: Solution, marking: Indicators | None) -> Step:
-        as_norm = self.settings.assessor.as_norm
-        errors = [as_norm(record.eta_fe or 0) for record in solution.history]
-        return Step(self.problem, solution, marking, errors)
+        error = self.settings.assessor.as_norm(solution.history[-1].eta_fe or 0)
+        return Step(self.problem, solution, marking, error)
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
@@ -136,7 +136,7 @@ class Run:
                 step = self._judged(assessment, estimate)
                 step = step._replace(reason_to_stop=step.reason_to_stop or reason)
             self._step, self._history = step, step.solution.history
-            self._trend.observe(self._history[-1].dofs, step.errors[-1], self._best_slope)
+            self._trend.observe(self._history[-1].dofs, step.error, self._best_slope)
             reporter.line(f"mesh {len(self._history) - 1:2d}  {self._history[-1]}")
             if self._checkpoint and step.marking:
                 size = estimate.size_in(discrete)
@@ -148,14 +148,16 @@ class Run:
         converged = settings.team.agree(estimate.value + estimate.rational_in(discrete) <= tol)
         marking = None
         if self._checkpoint or not converged:
-            marking = marking_indicators(discrete, estimate, self._refinement.directed)
+            marking = marking_indicators(discrete, estimate, not self._refinement.plain)
         solution = make_solution(discrete, estimate, self._start, self._history, tol)
         step = self._step_of(solution, marking)
         if converged or not marking:
             return step
         reason = limits.reason_to_stop(solution, assessment, marking, tol, settings.max_dofs)
-        aim = settings.assessor.as_norm(tol)
-        reason = reason or settings.team.agree(self._refinement.reason_to_stop(step, aim))
+        needed = (AIM * settings.assessor.as_norm(tol) / (step.error or inf)) ** 2
+        stuck = self._refinement.stuck(marking.squares)
+        at_floor = limits.at_floor(discrete.operator.mesh, marking.squares, stuck, needed)
+        reason = reason or settings.team.agree(at_floor)
         if reason and estimate.allowance:
             reason += f". {estimate.allowance}"
         return step._replace(reason_to_stop=reason)

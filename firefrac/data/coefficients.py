@@ -36,7 +36,7 @@ RESOLVED = 1e-6
 SINGULAR = 1e-3
 
 
-def _scalars(expression: Any) -> list[Any]:
+def scalars(expression: Any) -> list[Any]:
     """Return a scalar, or a tensor's values along the axes and the diagonals between them."""
     if not expression.ufl_shape:
         return [expression]
@@ -75,7 +75,7 @@ class Roughness:
 
     Attributes
     ----------
-    softening, stiffening, offsets
+    softening, stiffening, sharp, offsets
         As for a ``Resolution``. For a tensor, they are the worst over several directions.
     rough
         Whether the coefficient changes too fast on each cell for its centre to speak for it.
@@ -92,25 +92,26 @@ class Roughness:
         self.softening, self.stiffening = np.ones((2, count))
         self.floors, self.ceilings = np.full(count, np.inf), np.full(count, -np.inf)
         self.offsets, self.least_sampled = np.zeros(count), np.inf
-        self.offsets[cells] = offsets
+        self.offsets[cells], self.sharp = offsets, np.zeros(count, dtype=bool)
 
         def at_centres(expression: Any) -> np.ndarray:
             formula = Formula(expression, mesh)
             return formula.values(where, formula.corners(where).mean(axis=1, keepdims=True))[:, 0]
 
-        for index, scalar in enumerate(_scalars(field.expression)):
+        for index, scalar in enumerate(scalars(field.expression)):
             found = resolve(scalar, mesh, where, offsets, degree, extra)
             softening, least, most = found.softening, found.least, found.most
             if field.misfit is not None:
                 # Of all values with a given mean, spread and least, two alone are the softest.
-                spread = at_centres(_scalars(field.misfit)[index])
-                ends = np.sort([at_centres(_scalars(end)[index]) for end in field.extremes], axis=0)
+                spread = at_centres(scalars(field.misfit)[index])
+                ends = np.sort([at_centres(scalars(end)[index]) for end in field.extremes], axis=0)
                 low, mean = np.maximum(ends[0], 0) + offsets, at_centres(scalar) + offsets
                 excess = spread**2 / np.maximum(low * mean, 1e-12 * mean**2 + 1e-300)
                 softening = softening / (1 + excess)
                 least = np.where(excess > 1e-2, np.fmin(least, np.maximum(ends[0], 0)), least)
                 most = np.where(excess > 1e-2, np.fmax(most, ends[1]), most)
             scale = at_centres(scalar) if field.expression.ufl_shape else 1
+            self.sharp[cells[found.sharp]] = True
             np.minimum.at(self.softening, cells, softening)
             np.maximum.at(self.stiffening, cells, found.stiffening)
             with np.errstate(all="ignore"):

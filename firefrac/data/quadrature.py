@@ -24,6 +24,8 @@ NEGLIGIBLE = 1e-9
 INSET = 1e-7
 #: The simplices that are bounded at a time, and the rough pieces that are followed at a time.
 CHUNK, BATCH = 20_000, 5_000
+#: Fewer pieces are followed at high degrees, so that tables by piece, point and polynomial fit.
+BATCH_ENTRIES = 20_000_000
 
 
 class Samples(NamedTuple):
@@ -41,6 +43,8 @@ class Samples(NamedTuple):
         show and all samples missed, and has no weight otherwise.
     sharp
         Whether each simplex holds a jump, or a feature much narrower than itself.
+    narrow
+        Whether that is a peak: the finest pieces are too few to cover a line.
     """
 
     rows: np.ndarray
@@ -49,6 +53,7 @@ class Samples(NamedTuple):
     weights: np.ndarray
     values: np.ndarray
     sharp: np.ndarray
+    narrow: np.ndarray
 
     def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Combine ``values[piece, ...]`` over each simplex."""
@@ -171,8 +176,8 @@ class AdaptiveQuadrature:
 
     def samples(self) -> Iterator[Samples]:
         """Yield rules for all rough simplices, some at a time."""
-        size = max(BATCH // self._breadth, 1)
         points, weights = self._rule
+        size = max(min(BATCH, BATCH_ENTRIES // len(points) ** 2) // self._breadth, 1)
         places = np.vstack([reference.barycentric(points), self._root.mean(axis=0)])
         for start in range(0, len(self.rough), size):
             rows = self.rough[start : start + size]
@@ -188,7 +193,9 @@ class AdaptiveQuadrature:
             starts = np.searchsorted(pieces.owners, np.arange(len(rows)))
             least, most = (end.reduceat(pieces.shares, starts) for end in (np.minimum, np.maximum))
             sharp = ((left > 0) & (left < 0.8)) | (least * 4**self.dim <= most)
-            yield Samples(rows, pieces.owners, inside[..., 1:], all_weights, values, sharp)
+            finest = np.bincount(pieces.owners, pieces.shares == least[pieces.owners])
+            narrow = finest < least ** (-1 / max(self.dim, 1))
+            yield Samples(rows, pieces.owners, inside[..., 1:], all_weights, values, sharp, narrow)
 
     def _add_missed(self, values: np.ndarray, pieces: _Pieces) -> np.ndarray:
         """Give the last point a bound that is far from all samples. Return where there is one."""

@@ -28,6 +28,8 @@ class Resolution(NamedTuple):
         The range that was found, or an empty one where the coefficient is smooth.
     least_sampled
         The least value that it surely takes.
+    sharp
+        Whether it jumps there, or has a feature much narrower than the simplex.
     """
 
     softening: np.ndarray
@@ -35,6 +37,7 @@ class Resolution(NamedTuple):
     least: np.ndarray
     most: np.ndarray
     least_sampled: np.ndarray
+    sharp: np.ndarray
 
 
 def _compliance(values: np.ndarray, rule: reference.Rule, degree: int) -> np.ndarray:
@@ -71,10 +74,12 @@ def resolve(
     """
     formula, count = Formula(expression, mesh), len(where.cells)
     adaptive = AdaptiveQuadrature(formula, where, 2 * degree + 2 + extra, offsets)
-    found = Resolution(*(np.full(count, start) for start in (1.0, 1.0, np.inf, -np.inf, np.inf)))
+    starts = 1.0, 1.0, np.inf, -np.inf, np.inf, False
+    found = Resolution(*(np.full(count, start) for start in starts))
     rules = [reference.quadrature(adaptive.dim, 2 * k + extra) for k in (degree, degree + 1)]
     for samples in adaptive.samples():
         rows, part = samples.rows, where.take(samples.rows)
+        found.sharp[rows] = samples.sharp
         found.least[rows] = samples.reduce(np.minimum, samples.values.min(axis=1))
         found.most[rows] = samples.reduce(np.maximum, samples.values.max(axis=1))
         found.least_sampled[rows] = samples.reduce(np.minimum, samples.values[:, :-1].min(axis=1))

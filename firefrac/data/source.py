@@ -5,7 +5,9 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Constant, TestFunction, assemble
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..meshes import reference
 from ..meshes.cells import broken_space, nodal_values
@@ -16,6 +18,16 @@ from .formula import Formula, Simplices
 from .points import Points
 from .quadrature import AdaptiveQuadrature
 
+_POLYNOMIAL = (
+    ufl.classes.Sum,
+    ufl.classes.Product,
+    ufl.classes.Indexed,
+    ufl.classes.IndexSum,
+    ufl.classes.MultiIndex,
+    ufl.classes.ConstantValue,
+    ufl.classes.Coefficient,
+    ufl.classes.SpatialCoordinate,
+)
 #: A mean below this share of the data's size is put down to the mesh, and removed.
 NEGLIGIBLE_MEAN = 1e-3
 
@@ -82,6 +94,14 @@ class Source:
         mesh = self.operator.mesh
         cells = Simplices(np.arange(mesh.cell_set.size))
         return AdaptiveQuadrature(Formula(self.expression, mesh), cells, degree, also=also)
+
+    @cached_property
+    def polynomial_degree(self) -> float:
+        """Its degree if it is a polynomial on each cell, and else infinity."""
+        nodes = unique_pre_traversal(self.expression)
+        if all(isinstance(node, _POLYNOMIAL) or not node.ufl_operands for node in nodes):
+            return ufl.algorithms.estimate_total_polynomial_degree(self.expression)
+        return np.inf
 
     @cached_property
     def resolved_norm(self) -> float:

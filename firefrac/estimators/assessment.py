@@ -33,6 +33,8 @@ class Evidence(NamedTuple):
         The terms of the formula.
     gap_sources, coefficient_sources
         The squared errors from the gap and from rough coefficients, on the cells that cause them.
+    pollution_sources, corners
+        The same for the pollution error if there are singular corners, and flags of their cells.
     """
 
     error: ErrorField
@@ -41,6 +43,8 @@ class Evidence(NamedTuple):
     terms: Terms
     gap_sources: np.ndarray
     coefficient_sources: np.ndarray
+    pollution_sources: np.ndarray
+    corners: np.ndarray
 
 
 class Estimate(NamedTuple):

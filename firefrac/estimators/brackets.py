@@ -32,14 +32,13 @@ class Bracket(NamedTuple):
 
 
 def _changed(
-    operator: EllipticOperator, choose: Callable[[Roughness], np.ndarray], contacts: np.ndarray
+    operator: EllipticOperator, choose: Callable[[Roughness], np.ndarray]
 ) -> EllipticOperator | None:
     """Return the operator with its rough cells' coefficients scaled, or ``None`` if none is."""
     mesh, (diffusion, reaction, robin) = operator.mesh, operator.factors
     roughness, changed = operator.diffusion.roughness, False
-    scales = contacts if roughness is None else contacts * choose(roughness)
-    if anywhere(mesh.comm, scales != 1):
-        diffusion, changed = cell_function(mesh, scales) * diffusion, True
+    if roughness is not None and anywhere(mesh.comm, choose(roughness) != 1):
+        diffusion, changed = cell_function(mesh, choose(roughness)) * diffusion, True
 
     def scaled(expression: Any, roughness: Roughness | None) -> Any:
         nonlocal changed
@@ -88,20 +87,19 @@ def _bracket(
 def coefficient_bracket(
     operator: EllipticOperator,
     u: Function,
-    contacts: np.ndarray,
     change: Callable[[EllipticOperator], Function],
     measure: Callable[[ErrorField], np.ndarray],
 ) -> Bracket:
     """Return eta_coef = max(||u_soft - u||, ||u_stiff - u||), or 0 if all is resolved.
 
-    ``contacts`` has further factors by which to soften the cells' diffusion. ``change`` returns
-    u_other - u for another operator, and ``measure`` a field's squared norm on each cell.
+    ``change`` returns u_other - u for another operator, and ``measure`` a field's squared norm on
+    each cell.
     """
     others = (
-        _changed(operator, lambda roughness: roughness.softening, contacts),
-        _changed(operator, lambda roughness: roughness.stiffening, np.ones_like(contacts)),
+        _changed(operator, lambda roughness: roughness.softening),
+        _changed(operator, lambda roughness: roughness.stiffening),
     )
-    nothing = np.zeros(len(contacts))
+    nothing = np.zeros(operator.mesh.cell_set.size)
     brackets = [_bracket(operator, x, u, change(x), measure) for x in others if x is not None]
     return max(
         brackets,

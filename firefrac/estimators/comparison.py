@@ -1,6 +1,6 @@
 """The same problem in a richer space, or with other coefficients, beside the discrete solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import ceil, log2, sqrt
 from typing import NamedTuple
 
@@ -69,7 +69,7 @@ class Solved(NamedTuple):
 
 
 #: What looks at each stage once it is solved.
-Observer = Callable[[Solved], None] | None
+Observers = Sequence[Callable[[Solved], None]]
 
 
 class Comparison(Owner):
@@ -81,18 +81,25 @@ class Comparison(Owner):
         The discrete solution.
     operator, degree
         The operator to compare with, on the same mesh, and the degree of its space.
+    factor
+        The most that a part of the difference will be multiplied by.
     """
 
-    def __init__(self, discrete: Discretisation, operator: EllipticOperator, degree: int) -> None:
+    def __init__(
+        self, discrete: Discretisation, operator: EllipticOperator, degree: int, factor: float = 1
+    ) -> None:
         super().__init__()
         self.discrete, self.operator, self.degree = discrete, operator, degree
+        self.lower = discrete.solver
         lower, options = discrete.engine.backends.default(), Options(None, "firefrac_enriched_")
         richer = degree > operator.degree
-        self._accuracy = SOLVE_ACCURACY
+        self._accuracy = SOLVE_ACCURACY / factor
         if degree == operator.degree + 1:  # which the cells are marked by
             self._accuracy *= discrete.marking_tolerance_factor
         if discrete.norm.sigma or discrete.source.points is not None:
             self._accuracy /= 10  # since the solves' L2 errors then say little of what matters
+        # The source of a corner's pollution is so small in L2 that a solve could end unstarted.
+        self._slack = float(factor == 1)
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
         direct = (
             lower.direct and capacity(space) > 0 and not (richer and needs_lines(operator, degree))
@@ -118,7 +125,7 @@ class Comparison(Owner):
         return found @ solved.w @ self.solver.basis.vectors
 
     def _power(
-        self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float, observe: Observer
+        self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float, observers: Observers
     ) -> tuple[np.ndarray, np.ndarray]:
         """Apply L^-s in both spaces. Return the discrete solution, and what this one adds to it."""
         lower, pencil = self.discrete.solver, self.pencil
@@ -130,18 +137,18 @@ class Comparison(Owner):
             solution = self.prolong(coordinates[:, term] @ lower.basis.vectors)
             return pencil.constrain(loads[1] - pencil.apply(c[term], b[term], solution))
 
-        errors = self.solver.solve_terms(c, b, residual, tolerances, self._accuracy)
+        errors = self.solver.solve_terms(c, b, residual, self._slack * tolerances, self._accuracy)
         coarse, fine = lower.basis.vectors, self.solver.basis.vectors
 
         def solution(term: int) -> np.ndarray:
             return self.prolong(coordinates[:, term] @ coarse) + errors[:, term] @ fine
 
-        if observe:
+        for observe in observers:
             observe(Solved(s, w, c, b, solution, tolerances))
         return coordinates @ w @ coarse, errors @ w @ fine
 
     def _lifting_difference(
-        self, lifting: np.ndarray, boundary: Function | None, scale: float, observe: Observer
+        self, lifting: np.ndarray, boundary: Function | None, scale: float, observers: Observers
     ) -> np.ndarray:
         pencil, lifting = self.pencil, self.prolong(lifting)
         values = (
@@ -152,9 +159,11 @@ class Comparison(Owner):
         )
         load, one = pencil.constrain(assemble(form).dat.data_ro.copy()), np.ones(1)
         tolerances = self._accuracy * scale * one
-        errors = self.solver.solve_terms(0 * one, one, load, tolerances, self._accuracy)
+        errors = self.solver.solve_terms(
+            0 * one, one, load, self._slack * tolerances, self._accuracy
+        )
         correction = errors[:, 0] @ self.solver.basis.vectors
-        if observe:
+        for observe in observers:
             observe(Solved(1, one, 0 * one, one, lambda _: values + correction, tolerances, True))
         return values - lifting + correction
 
@@ -162,7 +171,7 @@ class Comparison(Owner):
         self,
         data: Function | None = None,
         boundary: Function | None = None,
-        observe: Observer = None,
+        observers: Observers = (),
     ) -> Function:
         """Return the difference, for another f and other Dirichlet values if they are given."""
         discrete, pencil = self.discrete, self.pencil
@@ -173,7 +182,9 @@ class Comparison(Owner):
             loads = discrete.load, load if points is None else load + points.load(pencil.space)
         scale = max(discrete.expected, discrete.resolution) / discrete.reach
         for stage in discrete.stages:
-            solution, error = self._power(stage.terms.scheme.s, loads, scale / stage.gain, observe)
+            solution, error = self._power(
+                stage.terms.scheme.s, loads, scale / stage.gain, observers
+            )
             if stage is not discrete.stages[-1]:
                 loads = (
                     discrete.pencil.apply(1, 0, solution),
@@ -181,6 +192,6 @@ class Comparison(Owner):
                 )
         if discrete.lifting:
             error += self._lifting_difference(
-                discrete.lifting.terms.sum(), boundary, scale, observe
+                discrete.lifting.terms.sum(), boundary, scale, observers
             )
         return pencil.function(error)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from math import sqrt
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -13,9 +13,10 @@ from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..powers.discretisation import Discretisation
 from ..problem.state import last_state
-from ..regularity.corners import Corners, find_corners
+from ..regularity.corners import cell_exponents
+from ..regularity.singular import layer_powers, layer_vertices
 from ..support import internals
-from ..support.parallel import total
+from ..support.parallel import anywhere, largest, total
 from . import saturation
 from .assessment import Assessment, Estimate, Estimator, Evidence
 from .brackets import coefficient_bracket
@@ -26,6 +27,7 @@ from .energy import squared_energy
 from .error_field import ErrorField
 from .gap import GapEffect, GapError, gap_terms
 from .oscillation import LOCKING_SKEW, DataFit
+from .pollution import CornerEffect, Pollution
 from .terms import DOUBTFUL, Terms
 from .thin_layers import thin_layers
 
@@ -64,6 +66,15 @@ def extrapolated(first: Estimate, richer: Estimate) -> Estimate:
     return richer._replace(squares=growth * richer.squares, value=sqrt(growth) * richer.value)
 
 
+class _Difference(NamedTuple):
+    """The difference e = u_q - u_h, what the gap and the corners add, and its squared energy."""
+
+    error: ErrorField
+    gap: GapError | None
+    pollution: Pollution | None
+    energy: float | None
+
+
 class Hierarchical(Assessment):
     """Finds the :class:`Terms` for a richer space of the degree q."""
 
@@ -75,41 +86,61 @@ class Hierarchical(Assessment):
         self._dirichlet_fit = cache(partial(dirichlet_fit, discrete.operator))
 
     @cached_property
-    def _corners(self) -> Corners:
-        return find_corners(self.discrete.operator)
+    def _exponents(self) -> np.ndarray:
+        return cell_exponents(self.discrete.operator)
+
+    @cached_property
+    def _layers(self) -> np.ndarray:
+        discrete = self.discrete
+        state = last_state(discrete.problem.statement)
+        return layer_vertices(state, discrete.norm.power, discrete.lambda0)
 
     def _local_squares(self, field: ErrorField) -> np.ndarray:
         discrete = self.discrete
         return field.local_squares(discrete.operator, discrete.norm.sigma, discrete.lambda0)
 
     @PETSc.Log.EventDecorator("firefrac.enriched")
-    def _difference(self, q: int) -> tuple[ErrorField, GapError | None, float | None]:
-        """Return e = u_q - u_h, what the gap adds to it, and its squared energy norm if needed."""
-        discrete, energy = self.discrete, None
+    def _difference(self, q: int) -> _Difference:
+        discrete, operator, energy = self.discrete, self.discrete.operator, None
         data, boundary = self._data_fit(q), self._dirichlet_fit(q)
-        with Comparison(discrete, discrete.operator, q) as comparison:
-            gap = last_state(discrete.problem.statement).gap
-            effect = GapEffect(comparison, gap) if gap else None
-            error = comparison.difference(data.projection, boundary.values, effect)
-            beyond = effect.result() if effect else None
+        geometry, gap = operator.geometry, last_state(discrete.problem.statement).gap
+        sizes = (geometry.volumes / geometry.volume) ** (1 / operator.dim)
+        gains = saturation.corner_gains(operator.degree, q, self._exponents, sizes)
+        with Comparison(discrete, operator, q, 1 + max(largest(self.comm, gains), 0)) as comparison:
+            beyond = GapEffect(comparison, gap) if gap else None
+            corners = CornerEffect(comparison, gains) if anywhere(self.comm, gains) else None
+            observers = [effect for effect in (beyond, corners) if effect]
+            error = comparison.difference(data.projection, boundary.values, observers)
+            field = ErrorField(reference.broken_values(error, q), q)
+            pollution = corners.result(error.dat.data_ro) if corners else None
+            effect = beyond.result() if beyond else None
             if sigma := discrete.norm.sigma:
                 energy = squared_energy(comparison.solver, error.dat.data_ro, sigma)
-        return ErrorField(reference.broken_values(error, q), q), beyond, energy
+        return _Difference(field, effect, pollution, energy)
 
     def _saturated(self, error: ErrorField, energy: float | None) -> tuple[ErrorField, np.ndarray]:
         """Return e with its saturation factors, and eta_H^2 on each cell."""
-        discrete, operator, alpha = self.discrete, self.discrete.operator, self._corners.exponent
-        p, q = operator.degree, error.degree
-        pollution = saturation.pollution(discrete.solver, error, discrete.marking_tolerance_factor)
-        powers = saturation.layer_powers(
-            operator, self._data_fit(q), discrete.norm.power, discrete.lambda0
+        discrete, operator, fit = (
+            self.discrete,
+            self.discrete.operator,
+            self._data_fit(error.degree),
         )
-        field = saturation.saturated(error, pollution, p, powers, alpha)
+        powers = layer_powers(
+            operator, self._layers, discrete.norm.power, discrete.lambda0, fit.sharp
+        )
+        field = saturation.saturated(error, operator.degree, powers)
         squares = self._local_squares(field)
         if energy is not None:  # the cells' stand-ins only share out the norm of the whole
             squares *= energy / (total(self.comm, self._local_squares(error)) or 1)
-            squares *= saturation.energy_factor(p, q, alpha, discrete.s) ** 2
         return field, squares
+
+    def _corner_squares(self, error: ErrorField, pollution: Pollution | None) -> np.ndarray:
+        """Return eta_corner^2 = ||e + g||^2 - ||e||^2 on the cells, but at least ||g||^2."""
+        if pollution is None:
+            return np.zeros(len(error.nodal))
+        fields = error.nodal, pollution.nodal, error.nodal + pollution.nodal
+        plain, own, both = (self._local_squares(error._replace(nodal=x)) for x in fields)
+        return own * max(total(self.comm, both - plain) / (total(self.comm, own) or np.inf), 1)
 
     def _change(self, other: EllipticOperator) -> Function:
         """Return by how much u_h changes if another operator takes the place of L."""
@@ -124,14 +155,12 @@ class Hierarchical(Assessment):
         evenly = geometry.volumes / geometry.volume
 
         fit = self._data_fit(q)
-        error, gap, energy = self._difference(q)
+        error, gap, pollution, energy = self._difference(q)
         field, squares = self._saturated(error, energy)
         seen, narrow, unsure, gap_sources = gap_terms(geometry, field, squares, gap, margin)
         layers = thin_layers(operator, discrete.u, error, norm, lambda0)
         tails = dirac_tails(operator, discrete.source.points, q, norm.power, lambda0)
-        bracket = coefficient_bracket(
-            operator, discrete.u, self._corners.contacts, self._change, self._local_squares
-        )
+        bracket = coefficient_bracket(operator, discrete.u, self._change, self._local_squares)
         unknown = 0.0
         if not discrete.pencil.size:  # so nothing is known but the most that u can be
             unknown = max((discrete.source.norm * lambda0**-norm.power) ** 2 - total(comm, seen), 0)
@@ -142,6 +171,7 @@ class Hierarchical(Assessment):
         jumps = fit.sharp & ~fit.narrow & discrete.team.agree(settled)
         terms = Terms(
             eta_H=seen,
+            eta_corner=margin * self._corner_squares(error, pollution),
             osc_jump=oscillation * jumps,
             eta_lock=margin * fit.locking,
             eta_layer=margin * layers,
@@ -155,7 +185,8 @@ class Hierarchical(Assessment):
             eta_round=evenly * discrete.rounding**2,
         )
         first = self._data_fit(operator.degree + 1)
-        sources = gap_sources, margin * bracket.sources
+        far = margin * pollution.sources if pollution and not norm.sigma else 0 * squares
+        sources = gap_sources, margin * bracket.sources, far, self._exponents < 1
         return Evidence(error, squares, first, terms, *sources), bracket.name
 
     @PETSc.Log.EventDecorator("firefrac.estimate")

@@ -8,13 +8,10 @@ and a narrow peak has that of its own width.
 """
 
 from math import pi
-from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import TestFunction, assemble
 from petsc4py import PETSc
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..data.quadrature import Samples
 from ..data.source import Source
@@ -32,32 +29,12 @@ from ..support.parallel import anywhere
 from .chords import Chords, slowness
 from .peaks import Features, peak_damping, sharp_features
 
-_POLYNOMIAL = (
-    ufl.classes.Sum,
-    ufl.classes.Product,
-    ufl.classes.Indexed,
-    ufl.classes.IndexSum,
-    ufl.classes.MultiIndex,
-    ufl.classes.ConstantValue,
-    ufl.classes.Coefficient,
-    ufl.classes.SpatialCoordinate,
-)
 #: A mesh whose typical skew is above this may lock.
 LOCKING_SKEW = 3.0
 #: A smooth wave gets a finer quadrature if the usual one's fault may be this share of the error.
 ALIASING = 0.3
 #: An oscillation below this share of f is rounding.
 ROUNDING = 1e-13
-
-
-def _is_polynomial(expression: Any, degree: int) -> bool:
-    """Return whether the data is a polynomial of a degree, or less, on each cell."""
-    if not all(
-        isinstance(node, _POLYNOMIAL) or not node.ufl_operands
-        for node in unique_pre_traversal(expression)
-    ):
-        return False
-    return ufl.algorithms.estimate_total_polynomial_degree(expression) <= degree
 
 
 class DataFit:
@@ -101,7 +78,7 @@ class DataFit:
         self.chords: Chords | None = None
         self.oscillation, self.effect, self.locking = np.zeros((3, len(means)))
         self.sharp, self.narrow = np.zeros((2, len(means)), dtype=bool)
-        if not _is_polynomial(source.expression, degree):
+        if source.polynomial_degree > degree:
             self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
             self.oscillation[
                 self.oscillation < (ROUNDING * self.nodal[:, 0]) ** 2 * self.geometry.volumes

@@ -1,7 +1,7 @@
 """The default estimate's formula. The symbols are those of docs/method.rst.
 
-    eta = (eta_H^2 + osc_jump^2 + eta_lock^2 + eta_layer^2 + osc_D^2 + eta_Dirac^2 + eta_narrow^2
-           + eta_empty^2)^(1/2) + osc_f + eta_coef + eta_gap + eta_round
+    eta = (eta_H^2 + eta_corner^2 + osc_jump^2 + eta_lock^2 + eta_layer^2 + osc_D^2 + eta_Dirac^2
+           + eta_narrow^2 + eta_empty^2)^(1/2) + osc_f + eta_coef + eta_gap + eta_round
 
 The errors under the root are about orthogonal to each other. The others may be parallel to those.
 """
@@ -20,6 +20,8 @@ DOUBTFUL = 0.9
 #: Those for the gap and for a coefficient do from these shares on, since eta_H shows part of the
 #: same errors.
 DOUBTFUL_GAP, DOUBTFUL_COEFFICIENT = 0.45, 0.2
+#: That for corners extrapolates a computed error. From this share on it does so tenfold.
+DOUBTFUL_CORNER = 0.995
 
 
 class Allowance(NamedTuple):
@@ -62,6 +64,7 @@ class Terms(NamedTuple):
     """The squares of the formula's terms on each owned cell."""
 
     eta_H: np.ndarray
+    eta_corner: np.ndarray
     osc_jump: np.ndarray
     eta_lock: np.ndarray
     eta_layer: np.ndarray
@@ -76,7 +79,7 @@ class Terms(NamedTuple):
 
     def combined(self, comm: MPI.Comm) -> np.ndarray:
         """Return the squared indicators, whose sum over all ranks is eta^2."""
-        orthogonal = self.eta_H + self.osc_jump + self.eta_lock + self.eta_layer
+        orthogonal = self.eta_H + self.eta_corner + self.osc_jump + self.eta_lock + self.eta_layer
         orthogonal += self.osc_D + self.eta_Dirac + self.eta_narrow + self.eta_empty
         parallel = [self.osc_f, self.eta_coef, self.eta_gap, self.eta_round]
         return add_by_triangle_inequality(comm, [orthogonal, *parallel])
@@ -84,6 +87,10 @@ class Terms(NamedTuple):
     def allowance(self, comm: MPI.Comm, eta: float, coefficient: str) -> Allowance | None:
         """Return the term to tell the user of: one that is a doubt, or else most of ``eta``."""
         causes = {
+            "u is singular at a corner, or where the diffusion's materials meet": (
+                self.eta_corner,
+                DOUBTFUL_CORNER,
+            ),
             "f varies faster than the cells can follow": (self.osc_f + self.osc_jump, DOUBTFUL),
             "the anisotropic cells have no perpendicular edges, and may lock": (
                 self.eta_lock,

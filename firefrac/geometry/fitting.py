@@ -215,6 +215,18 @@ def fitted_mesh(mesh: MeshGeometry, pieces: Sequence[Piece], degree: int) -> Mes
     return reshaped(mesh, fitting.nodal, fitting.degree, is_periodic(mesh), fitting.origins)
 
 
+def moved_onto(refined: MeshGeometry, pieces: Sequence[Piece], degree: int) -> MeshGeometry:
+    """Return a mesh that was just refined, with its cells on some shapes and of a degree.
+
+    It keeps its topology, unless a corner had to be split.
+    """
+    if not pieces:
+        return refined
+    moved = fitted_mesh(_freed(refined, pieces), pieces, degree)
+    tell_plex(moved)
+    return moved
+
+
 def refined_onto(
     mesh: MeshGeometry,
     pieces: Sequence[Piece],
@@ -224,8 +236,4 @@ def refined_onto(
     frame: np.ndarray | None = None,
 ) -> MeshGeometry:
     """Return what :func:`refine_mesh` does, with its cells on some shapes and of a degree."""
-    if not pieces:
-        return refine_mesh(mesh, marked, bisect, frame)
-    refined = fitted_mesh(_freed(refine_mesh(mesh, marked, bisect, frame), pieces), pieces, degree)
-    tell_plex(refined)
-    return refined
+    return moved_onto(refine_mesh(mesh, marked, bisect, frame), pieces, degree)

@@ -20,9 +20,12 @@ ENDS = {
     3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
 }
 FACES = np.array([[0, 1, 2], [0, 3, 4], [1, 3, 5], [2, 4, 5]])
-#: A triangle is a needle if its shortest edge is less than this share of the next. Otherwise it is
-#: a cap if the way round its obtuse corner is longer by less than this share of its shortest edge.
-NEEDLE, CAP = 0.25, 0.1
+#: An edge of less than this share of another in its cell runs across it. That is what makes a cell
+#: anisotropic, and a triangle a needle.
+SHORT = 0.25
+#: Any other triangle is a cap if the way round its obtuse corner is longer by less than this share
+#: of its shortest edge.
+CAP = 0.1
 
 
 def in_frame(positions: np.ndarray, frame: np.ndarray | None) -> np.ndarray:
@@ -112,7 +115,7 @@ class Edges:
         rows, owned = np.arange(len(places))[:, None, None], len(marked)
         edges = self.of_cells[rows, places]
         short, middle, long = np.moveaxis(self.lengths[edges], 2, 0)
-        needles = short < NEEDLE * middle
+        needles = short < SHORT * middle
         caps = ~needles & (short + middle - long < CAP * short)
         pairs = np.concatenate([edges[needles | caps][:, 1:], edges[caps][:, :2]])
         flags = marked[rows[:owned], places[:owned]]

@@ -16,10 +16,11 @@ from firedrake import MeshGeometry
 from ..support.parallel import anywhere, largest, smallest, summed, total
 from . import reference
 from .cells import boundary_flags, cell_facets, cell_values, cell_volume
-from .edges import ENDS
+from .edges import ENDS, SHORT
 
 #: A cell is anisotropic if its longest edge is this many times its least height, by dimension.
-ANISOTROPIC_ASPECT = {1: np.inf, 2: 4.0, 3: 6.0}
+#: Bisection makes tetrahedra less regular than triangles.
+ANISOTROPIC_ASPECT = {1: np.inf, 2: 1 / SHORT, 3: 1.5 / SHORT}
 
 
 @cache
@@ -165,6 +166,11 @@ class CellGeometry:
     def anisotropic(self) -> np.ndarray:
         """Whether each cell is anisotropic."""
         return self.aspects > ANISOTROPIC_ASPECT[self.dim]
+
+    @cached_property
+    def short(self) -> np.ndarray:
+        """``flags[cell, edge]`` of the edges that run across an anisotropic cell."""
+        return ((self.lengths < SHORT * self.lengths.max(axis=0)) & self.anisotropic).T
 
     @cached_property
     def any_anisotropic(self) -> bool:

@@ -10,7 +10,7 @@ from ..support.parallel import anywhere, largest
 from .building import Origins, mesh_of
 from .cells import at_vertices
 from .lagrange import cell_nodes
-from .layers import THINNEST, slants
+from .layers import floor, slants
 from .slicing import Columns, Pieces, sliced
 
 
@@ -34,7 +34,7 @@ def room(mesh: MeshGeometry, most_aspect: float = np.inf) -> np.ndarray:
     """Return the halvings that rounding and ``most_aspect`` leave to each owned cell."""
     corners = cell_nodes(mesh, 1)
     sides = np.linalg.svd(corners[:, 1:] - corners[:, :1], compute_uv=False)
-    least = np.maximum(THINNEST * abs(corners).max(axis=(1, 2)), sides[:, 0] / most_aspect)
+    least = np.maximum(floor(mesh), sides[:, 0] / most_aspect)
     return np.log2(sides[:, -1] / least)
 
 

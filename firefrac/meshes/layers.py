@@ -18,7 +18,7 @@ from .geometry import bounding_box
 from .lagrange import cell_nodes, entities
 from .slicing import Columns, Pieces, sliced, split_at_centres
 
-#: No layer is thinner than this share of the coordinates. Rounding then changes it by 1e-5.
+#: No cell is thinner than this share of the largest coordinate. Rounding then changes it by 1e-5.
 THINNEST = 2.0**-36
 #: A vertex this close to a level, in units of their spacing, stands in for the cuts near it.
 SNAP = {1: 0.1, 2: 0.25, 3: 0.3}
@@ -45,11 +45,26 @@ class Cut(NamedTuple):
     origins: Origins
 
 
+def floor(mesh: MeshGeometry) -> float:
+    """Return the least thickness that refinement may give a cell."""
+    return THINNEST * abs(np.array(bounding_box(mesh))).max()
+
+
 def slants(mesh: MeshGeometry, known: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return numbers that order DMPlex's points alike on any number of ranks, as names do not."""
     ties = np.full(len(positions), -np.inf)
     ties[known] = positions[known] @ np.sqrt([1, 0.13, 0.017])[: positions.shape[1]]
     return internals.share(mesh.topology_dm, ties, MPI.MAX)
+
+
+def closure_flags(mesh: MeshGeometry, facets: np.ndarray) -> np.ndarray:
+    """Return ``flags[owned cell, entity]`` of what lies in some facets, flagged by DMPlex point."""
+    closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
+    parts, dim = entities(mesh.topological_dimension), mesh.topological_dimension
+    cells, sides = np.nonzero(facets[cell_facets(mesh)[: len(closure)]])
+    inside = np.zeros(len(facets), dtype=bool)
+    inside[closure[cells][~(~parts[-2 - dim : -1] @ parts.T)[sides]]] = True
+    return internals.share_flags(mesh.topology_dm, inside)[closure]
 
 
 class Base:
@@ -78,12 +93,10 @@ class Base:
     def __init__(self, mesh: MeshGeometry, needs: np.ndarray, frame: np.ndarray | None) -> None:
         self.mesh, self.dim, plex = mesh, mesh.topological_dimension, mesh.topology_dm
         self._closure = closure = internals.cell_closure(mesh)[: mesh.cell_set.size]
-        parts, facets = entities(self.dim), cell_facets(mesh)[: len(closure)]
-        sides = parts[-2 - self.dim : -1]
+        sides, facets = entities(self.dim)[-2 - self.dim : -1], cell_facets(mesh)[: len(closure)]
         self._cells, self._sides = np.nonzero(needs[facets] > 0)
         inside = np.zeros(len(needs), dtype=bool)
-        inside[closure[self._cells][~(~sides @ parts.T)[self._sides]]] = True
-        inside = internals.share_flags(plex, inside)
+        inside[closure] = closure_flags(mesh, needs > 0)
 
         positions = np.zeros((len(needs), mesh.geometric_dimension))
         self._corners = cell_nodes(mesh, 1)
@@ -94,8 +107,7 @@ class Base:
         _, once = np.unique(facets[self._cells, self._sides], return_index=True)
         cells, flags = self._cells[once], sides[self._sides[once]]
         simplices = in_frame(self._corners[cells][flags], frame)
-        low, high = bounding_box(mesh)
-        self.floor = THINNEST * max(abs(low).max(), abs(high).max())
+        self.floor = floor(mesh)
         self.depths, shares = np.zeros((2, len(needs)))
         self.depths[used], shares[used] = nearest_facets(
             mesh.comm,

@@ -125,9 +125,14 @@ def _lineage(edges: Edges, names: np.ndarray, mesh: MeshGeometry, sources: np.nd
 
 
 def _split(
-    mesh: MeshGeometry, edges: Edges, wanted: np.ndarray, later: np.ndarray | None = None
-) -> MeshGeometry:
+    mesh: MeshGeometry,
+    edges: Edges,
+    wanted: np.ndarray,
+    later: np.ndarray | None = None,
+    traced: bool = False,
+) -> tuple[MeshGeometry, Lineage | None]:
     """Split the ``wanted`` edges. Those of ``later`` that stay whole are labelled as pending."""
+    traced = traced or not is_plain(mesh)
     plex, split = _working_copy(edges), edges.closed(wanted)
     if later is not None:
         plex.createLabel(_PENDING)
@@ -140,12 +145,21 @@ def _split(
     if edges.dim > 1 and not plex.getSubpointMap():  # PETSc cannot renumber a submesh
         plex, numbers = arranged_copy(plex, edges, split)
     seen = edges.seen[np.argsort(numbers[slice(*plex.getDepthStratum(0))])]
-    refined, sources = _transform(plex, numbers[split], seen, not is_plain(mesh))
-    if is_plain(mesh):
-        return mesh_like(mesh, refined)
+    refined, sources = _transform(plex, numbers[split], seen, traced)
+    if not traced:
+        return mesh_like(mesh, refined), None
     names = _names(edges.plex)
     straight, sources = tagged_mesh_like(mesh, refined, names[np.argsort(numbers)[sources]])
-    return placed(straight, mesh, _lineage(edges, names, straight, sources))
+    lineage = _lineage(edges, names, straight, sources)
+    return straight if is_plain(mesh) else placed(straight, mesh, lineage), lineage
+
+
+def _wanted(edges: Edges, marked: np.ndarray, stacking: np.ndarray | None = None) -> np.ndarray:
+    wanted = edges.of_cells[: len(marked)][marked]
+    if marked.ndim == 1 or edges.dim == 1:
+        return wanted
+    seeds = marked if stacking is None else marked & stacking[:, None]
+    return np.append(wanted, np.flatnonzero(edges.stacked(seeds)))
 
 
 @PETSc.Log.EventDecorator("firefrac.refine")
@@ -159,11 +173,23 @@ def refine_mesh(
     are multiplied by ``frame``.
     """
     edges = Edges(mesh, frame)
-    wanted = edges.of_cells[: mesh.cell_set.size][marked]
-    if marked.ndim > 1 and edges.dim > 1:
-        wanted = np.append(wanted, np.flatnonzero(edges.stacked(marked)))
-    elif bisect and edges.dim == 2:
+    wanted = _wanted(edges, marked)
+    if bisect and marked.ndim == 1 and edges.dim == 2:
         # Given all three edges at once, DMPlex cuts a triangle into four similar ones.
-        mesh = _split(mesh, edges, edges.longest(wanted), later=wanted)
+        mesh, _ = _split(mesh, edges, edges.longest(wanted), later=wanted)
         edges, wanted = Edges(mesh, frame), internals.labelled_points(mesh, _PENDING, 1)
-    return _split(mesh, edges, wanted)
+    return _split(mesh, edges, wanted)[0]
+
+
+@PETSc.Log.EventDecorator("firefrac.refine")
+def traced_refinement(
+    mesh: MeshGeometry, marked: np.ndarray, frame: np.ndarray | None, stacking: np.ndarray
+) -> tuple[MeshGeometry, Lineage]:
+    """Return what :func:`refine_mesh` does, and where its cells lie in those of ``mesh``.
+
+    Only the cuts of the cells that ``stacking`` flags go on through their stacks.
+    """
+    edges = Edges(mesh, frame)
+    refined, lineage = _split(mesh, edges, _wanted(edges, marked, stacking), traced=True)
+    assert lineage is not None
+    return refined, lineage

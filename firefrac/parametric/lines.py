@@ -16,15 +16,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ..meshes import reference
 from ..meshes.cells import cell_values
-from ..meshes.edges import ENDS
+from ..meshes.edges import ENDS, SHORT
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, total
 from .factorisations import cholesky, set_up
 from .pencil import Pencil, combine
 from .prolongation import embedding_matrix
 
-#: An edge is short if it is less than this share of its cell's longest.
-SHORT = 0.25
 #: Lines pay if more than this share of the cells have edges of a certain ratio.
 ANISOTROPIC_SHARE = 0.01
 #: That ratio, for degree 1 and above it.

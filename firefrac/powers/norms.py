@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..problem.state import MeshState
 from ..rational.checks import brief
 
@@ -28,6 +30,10 @@ class Norm(NamedTuple):
     def order(self, degree: int) -> float:
         """Return the order at which the error of a smooth solution falls with the cells' size."""
         return degree if self.name == "goal" else degree + 1 - self.sigma
+
+    def corner_order(self, alpha: Any) -> Any:
+        """Return the order at a singularity r^alpha: the less of its pollution's and its own."""
+        return alpha if self.name == "goal" else np.minimum(2 * alpha, alpha + 1 - self.sigma)
 
     def check(self, state: MeshState) -> None:
         """Raise if the norm of a problem's error is infinite, or cannot be estimated."""

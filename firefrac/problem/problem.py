@@ -142,16 +142,13 @@ def with_goal(problem: FractionalProblem, goal: Any) -> FractionalProblem:
 
 
 def refined_problem(
-    problem: FractionalProblem,
-    marked: np.ndarray,
-    bisect: bool = False,
-    frame: np.ndarray | None = None,
+    problem: FractionalProblem, marked: np.ndarray, bisect: bool = False
 ) -> FractionalProblem:
     """Return a problem on what ``refine_mesh`` makes of its mesh, moved onto its shapes."""
     mesh, degree = problem.V.mesh(), problem.V.ufl_element().degree()
     pieces = problem.statement.geometry or ()
     with stop_annotating():
-        return on_refined_mesh(problem, refined_onto(mesh, pieces, degree, marked, bisect, frame))
+        return on_refined_mesh(problem, refined_onto(mesh, pieces, degree, marked, bisect))
 
 
 def fitted_problem(problem: FractionalProblem, degree: int = 1) -> FractionalProblem:

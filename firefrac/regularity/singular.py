@@ -11,13 +11,16 @@ import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
 
+from ..data.elliptic import EllipticOperator
 from ..data.formula import Formula, Simplices
 from ..meshes import reference
-from ..meshes.cells import cell_facets, cell_integrals, cell_values
+from ..meshes.cells import at_vertices, cell_facets, cell_values
 from ..meshes.geometry import CellGeometry
+from ..meshes.layers import closure_flags
 from ..problem.state import MeshState
 from ..support import internals
 from ..support.parallel import highest_threshold, largest, total
+from .robin import essential_points
 
 #: Data is sampled this share of a cell away from its facets.
 INSET = 1e-6
@@ -38,15 +41,20 @@ class Singular(NamedTuple):
     ----------
     needs
         As for a ``Base``.
-    touching
-        ``flags[owned cell, vertex]`` of those that lie on one of them.
+    places
+        ``flags[owned cell, entity]`` of the vertices, edges and faces that lie in one of them.
     sides
         How many sides they have, on all ranks together.
     """
 
     needs: np.ndarray
-    touching: np.ndarray
+    places: np.ndarray
     sides: float
+
+    @property
+    def touching(self) -> np.ndarray:
+        """The vertices' part of ``places``."""
+        return self.places[:, : self.places.shape[1].bit_length()]
 
 
 def _beside_facets(expression: Any, mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,11 +73,11 @@ def _beside_facets(expression: Any, mesh: Any, points: np.ndarray) -> tuple[np.n
 class _Sides:
     """The data on each owned cell's side of its facets."""
 
-    def __init__(self, state: MeshState, s: float) -> None:
+    def __init__(self, state: MeshState, s: float, lambda0: float) -> None:
         self.operator = operator = state.operator
         mesh, dim, self.s = operator.mesh, operator.dim, s
         self.facets = cell_facets(mesh)[: mesh.cell_set.size]
-        points = np.array([reference.facet_points(dim, facet, 4) for facet in range(dim + 1)])
+        points = np.array([reference.facet_points(dim, facet, 2) for facet in range(dim + 1)])
         points += INSET * (1 / (dim + 1) - points)
 
         self.f, changes = _beside_facets(state.source.expression, mesh, points)
@@ -82,7 +90,7 @@ class _Sides:
         self.typical = state.source.norm / volume**0.5
         if points_given is not None:
             self.typical += abs(points_given.strengths).sum() / volume
-        self.typical *= state.bound.sharp() ** -s  # which is now of u
+        self.typical *= lambda0**-s  # which is now of u
         self.reaction = _beside_facets(operator.reaction.expression, mesh, points)[0]
         self.values = np.zeros(self.f.shape)
         for condition in operator.dirichlet:
@@ -92,18 +100,12 @@ class _Sides:
         plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
         self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
         self.diffusion = (self.depths / operator.geometry.heights[opposite].T) ** 2
-        # A Robin condition holds what is wider than A / beta, as a Dirichlet one would.
-        self.firmness = operator.dirichlet_points[self.facets].astype(float)
-        for robin in operator.robin:
-            areas = cell_integrals(1, robin.condition.measure(0))
-            beta = (robin.integrals / (areas + 1e-300))[:, None] * robin.condition.facets()
-            share = beta / (beta + 30 * self.diffusion / self.depths)
-            self.firmness = np.maximum(self.firmness, share)
+        self.essential = essential_points(operator)[self.facets]
 
     def _across(self, values: np.ndarray) -> np.ndarray:
         """Return the most of ``values[cell, facet]`` on the two sides of each facet."""
         most = np.full(len(self.operator.dirichlet_points), -np.inf)
-        np.maximum.at(most, self.facets, values)
+        np.maximum.at(most, self.facets.ravel(), values.ravel())
         return internals.share(self.operator.mesh.topology_dm, most, MPI.MAX)[self.facets]
 
     def heights(self, widths: np.ndarray | float) -> np.ndarray:
@@ -115,9 +117,17 @@ class _Sides:
         steps = [self._across(side) + self._across(-side) for side in np.moveaxis(levels, 2, 0)]
         followed = self.typical * (self._across(self.diffusion) > CONTRAST * self.diffusion)
         inner = np.maximum(np.max(steps, axis=0) / 2, self._across(followed))
-        heights = np.where(self.firmness > 0, self.firmness * held, inner)
+        heights = np.where(self.essential, held, inner)
         smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2)) / 10
         return self._across(np.where(smooth, 0, heights))
+
+
+def layer_vertices(state: MeshState, s: float, lambda0: float) -> np.ndarray:
+    """Return ``flags[owned cell, vertex]`` of those on any facet with a layer, however low."""
+    sides, operator = _Sides(state, s, lambda0), state.operator
+    facets = np.zeros_like(operator.dirichlet_points)
+    facets[sides.facets] = sides.heights(sides.thickness) > 0
+    return closure_flags(operator.mesh, facets)[:, : operator.dim + 1]
 
 
 def find_singular(state: MeshState, s: float, order: float, goal: float) -> Singular:
@@ -125,13 +135,14 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
 
     ``s`` and ``order`` are the ``power`` and the ``order`` of the error's norm.
     """
-    operator, sides = state.operator, _Sides(state, s)
+    operator, lambda0 = state.operator, state.bound.sharp()
+    sides = _Sides(state, s, lambda0)
     comm, mesh = operator.comm, operator.mesh
     heights, missed = sides.heights(sides.thickness), sides.heights(sides.depths)
     if state.goal is not None and (weight := state.goal.source).norm:
         # The solution for a goal's weight counts as much as that for f.
         dual, scale = (
-            _Sides(state._replace(source=weight), s),
+            _Sides(state._replace(source=weight), s, lambda0),
             (state.source.resolved_norm or 1) / weight.resolved_norm,
         )
         heights = np.maximum(heights, scale * dual.heights(sides.thickness))
@@ -146,9 +157,33 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
         needs[sides.facets] = np.where(heights >= 0.99 * least, shares, 0)
     needs = internals.share(mesh.topology_dm, needs, MPI.MAX)
 
-    vertices = internals.cell_closure(mesh)[: mesh.cell_set.size, : operator.dim + 1]
-    chosen, touched = needs[sides.facets] > 0, np.zeros(len(needs), dtype=bool)
-    spans = reference.barycentric(reference.facet_corners(operator.dim)).any(axis=1)
-    touched[vertices[chosen @ spans]] = True
-    touching = internals.share_flags(mesh.topology_dm, touched)[vertices]
-    return Singular(needs, touching, total(comm, chosen))
+    return Singular(needs, closure_flags(mesh, needs > 0), total(comm, needs[sides.facets] > 0))
+
+
+def layer_powers(
+    operator: EllipticOperator, flags: np.ndarray, s: float, lambda0: float, jumps: Any = False
+) -> np.ndarray:
+    """Return the power that each cell's layer acts with, or infinity where it has none.
+
+    That is s mu / (mu + nu), where mu is the eigenvalue of the shortest wave across the layer that
+    the cell holds, and nu is all else in L there. So it is 0 for a layer far thinner than its cell.
+    The layers lie at ``flags[cell, vertex]``, and within the cells that ``jumps`` flags.
+    """
+    jumps = np.broadcast_to(jumps, len(flags))
+    geometry, cells = operator.geometry, np.flatnonzero(flags.any(axis=1) | jumps)
+    # A layer is thinner for whatever else L has to do there: a reaction, or variation along it.
+    others = np.maximum(operator.reaction.floors()[cells], lambda0)
+    depths = geometry.sizes[cells]
+    if geometry.any_anisotropic:
+        # Whether an anisotropic cell lies along its layer, the facets in the layer around it tell.
+        bases = flags.sum(axis=1, keepdims=True) - flags == operator.dim
+        heights = np.where(bases, geometry.heights.T, 0).max(axis=1, keepdims=True)
+        heights = at_vertices(operator.mesh, heights * flags, np.maximum).max(axis=1)[cells]
+        along = geometry.anisotropic[cells] & (heights > 0) & ~jumps[cells]
+        depths = np.where(along, np.minimum(heights, depths), depths)
+        across = np.maximum(geometry.heights[:, cells].min(axis=0) ** -2.0 - 4 * depths**-2.0, 0)
+        others = others + geometry.anisotropic[cells] * np.pi**2 * across
+    own = (np.pi * (operator.degree + 1) / (2 * depths)) ** 2
+    powers = np.full(len(flags), np.inf)
+    powers[cells] = s * own / (own + others)
+    return powers

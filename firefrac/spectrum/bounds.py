@@ -69,15 +69,14 @@ def proven_bound(operator: EllipticOperator) -> float:
 
 def _too_coarse(operator: EllipticOperator, losses: np.ndarray) -> np.ndarray:
     """Flag the edges whose halving should bring the bounds closer, given what each cell costs."""
-    lengths, cells = operator.geometry.lengths, losses > 0.1
+    cells = losses > 0.1
     robin = [coefficient.roughness for coefficient in operator.robin]
     for roughness in (operator.diffusion.roughness, operator.reaction.roughness, *robin):
         if roughness is not None:
             cells |= roughness.rough
     if not anywhere(operator.comm, cells):
         cells[:] = True
-    long = (lengths > 0.6 * lengths.max(axis=0)) | ~operator.geometry.anisotropic
-    return (long & cells).T
+    return ~operator.geometry.short & cells[:, None]
 
 
 class SpectralBound:

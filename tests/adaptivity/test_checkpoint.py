@@ -53,7 +53,7 @@ def interrupt_at(meshes):
     return callback
 
 
-@pytest.mark.parametrize("dim, tol", [(1, 1e-4), (2, 1e-3), (3, 8e-3)])
+@pytest.mark.parametrize("dim, tol", [(1, 1e-6), (2, 1e-3), (3, 8e-3)])
 def test_resumes_as_if_never_stopped(folder, dim, tol, monkeypatch):
     adapt = partial(firefrac.adapt, layers=False)  # a layered mesh is solved again
     path, seen = folder / "deep" / "run.h5", []
@@ -250,6 +250,7 @@ def test_format_4_tells_of_its_proofs_by_its_settings():
 
 
 def test_a_full_disk_loses_nothing(folder):
+    adapt = partial(firefrac.adapt, layers=False)  # a layered mesh is solved again
     path = folder / "run.h5"
     first = adapt(problem(), 1e-2, checkpoint=path)
     expected, whole = (

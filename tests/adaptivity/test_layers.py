@@ -69,12 +69,13 @@ def test_the_true_error_falls_at_the_best_rate(degree, tol):
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("dim, s, tol", [(1, 0.1, 1e-4), (2, 0.1, 1e-3), (3, 0.25, 1e-2)])
 def test_any_number_of_ranks_takes_about_the_same_dofs(dim, s, tol):
-    solution = adapt(held(irregular(dim, 4), 1, s), tol)
+    layers = None if dim > 1 else True  # since in 1D bisection grades as cheaply
+    solution = adapt(held(irregular(dim, 4), 1, s), tol, layers=layers)
     check(solution, exact.unit_box(s, dim), tol, 5_000)
     mesh, dofs = solution.problem.V.mesh(), solution.history[-1].dofs
     assert mesh.cell_set.size <= 1.2 * cell_count(mesh) / mesh.comm.size
     if COMM_WORLD.size > 1:
-        alone = adapt(held(irregular(dim, 4, comm=COMM_SELF), 1, s), tol)
+        alone = adapt(held(irregular(dim, 4, comm=COMM_SELF), 1, s), tol, layers=layers)
         assert dofs == pytest.approx(alone.history[-1].dofs, rel=0.15)
 
 
@@ -164,13 +165,19 @@ def test_who_gets_layers(folder):
 
 
 @pytest.mark.parallel([1, 2])
-def test_stops_at_the_floor_of_double_precision():
+@pytest.mark.parametrize("layers", [True, False])
+def test_stops_at_the_floor_of_double_precision(layers):
     mesh = box(1, 4)
     mesh.coordinates.dat.data[:] += 1e6
     with pytest.warns(AccuracyWarning, match="floor of double"):
-        solution = adapt(held(mesh, 1, 0.1), 1e-6)
-    assert not solution.converged and len(solution.history) < 12
-    assert layered(solution).levels.distances[0] >= THINNEST * 1e6
+        solution = adapt(held(mesh, 1, 0.1), 1e-6, layers=layers)
+    assert not solution.converged and len(solution.history) < 8
+    sizes = (
+        layered(solution).levels.distances
+        if layers
+        else state(solution.problem).operator.geometry.volumes
+    )
+    assert (sizes >= THINNEST * 1e6).all()
     truth = exact.unit_box(0.1, 1)
     assert exact.true_error(solution.u, lambda x: truth(x - 1e6)) <= solution.eta
 

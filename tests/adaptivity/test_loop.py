@@ -12,7 +12,7 @@ from firefrac import BP, BURA, AccuracyWarning, BankWeiser, adapt
 from firefrac.adaptivity.control import Trend
 
 
-@pytest.mark.parametrize("s, tol", [(0.1, 1e-2), (0.5, 2e-4), (0.9, 3e-5)])
+@pytest.mark.parametrize("s, tol", [(0.1, 1e-3), (0.5, 2e-4), (0.9, 3e-5)])
 def test_lands_just_under_the_tolerance(s, tol):
     problem, seen = checkerboard(box(2, 8), s), []
     solution = adapt(problem, tol, callback=seen.append)
@@ -74,7 +74,6 @@ def test_a_rising_estimate_sets_no_trend():
     trend = Trend(slope=-1, dofs=100, estimate=1.0, share=0.5)
     trend.observe(200, 5.0, -1)
     assert trend.predict(400) == 5.0
-    assert trend.choose_theta(0.8, 1e-3) == 0.8
 
 
 @pytest.mark.parallel([1, 2])
@@ -92,7 +91,7 @@ def test_stops_at_max_dofs_and_says_what_it_would_take():
 def test_stops_where_double_precision_ends():
     with pytest.warns(AccuracyWarning, match="scheme's error"):
         assert not adapt(held(box(1, 8), 1, 0.01), 1e-9).converged
-    with pytest.warns(AccuracyWarning, match="cells have become"):
+    with pytest.warns(AccuracyWarning, match="floor of double"):
         assert not adapt(held(box(1, 8), 1, 0.05), 1e-10, estimator=BankWeiser()).converged
 
 

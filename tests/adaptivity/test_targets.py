@@ -41,9 +41,11 @@ def test_rtol_is_a_share_of_the_true_norm(s, rtol):
     assert exact.true_error(solution.u, truth, 6e4) <= solution.eta <= rtol * truth.norm
 
 
-@pytest.mark.parametrize("s, norm", [(0.15, "L2"), (0.7, "L2"), (0.3, "energy")])
-def test_the_scale_of_f_does_not_change_the_meshes(s, norm):
-    runs = [adapt(held(irregular(2, 3), f, s), rtol=0.02, norm=norm) for f in (1, 1e12, 1e-12)]
+@pytest.mark.parametrize(
+    "s, norm, rtol", [(0.15, "L2", 0.005), (0.7, "L2", 0.005), (0.3, "energy", 0.02)]
+)
+def test_the_scale_of_f_does_not_change_the_meshes(s, norm, rtol):
+    runs = [adapt(held(irregular(2, 3), f, s), rtol=rtol, norm=norm) for f in (1, 1e12, 1e-12)]
     sizes = [[record.dofs for record in run.history] for run in runs]
     assert len(sizes[0]) > 2 and sizes[0] == sizes[1] == sizes[2]
     assert runs[1].eta == pytest.approx(1e24 * runs[2].eta, rel=1e-3)

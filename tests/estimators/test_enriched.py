@@ -13,7 +13,7 @@ from firedrake import (
     exp,
     sin,
 )
-from helpers import DIRECT, Dense, checkerboard, held, known_miss, l2, sines
+from helpers import DIRECT, Dense, checkerboard, held, l2, sines
 from studies import exact
 from studies.cases import CASES, PHYSICS, Case
 from studies.domains import box, irregular
@@ -44,15 +44,12 @@ from firefrac.estimators.enriched import Hierarchical
     ],
     ids=str,
 )
-def test_efficiency(case, request):
+def test_efficiency(case):
     assert case in CASES
     result = efficiency.measure(case, size=600)
     assert result["converged"]
     ratios = efficiency.ratios(result)
     assert min(ratios) >= 1 and result["meshes"][-1][2] <= result["tol"]
-    assert efficiency.meets_target(case, result | {"meshes": result["meshes"][-1:]})
-    if case.data == "junction":
-        known_miss(request, "Until it is confirmed, it takes the singularity's whole factor.")
     assert efficiency.meets_target(case, result), (ratios, result)
 
 

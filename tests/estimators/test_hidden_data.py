@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -142,7 +143,8 @@ def test_a_spike_on_a_graded_mesh_of_its_own():
     other.coordinates.dat.data[:] = 0.3 + np.where(t < 0, 0.3, 0.7) * t**7
     f = Function(FunctionSpace(other, "CG", 1)).interpolate(gaussian(other, (0.3,), width))
     problem = held(box(1, 4), f / assemble(f * dx), 1)
-    assert_holds(problem, 1e-3, lambda x: np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])))
+    centre = assemble(SpatialCoordinate(other)[0] * f * dx) / assemble(f * dx)
+    assert_holds(problem, 1e-3, lambda x: np.minimum(x[:, 0], centre) - centre * x[:, 0])
 
 
 def test_a_ridge_that_anisotropy_draws_out_of_a_peak():
@@ -182,6 +184,23 @@ def test_a_diffusion_that_oscillates(degree, tol):
     )
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("place", [0.505, 0.52, 0.745])
+def test_a_jump_on_another_mesh_that_passes_outside_all_samples(dim, place):
+    other = box(dim, 2)
+    x = other.coordinates.dat.data.reshape(-1, dim)[:, 0]
+    x[x == 0.5] = place
+    step = conditional(SpatialCoordinate(other)[0] < Constant(place), 1, 0.01)
+    V = FunctionSpace(box(dim, 4), "CG", 2)
+    diffusion = Function(FunctionSpace(other, "DG", 0)).interpolate(step)
+    problem = FractionalProblem(V, 1, 1, DirichletBC(V, 0, (1, 2)), diffusion=diffusion)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = solve(problem)
+    assert solution.eta > true_error(
+        solution.u, rod(lambda x: np.where(x < place, 1, 0.01), [place])
+    )
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_lognormal_diffusion_on_a_finer_mesh(degree, request):
     fine, logs = UnitIntervalMesh(200), 1.5 * np.random.default_rng(3).standard_normal(200)
@@ -194,7 +213,8 @@ def test_a_lognormal_diffusion_on_a_finer_mesh(degree, request):
     problem = held(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field))
     solution, error = kept_promise(problem, 2e-3, truth)
     assert solution.eta < 10 * error
-    known_miss(request, "The allowances for jumps within cells add up, but their errors cancel.")
+    if degree == 1:
+        known_miss(request, "The allowances for jumps within cells add up, but errors cancel.")
     assert is_sharp(solution, error, 2e-3)
 
 

@@ -4,6 +4,7 @@ from math import comb, pi, prod, sqrt
 
 import numpy as np
 import pytest
+import ufl
 from firedrake import (
     COMM_SELF,
     DirichletBC,
@@ -19,7 +20,8 @@ from helpers import floats, held, l2, state
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
-from studies.domains import box
+from studies.domains import box, slit
+from studies.exact import true_error
 
 from firefrac import BURA, FractionalProblem
 from firefrac.estimators import saturation
@@ -50,10 +52,10 @@ def sizes_of_terms(problem):
     return Terms(*sizes / saturation.margin(p, p + 1)), discrete.u
 
 
-def test_eight_terms_add_in_squares_and_four_add_to_that():
-    terms = Terms(*np.random.default_rng(0).random((12, 5)))
+def test_nine_terms_add_in_squares_and_four_add_to_that():
+    terms = Terms(*np.random.default_rng(0).random((13, 5)))
     sums = np.sum(terms, axis=1)
-    eta = sqrt(sums[:8].sum()) + np.sqrt(sums[8:]).sum()
+    eta = sqrt(sums[:9].sum()) + np.sqrt(sums[9:]).sum()
     assert terms.combined(COMM_SELF).sum() == pytest.approx(eta**2)
 
 
@@ -74,21 +76,39 @@ def test_layer_factor_recovers_the_error_of_a_power(s, p, more):
     assert 0.995 <= estimate / lower <= 1.02
 
 
-@given(floats(0.5, 1), st.integers(1, 6), st.integers(1, 4))
-def test_corner_factor_recovers_a_pollution_error_of_its_order(alpha, p, more):
-    q, mode, nowhere = p + more, np.array([[1.0, -2.0]]), np.array([np.inf])
-    lower, richer = (degree ** (-4 * alpha) * mode for degree in (p, q))
-    found = saturation.saturated(ErrorField(lower - richer, q), lower - richer, p, nowhere, alpha)
-    assert found.nodal == pytest.approx(saturation.margin(p, q) * lower)
+@given(floats(0.05, 0.95), st.integers(1, 4), st.integers(1, 2))
+def test_corner_constant_is_the_ratio_of_the_energies_missed(alpha, p, more):
+    """The slope r^(alpha - 1) is fitted with the weight r, by the normal equations."""
+
+    def missed(degree):
+        powers = np.arange(degree)
+        moments = 1 / (alpha + 1 + powers)
+        return 1 / (2 * alpha) - moments @ np.linalg.solve(
+            1 / (powers + powers[:, None] + 2), moments
+        )
+
+    ratio = missed(p + more) / missed(p)
+    assert saturation.corner_constant(p, p + more, alpha) == pytest.approx(ratio, rel=1e-3)
 
 
 def test_hierarchical_term_is_the_error_if_the_richer_space_holds_the_solution():
-    """u = x (1 - x) / 2. Its error is h^2 / sqrt(120), of which P takes h^2 / 12 in the limit."""
+    """u = x (1 - x) / 2, whose error is h^2 / sqrt(120)."""
     V = FunctionSpace(box(1, 200), "CG", 1)
     terms, _ = sizes_of_terms(FractionalProblem(V, 1, 1, DirichletBC(V, 0, "on_boundary")))
-    pollution = saturation.corner_factor(1, 2, 1) / 12
-    assert terms.eta_H * 200**2 == pytest.approx(sqrt(1 / 120 - 1 / 144 + pollution**2), rel=0.01)
+    assert terms.eta_H * 200**2 == pytest.approx(120**-0.5, rel=0.01)
     assert max(terms[1:]) < 1e-4 * terms.eta_H
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_corner_term_completes_the_error_of_a_crack(degree):
+    """u = r^(1/2) sin(theta / 2) is harmonic on the slit square, and zero on the slit."""
+    V = FunctionSpace(slit(4), "CG", degree)
+    x = SpatialCoordinate(V.mesh())
+    crack = ufl.sqrt(abs(ufl.sqrt(ufl.dot(x, x)) - x[0]) / 2)
+    terms, u = sizes_of_terms(FractionalProblem(V, 0, 1, DirichletBC(V, crack, "on_boundary")))
+    error = true_error(u, lambda x: np.sqrt((np.hypot(*x.T) - x[:, 0]) / 2))
+    assert terms.eta_H < 0.75 * error
+    assert 1 < np.hypot(terms.eta_H, terms.eta_corner) / error < 1.5
 
 
 @pytest.mark.parametrize("q", [2, 3])

@@ -73,7 +73,8 @@ def test_mean_of_a_goal_plays_no_part_without_conditions():
 def test_checkpoint_keeps_a_goal_and_tells_it_from_another(folder):
     def run(tol, **options):
         problem = held(irregular(2, 5), 1, 0.6, 2)
-        return firefrac.adapt(problem, tol, checkpoint=folder / "run.h5", **options, **QUIET)
+        options |= {"layers": False, "checkpoint": folder / "run.h5"}  # or it would solve again
+        return firefrac.adapt(problem, tol, **options, **QUIET)
 
     first, second = run(1e-4, goal=1), run(2e-5, goal=1)
     assert second.history[: len(first.history)] == first.history != second.history

@@ -115,10 +115,13 @@ def test_exponents_at_the_vertices():
     assert exponents(irregular(2, 4)) == exponents(mesh, (1, 3)) == exponents(box(3, 2)) == {}
     assert exponents(l_shape(2)) == pytest.approx({(0, 0): 2 / 3})
     corners = [(x, y) for x in (0.25, 0.75) for y in (0.25, 0.75)]
-    assert exponents(mesh, diffusion=_inclusion(mesh, 10)) == dict.fromkeys(corners, 0.5)
+    # A right angle of the contrast k has cos(alpha pi / 2) = (k - 1) / (2 k + 2).
+    alpha = 2 / np.pi * np.arccos(9 / 22)
+    found = exponents(mesh, diffusion=_inclusion(mesh, 10))
+    assert found == pytest.approx(dict.fromkeys(corners, alpha), rel=2e-3)
     # Kellogg's solution has the exponent 0.1 at a contrast of 161.4476.
     kellogg = exponents(mesh, diffusion=81.2238 + 80.2238 * exact.checkerboard_data(mesh))
-    assert kellogg[0.5, 0.5] == pytest.approx(0.1, rel=1e-4) and len(kellogg) == 5
+    assert kellogg == pytest.approx({(0.5, 0.5): 0.1}, rel=1e-4)
     # This diffusion shears the box, so that a held and a natural side meet at 120 degrees.
     sheared = exponents(box(3, 2), 1, diffusion=[[2, 1, 0], [1, 2, 0], [0, 0, 5]])
     edge = [point for point, alpha in sheared.items() if alpha == pytest.approx(0.75)]

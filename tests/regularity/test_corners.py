@@ -30,20 +30,22 @@ from studies import exact
 from studies.domains import box, irregular, l_shape, slit
 
 from firefrac import FractionalProblem, bounds, solve
-from firefrac.estimators.saturation import corner_constant
+from firefrac.estimators.saturation import corner_gains
 from firefrac.meshes.grading import graded
 from firefrac.meshes.lagrange import cell_nodes
-from firefrac.regularity.corners import find_corners
+from firefrac.regularity.corners import cell_exponents
 from firefrac.regularity.fans import Sectors, fan_exponents
+
+
+def least_exponent(problem):
+    return problem.V.comm.allreduce(cell_exponents(state(problem).operator).min(initial=1), min)
 
 
 @pytest.mark.parallel([1, 2])
 def test_corner_exponents():
     def exponent(mesh, where="on_boundary", **options):
         V = FunctionSpace(mesh, "CG", 1)
-        return find_corners(
-            state(FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options)).operator
-        ).exponent
+        return least_exponent(FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, where), **options))
 
     assert [exponent(irregular(2, 4)), exponent(irregular(3, 2), 1)] == pytest.approx([1, 1])
     assert exponent(l_shape(2)) == pytest.approx(2 / 3)
@@ -54,13 +56,47 @@ def test_corner_exponents():
         3 / 4
     )
     mesh = box(2, 4)
-    assert exponent(mesh, diffusion=3 + 2 * exact.checkerboard_data(mesh)) == 0.5
+    chequered = exponent(mesh, diffusion=3 + 2 * exact.checkerboard_data(mesh))
+    assert chequered == pytest.approx(4 / np.pi * np.arctan(5**-0.5), rel=1e-3)
     # Kellogg's solution has the exponent 0.1 at a contrast of 161.4476.
     kellogg = 81.2238 + 80.2238 * exact.checkerboard_data(mesh)
     assert exponent(mesh, diffusion=kellogg) == pytest.approx(0.1, rel=1e-4)
     x, y = SpatialCoordinate(mesh)
-    assert exponent(mesh, diffusion=as_matrix([[1e6, 0], [0, 2 + sign(y - 0.5)]])) == 0.5
-    assert exponent(mesh, diffusion=10 ** (sign(x - 0.5) + 2 * sign(y - 0.5))) == 0.5
+    # Straight interfaces, and their crossing in a product, leave u as smooth as can be.
+    assert exponent(mesh, diffusion=as_matrix([[1e6, 0], [0, 2 + sign(y - 0.5)]])) == 1
+    assert exponent(mesh, diffusion=10 ** (sign(x - 0.5) + 2 * sign(y - 0.5))) == 1
+    # Nor has a jump through the cells the corners of its staircase.
+    assert exponent(mesh, diffusion=conditional(x + 0.37 * y < 0.6, 100, 1)) == 1
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("beta, alpha", [(2, 1), (200, 3 / 4)])
+def test_a_robin_side_acts_as_a_dirichlet_one_on_cells_larger_than_its_length(dim, beta, alpha):
+    """The diffusion shears the box, so that two of its sides meet at 120 degrees."""
+    V, sheared = FunctionSpace(box(dim, 4), "CG", 1), np.eye(dim)
+    sheared[:2, :2] = [[2, 1], [1, 2]]
+    problem = FractionalProblem(V, 1, 0.5, robin={1: beta}, diffusion=sheared)
+    assert least_exponent(problem) == pytest.approx(alpha)
+
+
+@pytest.mark.parallel([1, 2])
+def test_anisotropic_cells_feel_a_corner_that_they_pass_close_by():
+    mesh = l_shape(8)
+    mesh.coordinates.dat.data[:, 1] *= 1e-3
+    felt = cell_exponents(state(held(mesh, 1, 0.5)).operator) < 1
+    np.testing.assert_array_equal(felt, (cell_nodes(mesh, 1)[..., 0] == 0).any(axis=1))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("end, alpha", [(2, 1), (0.5, 0.5)])
+def test_a_dirichlet_line_inside_the_domain_is_singular_only_at_its_tip(end, alpha):
+    mesh = box(2, 4)
+    (x, y), line = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "HDiv Trace", 0))
+    line.interpolate(conditional(And(abs(x - 0.5) < 1e-9, y < Constant(end)), 1, 0))
+    V = FunctionSpace(RelabeledMesh(mesh, [line], [9]), "CG", 1)
+    problem = FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, 9))
+    assert least_exponent(problem) == pytest.approx(alpha, rel=1e-3)
 
 
 def _shot(alpha, angles, diffusions, start):
@@ -115,8 +151,9 @@ def _touching(dim, contrast):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_exponent_of_a_stiff_material_that_touches_a_dirichlet_side(dim):
     """Two right angles have tan(alpha pi / 2)^2 = 1 / contrast."""
-    found = find_corners(state(_touching(dim, 20)).operator)
-    assert found.exponent == pytest.approx(2 / np.pi * np.arctan(20**-0.5), rel=1e-4)
+    assert least_exponent(_touching(dim, 20)) == pytest.approx(
+        2 / np.pi * np.arctan(20**-0.5), rel=1e-4
+    )
 
 
 def test_only_a_contrast_across_an_edge_makes_it_singular():
@@ -126,10 +163,10 @@ def test_only_a_contrast_across_an_edge_makes_it_singular():
 
     def exponent(*diagonal):
         problem = held(mesh, 1, 0.5, diffusion=diag(as_vector(diagonal)))
-        return find_corners(state(problem).operator).exponent
+        return least_exponent(problem)
 
     assert exponent(checks, checks, 1) == pytest.approx(0.1, rel=1e-4)
-    assert exponent(1, 1, checks) == 0.5
+    assert exponent(1, 1, checks) == 1
 
 
 @pytest.mark.parametrize("contrast", [3, 10, 35])
@@ -149,9 +186,10 @@ def test_saturation_constants_at_such_a_contact(contrast):
     limit = fine + (fine - coarse) / (2 ** (20 * alpha) - 1)
     errors = {degree: limit - integral(mesh, degree) for degree in (1, 2, 3, 4)}
     for p in (1, 2, 3):
-        assert corner_constant(p, p + 1, alpha) == pytest.approx(
-            errors[p + 1] / errors[p], abs=0.04
-        )
+        factor = 1 + corner_gains(p, p + 1, np.array([alpha]), np.array([32**-0.5]))[0]
+        assert (
+            1 < factor * (errors[p] - errors[p + 1]) / errors[p] < 2
+        )  # the most that 1 + x can be
 
 
 @pytest.mark.filterwarnings("ignore::firefrac.AccuracyWarning")
