@@ -18,7 +18,7 @@ from ..meshes.cells import cell_count, cell_function, nodal_values
 from ..meshes.distribution import own_arguments
 from ..meshes.layers import Levels
 from ..meshes.placing import origin_function, restore_origins
-from ..parametric.team import Team
+from ..parametric.ensemble import Members
 from ..problem.problem import FractionalProblem, on_refined_mesh, require_problem
 from ..rational import BP, BURA, Scheme
 from ..rational.checks import brief
@@ -236,12 +236,12 @@ class Checkpoint:
         self,
         path: Any,
         problem: FractionalProblem,
-        team: Team,
+        members: Members,
         target: Target,
         norm: str,
         settings: str,
     ) -> None:
-        self.path, self.problem, self.team = _checked_path("checkpoint", path), problem, team
+        self.path, self.problem, self.members = _checked_path("checkpoint", path), problem, members
         self.comm, self.target, self.norm, self.settings = (
             problem.V.mesh().comm,
             target,
@@ -253,9 +253,9 @@ class Checkpoint:
 
     def resume(self) -> Saved | None:
         """Return what the file holds, if it exists. Raise unless it is this problem's."""
-        world, saved = self.team.world, None
+        world, saved = self.members.world, None
         if world.bcast(self.path.exists()):
-            with raising_together(self.team.across):
+            with raising_together(self.members.across):
                 notes = _read_notes(self.path, self.comm)
             _require_match(self.path, notes, self._mine)
             tol = self.target.allowed(notes["size"], notes["history"][-1]["eta_fe"])
@@ -285,12 +285,12 @@ class Checkpoint:
     def save(self, solution: Solution, marking: np.ndarray, trend: Trend, size: float) -> None:
         """Replace the file. If that fails, warn: the run itself is worth more than its copy."""
         try:
-            with raising_together(self.team.across):
-                if self.team.across.rank == 0:
+            with raising_together(self.members.across):
+                if self.members.across.rank == 0:
                     self._write(solution, marking, trend, size)
         except OSError as error:
             message = f"checkpoint {self.path} was not updated, and is left as it was: {error}"
-            warn(self.team.world, message, RuntimeWarning)
+            warn(self.members.world, message, RuntimeWarning)
 
     def _write(
         self, solution: Solution, marking: np.ndarray, trend: Trend, norm_of_u: float

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.chords import line_rule
+from ..estimators.chords import SIGNIFICANT, line_rule
 from ..estimators.error_field import ErrorField
 from ..meshes import reference
 from ..meshes.edges import ENDS
@@ -34,7 +34,9 @@ def leading_terms(error: ErrorField, dim: int, degree: int) -> np.ndarray:
 def level_edges(depths: np.ndarray) -> np.ndarray:
     """Flag each cell's edges that best follow the levels of ``depths[cell, vertex]``."""
     rises = abs(np.diff(depths[:, ENDS[depths.shape[1] - 1]])[..., 0])
-    return rises <= rises.min(axis=1, keepdims=True) + 0.1 * rises.max(axis=1, keepdims=True)
+    return rises <= rises.min(axis=1, keepdims=True) + SIGNIFICANT * rises.max(
+        axis=1, keepdims=True
+    )
 
 
 def share_across(

@@ -20,12 +20,12 @@ from ..meshes import reference
 from ..meshes.cells import broken_function
 from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
-from ..support.parallel import total
+from ..support.parallel import TIE, total
 from .directions import edge_surplus, leading_terms, level_edges, share_across
 from .marking import THETA, dorfler
 
-#: About this share of the error lies across the layers, on a mesh that has not been cut yet.
-USUALLY_ACROSS = 0.7
+#: The effect of the quadrature's error is found to this share of itself, or of the estimate.
+ROUGHLY = 0.1
 #: Less than this share of the cells is a few, such as the slivers that any mesh has.
 WIDESPREAD = 0.15
 
@@ -57,7 +57,7 @@ class Indicators(NamedTuple):
     def across(self, geometry: CellGeometry, depths: np.ndarray, degree: int) -> np.ndarray:
         """Return the part of ``squares`` across the levels of ``depths[cell, vertex]``."""
         if self.leading is None or self.explained is None:  # as a checkpoint has neither
-            return USUALLY_ACROSS * self.squares
+            return 0 * self.squares
         shares = self.explained * share_across(geometry, self.leading, degree + 1, depths)
         if self.edges is not None:
             shares += (1 - self.explained) * ~(self.edges & level_edges(depths)).any(axis=1)
@@ -79,32 +79,34 @@ class Indicators(NamedTuple):
         return np.where(cells, mean, self.squares), whole
 
 
-def _fault_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> float:
-    """Return the norm of what the faults of f's quadrature do to u."""
-    assert fit.faults is not None
+def _quadrature_effect(discrete: Discretisation, fit: DataFit, estimate: float) -> float:
+    """Return the norm of what the error of f's quadrature does to u."""
+    assert fit.quadrature_error is not None
     operator, solver, pencil = discrete.operator, discrete.solver, discrete.pencil
-    faults = broken_function(operator.mesh, fit.faults, fit.degree)
-    load = assemble(operator.mass(faults, TestFunction(operator.V), fit.degree)).dat.data_ro.copy()
+    quadrature_error = broken_function(operator.mesh, fit.quadrature_error, fit.degree)
+    load = assemble(
+        operator.mass(quadrature_error, TestFunction(operator.V), fit.degree)
+    ).dat.data_ro.copy()
     for stage in discrete.stages:
         w, c, b = rough_terms(
-            discrete, stage.terms.scheme.s - discrete.norm.sigma / 2, pencil.upper
+            discrete.engine, stage.terms.scheme.s - discrete.norm.sigma / 2, pencil.upper
         )
         tolerances = SOLVE_ACCURACY * estimate / (stage.gain * w)
-        coordinates = solver.solve_terms(c, b, pencil.constrain(load), tolerances, 0.1)
+        coordinates = solver.solve_terms(c, b, pencil.constrain(load), tolerances, ROUGHLY)
         effect = coordinates @ w @ solver.basis.vectors
         load = pencil.apply(1, 0, effect)
     return sqrt(max(pencil.dot(effect, load), 0))
 
 
-def _fault_squares(discrete: Discretisation, fit: DataFit, estimate: float) -> np.ndarray:
-    """Return that effect by cells. Faults add up over the domain, so each counts by its mass."""
+def _quadrature_squares(discrete: Discretisation, fit: DataFit, estimate: float) -> np.ndarray:
+    """Return that effect by cells. Its parts add up over the domain, so each counts by its mass."""
     geometry, comm = discrete.operator.geometry, discrete.operator.comm
-    if fit.faults is not None:
-        faults = ErrorField(fit.faults, fit.degree).squares(geometry)
-        most = sqrt(total(comm, faults)) * discrete.lambda0**-discrete.norm.power
-        if discrete.team.agree(most > 0.1 * estimate):
-            blame = np.sqrt(faults * geometry.volumes)
-            return blame * _fault_effect(discrete, fit, estimate) ** 2 / total(comm, blame)
+    if fit.quadrature_error is not None:
+        quadrature_error = ErrorField(fit.quadrature_error, fit.degree).squares(geometry)
+        most = sqrt(total(comm, quadrature_error)) * discrete.lambda0**-discrete.norm.power
+        if discrete.members.agree(most > ROUGHLY * estimate):
+            blame = np.sqrt(quadrature_error * geometry.volumes)
+            return blame * _quadrature_effect(discrete, fit, estimate) ** 2 / total(comm, blame)
     return np.zeros_like(geometry.volumes)
 
 
@@ -120,7 +122,7 @@ def marking_indicators(discrete: Discretisation, estimate: Estimate, directed: b
         return Indicators(estimate.squares)
     evidence = estimate.evidence or Hierarchical(discrete).estimate().evidence
     assert evidence is not None
-    found = discrete.team.agree(_from_evidence(discrete, evidence))
+    found = discrete.members.agree(_from_evidence(discrete, evidence))
     return found._replace(squares=estimate.blame + found.squares * (not is_goal))
 
 
@@ -130,7 +132,7 @@ def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
     geometry, comm, dim = operator.geometry, operator.comm, operator.dim
     others = terms.osc_D + terms.eta_empty + terms.eta_Dirac + evidence.coefficient_sources
     whole = total(comm, evidence.squares + terms.eta_corner)
-    faults = _fault_squares(discrete, fit, sqrt(whole))
+    quadrature_error = _quadrature_squares(discrete, fit, sqrt(whole))
     surplus = error.nodal @ reference.surplus(dim, error.degree, operator.degree).T
     own = error._replace(nodal=surplus).local_squares(
         operator, discrete.norm.sigma, discrete.lambda0
@@ -139,16 +141,14 @@ def _from_evidence(discrete: Discretisation, evidence: Evidence) -> Indicators:
     # where the richer space adds the most.
     local = total(comm, own)
     far = far * min(max(whole - local, 0) / (total(comm, far) or np.inf), 1)
-    rest = whole - total(comm, far + faults + others)
-    if total(comm, faults + others) > 0.01 * whole:  # and then those are its likelier source
-        rest = min(rest, 10 * local)
+    rest = whole - total(comm, far + quadrature_error + others)
     if rest > local:
-        own = own if local > 1e-8 * whole else evidence.squares + terms.eta_corner
+        own = own if local > TIE**2 * whole else evidence.squares + terms.eta_corner
         own = own * rest / total(comm, own)
     own = own + far * ~evidence.corners
     # Only shorter anisotropic cells would mend these.
     lengthwise = terms.eta_lock + terms.eta_layer + evidence.gap_sources + far * evidence.corners
-    data = terms.osc_f + terms.osc_jump + faults
+    data = terms.osc_f + terms.osc_jump + quadrature_error
     squares = own + data + lengthwise + others
     shapes = leading_terms(error, dim, operator.degree + 1), own / (squares + 1e-300)
     if not geometry.any_anisotropic:

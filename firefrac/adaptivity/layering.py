@@ -7,15 +7,13 @@ from firedrake import Function
 
 from ..data.elliptic import EPSILON, EllipticOperator
 from ..meshes.cells import nodal_values
-from ..meshes.edges import SHORT
 from ..meshes.layers import Base, Cut, Levels
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import MeshState, last_state
 from ..regularity.singular import Singular, find_singular
 from ..support.parallel import total
-from .directions import level_edges
-from .indicators import WIDESPREAD, Indicators
+from .indicators import Indicators
 from .layered import Layered, remember
 from .planning import Planner
 from .sites import corner_sites, feature_sites
@@ -53,28 +51,10 @@ class Layering(NamedTuple):
             state.operator.geometry,
             np.bincount(cut.pieces.parents, along, self.base.mesh.cell_set.size).astype(float),
             order,
-            self._edges(solved, marking, depths, along),
+            np.ones_like(state.operator.geometry.short),
             [corner_sites(state, norm, self.base.bends), feature_sites(state, norm)],
             Spacing(self.base, self.levels, cut, cut.origins.spread(across), norm.power, order),
         )
-
-    def _edges(
-        self, solved: EllipticOperator, marking: Indicators, depths: np.ndarray, along: np.ndarray
-    ) -> np.ndarray:
-        """Flag the edges of the base that may be halved.
-
-        If it has many anisotropic cells, those keep their short edges, unless much of their error
-        lies along one.
-        """
-        geometry, cut = last_state(self.problem.statement).operator.geometry, self.cut
-        share = total(solved.comm, geometry.anisotropic) / total(solved.comm, len(geometry.volumes))
-        if marking.edges is None or share < WIDESPREAD:
-            return np.ones(geometry.short.shape, dtype=bool)
-        lengths = np.where(marking.edges & level_edges(depths), solved.geometry.lengths.T, np.inf)
-        shortest = cut.origins.to_pieces(lengths.min(axis=1).clip(max=1e300))
-        longest, parents = geometry.lengths.max(axis=0), cut.pieces.parents
-        signs = np.where(shortest < SHORT * longest[parents], 2, -1)
-        return ~geometry.short | (np.bincount(parents, signs * along, len(longest)) > 0)[:, None]
 
     def stuck(self, squares: np.ndarray) -> np.ndarray:
         """Return the squared errors on the cut mesh's thinnest cells, if those are at the floor."""
@@ -102,18 +82,6 @@ def cut_problem(
     mesh, cut = base.cut(levels)
     remember(mesh, Layered(operator.mesh, levels))
     return on_refined_mesh(problem, mesh), Layering(problem, base, levels, cut)
-
-
-def stand_on_layers(operator: EllipticOperator, singular: Singular) -> bool:
-    """Return whether too many cells are needles that point at the set.
-
-    Those would be cut askew, and bisection thins them as cheaply.
-    """
-    # A cell with just one vertex off the set tells which way is across.
-    lying = np.count_nonzero(~singular.touching, axis=1) == 1
-    heights = operator.geometry.heights.T
-    standing = SHORT * (heights * ~singular.touching).max(axis=1) > heights.min(axis=1)
-    return total(operator.comm, lying & standing) > WIDESPREAD * total(operator.comm, lying)
 
 
 def rounding(state: MeshState, singular: Singular, u: Function, thinnest: float) -> float:

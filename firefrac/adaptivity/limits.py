@@ -18,6 +18,8 @@ from .indicators import Indicators
 
 #: Peak bytes for each dof with the default estimator, by dimension, at degree 1.
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
+#: A rate that is no faster than this foretells nothing, so the best possible one is quoted.
+STALLED = -0.05
 
 
 def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) -> int:
@@ -67,8 +69,9 @@ def reason_to_stop(
         order = Norm(solution.norm, discrete.s).order(operator.degree)
         best = -order * (2 if solution.goal else 1) / operator.dim
         rate = solution.history.rate()
-        rate = max(rate, best) if rate < -0.05 else best
-        needed = last.dofs * np.exp(min(np.log(tol / last.eta) / rate, 200))
+        rate = max(rate, best) if rate < STALLED else best
+        with np.errstate(all="ignore"):
+            needed = last.dofs * np.power(tol / last.eta, 1 / rate)
         return (
             f"the mesh has {last.dofs} dofs, and max_dofs={max_dofs}. At the rate {rate:.2f} "
             f"it would take about {needed:.2g} dofs. Raise max_dofs, tol or the degree"

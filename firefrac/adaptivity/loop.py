@@ -11,8 +11,8 @@ from firedrake import Ensemble
 
 from ..estimators import Estimator
 from ..meshes.refinement import check_refinable
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
-from ..parametric.team import Team
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem, fitted_problem, require_problem, warn_of_polygon
 from ..problem.state import current_state
@@ -114,7 +114,7 @@ def adapt(
     check_estimator(estimator, problem, norm)
     norm = norm if goal is None else "goal"
     refinement = _refinement(Norm(norm, problem.s), theta, bisect, layers, estimator)
-    options, team = Options(solver_parameters), Team(problem.V.mesh(), ensemble)
+    options, members = Options(solver_parameters), Members(problem.V.mesh(), ensemble)
     if options.needs_hierarchy:
         raise NotImplementedError(
             "solver_parameters asks for pc_type mg, but the meshes of adapt form no MeshHierarchy: "
@@ -123,21 +123,25 @@ def adapt(
     state = current_state(problem.statement)
     assessor = Assessor(estimator, state, lambda size: target.allowed(size, 0))
     if max_dofs is None:
-        max_dofs = limits.default_max_dofs(state.operator, theta, team.world)
+        max_dofs = limits.default_max_dofs(state.operator, theta, members.world)
         if assessor.proves:
             max_dofs = min(max_dofs, limits.provable_dofs(state.operator, goal is not None))
     max_dofs = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
     if not target.rtol and norm == "L2":
         _check_reachable(problem, choice, target.tol)
 
-    reporter = Reporter(team.world, verbose)
-    settings = Settings(target, norm, scheme, assessor, balance, max_dofs, options, team, reporter)
+    reporter = Reporter(members.world, verbose)
+    settings = Settings(
+        target, norm, scheme, assessor, balance, max_dofs, options, members, reporter
+    )
     run = Run(fitted_problem(problem), settings, refinement)
     if checkpoint is not None:
-        run.keep_in(Checkpoint(checkpoint, problem, team, target, norm, f"{estimator!r} {choice}"))
-    with announcing_compilation(team.world, verbose):
+        run.keep_in(
+            Checkpoint(checkpoint, problem, members, target, norm, f"{estimator!r} {choice}")
+        )
+    with announcing_compilation(members.world, verbose):
         solution = _loop(run, callback)
-    warn_of_polygon(problem, solution.u, run.tol, team.world)
+    warn_of_polygon(problem, solution.u, run.tol, members.world)
     return solution
 
 
@@ -152,7 +156,7 @@ def _refinement(
 
 def _loop(run: Run, callback: Callable[[Solution], Any] | None) -> Solution:
     """Solve and estimate, stop if that is enough, and else mark and refine."""
-    world, target = run.settings.team.world, run.settings.target
+    world, target = run.settings.members.world, run.settings.target
     run.begin()
     while True:
         if not run.is_solved:

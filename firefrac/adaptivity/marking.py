@@ -12,13 +12,11 @@ from ..meshes.cells import cell_function, nodal_values
 from ..meshes.refinement import check_refinable
 from ..problem.problem import FractionalProblem, refined_problem, require_problem
 from ..rational import checks
-from ..support.parallel import anywhere, highest_threshold, total
+from ..support.parallel import TIE, anywhere, highest_threshold, total
 from ..support.taping import refuse_tape
 
 #: The share of the squared indicators that is marked by default.
 THETA = 0.85
-#: Squared indicators this close are a tie. Symmetric cells differ only by what the solver left.
-TIE = 1e-4
 
 
 def checked_theta(theta: Any) -> float:

@@ -20,8 +20,7 @@ from ..meshes.grading import room
 from ..meshes.lagrange import entities
 from ..meshes.layers import Levels
 from ..meshes.sizes import Sizes, edge_lengths
-from ..support.parallel import total
-from .marking import TIE
+from ..support.parallel import TIE, total
 from .sites import Sites
 from .spacing import Spacing
 
@@ -103,7 +102,7 @@ class Planner:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return how many bisections of some cells pay, the share left, and the cells added."""
         units = self._units[rows]
-        fall, rise = 2 * r * units / self.dim, np.maximum(k, 1e-6) * units / self.dim
+        fall, rise = 2 * r * units / self.dim, np.maximum(k, TIE) * units / self.dim
         first = np.maximum(CLOSURE[self.dim], pieces[rows]) * np.maximum(2**rise - 1, 1)
         worth = squares * (1 - 2.0**-fall) / (price * first) + 1e-300
         count = np.ceil(np.log2(worth) / (fall + rise)).clip(0, self._most[rows] // units)
@@ -117,7 +116,8 @@ class Planner:
         if self.sites is None:
             marked = (squares >= price * (1 - TIE)) & (self._most > 0)
             return self.dim * marked, 4.0 ** (-self.order * marked), (2**self.dim - 1) * marked
-        k = self.dim - ((pieces > 4) | ~self.edges.all(axis=1))
+        cut = pieces > (self.spacing.uncut if self.spacing else 1)
+        k = self.dim - (cut | ~self.edges.all(axis=1))
         return self._bisected(slice(None), squares, pieces, price, self.order, k)
 
     def plan(self, price: float) -> Plan:

@@ -17,7 +17,7 @@ from .control import AIM, Trend, next_share
 from .halving import halved
 from .indicators import Indicators
 from .layered import base_for
-from .layering import Layering, cut_problem, grading, rounding, stand_on_layers
+from .layering import Layering, cut_problem, grading, rounding
 from .planning import Plan, Planner
 from .sites import corner_sites, feature_sites, layer_sites
 
@@ -135,7 +135,7 @@ class Refinement:
         sites = layer_sites(state, self.norm, singular, local)
         error = step.error * sqrt(total(comm, local.squares) / total(comm, marking.squares))
         slow = total(comm, local.squares[sites.cells]) > 0
-        if error <= goal or not slow or stand_on_layers(state.operator, singular):
+        if error <= goal or not slow:
             return None
         layering = Layering.begun(step.problem, singular, self.norm)
         planners = uncut(local), layering.planner(state.operator, local, self.norm)

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ..estimators import Assessment, Estimate
 from ..meshes.cells import nodal_values
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
-from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem
@@ -46,7 +46,7 @@ class Settings(NamedTuple):
     balance: float
     max_dofs: int
     options: Options
-    team: Team
+    members: Members
     reporter: Reporter
 
 
@@ -110,7 +110,7 @@ class Run:
     def begin(self) -> None:
         """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
         if not self.is_solved:
-            with interrupts.deferred(self.settings.team.world):
+            with interrupts.deferred(self.settings.members.world):
                 self.problem = self._refinement.first_problem(
                     self.problem, self.settings.assessor.as_norm(self.tol)
                 )
@@ -121,11 +121,11 @@ class Run:
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
-        target, norm, _, assessor, _, _, options, team, reporter = self.settings
+        target, norm, _, assessor, _, _, options, members, reporter = self.settings
         norm = "L2" if norm == "goal" else norm
         with (
-            interrupts.deferred(team.world),
-            Discretisation(self.problem, options, team, reporter, "sharp", norm) as discrete,
+            interrupts.deferred(members.world),
+            Discretisation(self.problem, options, members, reporter, "sharp", norm) as discrete,
         ):
             assessment = assessor(discrete)
             estimate = self._balanced_solve(assessment)
@@ -145,7 +145,7 @@ class Run:
     def _judged(self, assessment: Assessment, estimate: Estimate) -> Step:
         """Return the current mesh as a step, with the reason why it must be the last, if any."""
         discrete, settings, tol = assessment.discrete, self.settings, self.tol
-        converged = settings.team.agree(estimate.value + estimate.rational_in(discrete) <= tol)
+        converged = settings.members.agree(estimate.value + estimate.rational_in(discrete) <= tol)
         marking = None
         if self._checkpoint or not converged:
             marking = marking_indicators(discrete, estimate, not self._refinement.plain)
@@ -157,7 +157,7 @@ class Run:
         needed = (AIM * settings.assessor.as_norm(tol) / (step.error or inf)) ** 2
         stuck = self._refinement.stuck(marking.squares)
         at_floor = limits.at_floor(discrete.operator.mesh, marking.squares, stuck, needed)
-        reason = reason or settings.team.agree(at_floor)
+        reason = reason or settings.members.agree(at_floor)
         if reason and estimate.allowance:
             reason += f". {estimate.allowance}"
         return step._replace(reason_to_stop=reason)
@@ -179,7 +179,7 @@ class Run:
             settled = discrete.finest_scheme or estimate.proven
             if settled or not value < tol < value + estimate.rational_in(discrete):
                 return estimate
-            expected = max(value, 0.01 * tol)
+            expected = max(value, BALANCE * tol)
             balance = 0.5 * (tol - value) / expected
 
     def refine(self) -> None:
@@ -189,11 +189,11 @@ class Run:
             goal = self.tol - last.eta_rational
         else:
             goal = self.tol / (1 + min(settings.balance, BALANCE))
-        with interrupts.deferred(settings.team.world):
+        with interrupts.deferred(settings.members.world):
             aim = Aim(settings.assessor.as_norm(goal), settings.max_dofs, self._trend)
             problem = self._refinement.next_problem(self.step, aim)
             mesh = problem.V.mesh()
-            settings.team.require_same("mesh after refinement", nodal_values(mesh.coordinates))
+            settings.members.require_same("mesh after refinement", nodal_values(mesh.coordinates))
             self.problem, self._step = problem, None
             if last.cells > COLLECT_CELLS:
                 gc.collect()

@@ -10,6 +10,7 @@ from ..problem.state import MeshState
 from ..regularity.corners import vertex_exponents
 from ..regularity.features import find_features
 from ..regularity.singular import Singular, layer_powers
+from ..support.parallel import TIE
 from .indicators import Indicators
 
 
@@ -41,7 +42,7 @@ def corner_sites(state: MeshState, norm: Norm, bends: np.ndarray | bool = False)
     least = orders.min(axis=1)
     cells = np.flatnonzero(least < norm.order(operator.degree))
     spans = entities(operator.dim)
-    places = ~((orders[cells] > least[cells, None] * (1 + 1e-3)) @ spans.T)
+    places = ~((orders[cells] > least[cells, None] * (1 + TIE)) @ spans.T)
     return Sites(cells, least[cells], operator.dim - 2, places & (spans.sum(axis=1) < operator.dim))
 
 

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import hyp2f1
 
+from ..data.formula import NOISE
 from ..meshes.layers import SNAP, Base, Cut, Levels
 from ..meshes.slicing import Columns, ranges
 from ..support.parallel import smallest, summed, total
 
-#: The cells that one level adds to a cell that it crosses, by dimension.
-CELLS_PER_CUT = {1: 1.0, 2: 2.0, 3: 3.4}
 #: The widths t that are tried. The last stands for no cut.
 WIDTHS = 2.0 ** np.arange(-14, 5, 1 / 8)
 #: The most ratio of a bin's ends. Below the nearest level or vertex it is the square of that.
@@ -54,8 +53,8 @@ class Spaced(NamedTuple):
 def _overlaps(edges: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return which intervals ``ends[i]`` meet which bins, and the ends of what lies in both."""
     low, high = ends.min(axis=1), ends.max(axis=1)
-    first = np.searchsorted(edges[1:-1], low * (1 + 1e-9), side="right")
-    last = np.maximum(np.searchsorted(edges[1:-1], high * (1 - 1e-9)), first)
+    first = np.searchsorted(edges[1:-1], low * (1 + NOISE), side="right")
+    last = np.maximum(np.searchsorted(edges[1:-1], high * (1 - NOISE)), first)
     rows, steps = ranges(last - first + 1)
     bins = first[rows] + steps
     return rows, bins, np.clip([edges[bins], edges[bins + 1]], low[rows], high[rows])
@@ -159,7 +158,7 @@ class Spacing:
         """Return what some levels would make of the base."""
         cuts, phi = self._slabs(levels)
         errors = np.bincount(self.cells, np.minimum(self.constants * phi, self.most), self.count)
-        pieces = self.uncut + CELLS_PER_CUT[self.base.dim] * cuts
+        pieces = self.uncut + self.base.dim * cuts  # a prism makes d simplices
         return Spaced(levels, pieces, errors * (cuts > 0), errors * (cuts == 0))
 
     def best(self, price: float, shrinkage: np.ndarray) -> Spaced:
@@ -186,7 +185,7 @@ class Spacing:
         powers = self.phi[_column(WIDTHS[0] * strides).round().astype(int)] / self.phi[0]
         errors = histogram(self.constants * powers, own) @ np.minimum(self.phi[:, None], self.phi)
         cuts = np.maximum(1 / WIDTHS - 2 * SNAP[self.base.dim] / WIDTHS[:, None], 0)
-        cells = CELLS_PER_CUT[self.base.dim] * histogram(self.spans / strides, widths) @ cuts
+        cells = self.base.dim * histogram(self.spans / strides, widths) @ cuts
         scores = errors + price * cells * (WIDTHS < WIDTHS[-1])
         scores[WIDTHS * self.edges[1:, None] < self.base.floor] = np.inf
         chosen = len(WIDTHS) - 1 - scores[1:, ::-1].argmin(axis=1)
@@ -196,7 +195,7 @@ class Spacing:
             return self._kept(np.empty(0))
         # The outermost levels are at the ends of the range in which cuts pay.
         gaps = round(counts[-1])
-        places = np.linspace(1e-9, 1 - 1e-9, gaps + 1) if gaps else np.array([0.5])
+        places = np.linspace(NOISE, 1 - NOISE, gaps + 1) if gaps else np.array([0.5])
         return self._kept(np.exp(np.interp(places * counts[-1], counts, logs)))
 
     def _kept(self, distances: np.ndarray) -> Levels:

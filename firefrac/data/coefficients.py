@@ -22,15 +22,15 @@ from ..meshes.cells import (
 from ..support.parallel import anywhere, largest, smallest
 from .boundary import Condition
 from .fields import Field, require_finite
-from .formula import Formula, Simplices
+from .formula import NOISE, Formula, Simplices
 from .resolution import resolve
 
-#: Relative differences below this are rounding.
-ROUNDING = 1e-11
 #: By how much quadrature is raised for a coefficient that varies in cells, and on facets.
 EXTRA_DEGREE, EXTRA_FACET_DEGREE = 4, 2
 #: A coefficient that acts stiffer or softer than it should by less than this share is resolved.
 RESOLVED = 1e-6
+#: A projected coefficient has the range of the original where it is softer than that by this share.
+VARYING = 1e-2
 #: A tensor on a surface is taken along it if an eigenvalue is below this share of those that could
 #: be the surface's. Others are left as they are, since on curved cells that keeps them smooth.
 SINGULAR = 1e-3
@@ -106,10 +106,10 @@ class Roughness:
                 spread = at_centres(scalars(field.misfit)[index])
                 ends = np.sort([at_centres(scalars(end)[index]) for end in field.extremes], axis=0)
                 low, mean = np.maximum(ends[0], 0) + offsets, at_centres(scalar) + offsets
-                excess = spread**2 / np.maximum(low * mean, 1e-12 * mean**2 + 1e-300)
+                excess = spread**2 / np.maximum(low * mean, NOISE * mean**2 + 1e-300)
                 softening = softening / (1 + excess)
-                least = np.where(excess > 1e-2, np.fmin(least, np.maximum(ends[0], 0)), least)
-                most = np.where(excess > 1e-2, np.fmax(most, ends[1]), most)
+                least = np.where(excess > VARYING, np.fmin(least, np.maximum(ends[0], 0)), least)
+                most = np.where(excess > VARYING, np.fmax(most, ends[1]), most)
             scale = at_centres(scalar) if field.expression.ufl_shape else 1
             self.sharp[cells[found.sharp]] = True
             np.minimum.at(self.softening, cells, softening)
@@ -118,11 +118,11 @@ class Roughness:
                 np.minimum.at(self.floors, cells, least / scale)
                 np.maximum.at(self.ceilings, cells, most / scale)
             self.least_sampled = np.min(found.least_sampled, initial=self.least_sampled)
-        self.rough = ~(self.ceilings - self.floors <= ROUNDING * abs(self.ceilings))
+        self.rough = ~(self.ceilings - self.floors <= NOISE * abs(self.ceilings))
         self.rough &= self.floors != np.inf
-        # On a small cell the offset dwarfs the coefficient, whose own faults still count.
+        # On a small cell the offset dwarfs the coefficient, whose own errors still count.
         sizes = np.where(self.rough, abs(self.ceilings), 1)
-        least = np.maximum(RESOLVED * sizes / (sizes + self.offsets + 1e-300), 1e-13)
+        least = np.maximum(RESOLVED * sizes / (sizes + self.offsets + 1e-300), NOISE)
         self.softening[self.softening > 1 - least] = 1
         self.stiffening[self.stiffening < 1 + least] = 1
 
@@ -181,10 +181,10 @@ class Coefficient:
         require_finite(name, comm, samples)
 
         size = np.abs(samples).max(axis=tuple(range(2, samples.ndim)), keepdims=True)
-        self.cellwise = not anywhere(comm, abs(samples - samples[:, :1]) > ROUNDING * size)
+        self.cellwise = not anywhere(comm, abs(samples - samples[:, :1]) > NOISE * size)
         values = samples
         if samples.ndim > 2:
-            if anywhere(comm, abs(samples - samples.swapaxes(-1, -2)) > ROUNDING * size):
+            if anywhere(comm, abs(samples - samples.swapaxes(-1, -2)) > NOISE * size):
                 raise ValueError(f"{name} must be symmetric: pass sym({name}) if that is meant.")
             values = np.linalg.eigvalsh(samples)
         self.least, self.most = smallest(comm, values), largest(comm, values)
@@ -220,7 +220,7 @@ class Coefficient:
             values = np.linalg.eigvalsh(cell_values(self.expression, field.mesh)[rough])
             low, high = low * values[:, 0], high * values[:, -1]
         self.cellwise = False
-        self.least = max(min(self.least, smallest(comm, low)), 1e-12 * self.least)
+        self.least = max(min(self.least, smallest(comm, low)), NOISE * self.least)
         self.most = max(self.most, largest(comm, high))
 
     def floors(self) -> np.ndarray:
@@ -229,7 +229,7 @@ class Coefficient:
         if self.roughness is not None:
             rough = self.roughness.rough
             floors = np.maximum(
-                self.roughness.floors[rough], 1e-12 if values.ndim > 1 else self.least
+                self.roughness.floors[rough], NOISE if values.ndim > 1 else self.least
             )
             values[rough] = values[rough] * floors[:, None, None] if values.ndim > 1 else floors
         return values

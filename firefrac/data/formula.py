@@ -19,6 +19,8 @@ from .discs import Disc
 from .intervals import RULES, Interval, affine
 from .program import Step, flatten
 
+#: What is below this share of some data is lost in the rounding of its formula.
+NOISE = 1e-12
 #: What has no rule here, such as a curved cell's size, is replaced by polynomials of this degree.
 STAND_IN_DEGREE = 6
 #: The operations that jump or kink where their operands are equal, or their one operand is zero.

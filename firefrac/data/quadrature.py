@@ -18,8 +18,12 @@ BREADTH = {0: (1, 1), 1: (16, 256), 2: (8, 64), 3: (6, 64)}
 PIECES = 4000
 #: Among too many rough pieces, those that are this many times the median are still followed.
 OUTSTANDING = 4.0
+#: A simplex that stays rough on this share of its volume holds a wave, and no sharp feature.
+WAVY = 0.8
 #: Roughness below this share of the function's size does not count.
 NEGLIGIBLE = 1e-9
+#: A dip that no sample met leaves a coefficient this share of its value, if its bounds leave none.
+DEEPEST_DIP = 1e-3
 #: Simplices shrink by this share, so that a jump along a facet lies in neither of its cells.
 INSET = 1e-7
 #: The simplices that are bounded at a time, and the rough pieces that are followed at a time.
@@ -188,11 +192,10 @@ class AdaptiveQuadrature:
             # A feature that all points miss is likely to be smaller than one point's share.
             share = missed[:, None] * 0.5 / len(weights)
             all_weights = pieces.shares[:, None] * np.hstack([weights * (1 - share), share])
-            # A wave is equally rough all over a simplex.
             left = np.bincount(pieces.owners, pieces.shares * (pieces.rough > 0))
             starts = np.searchsorted(pieces.owners, np.arange(len(rows)))
             least, most = (end.reduceat(pieces.shares, starts) for end in (np.minimum, np.maximum))
-            sharp = ((left > 0) & (left < 0.8)) | (least * 4**self.dim <= most)
+            sharp = ((left > 0) & (left < WAVY)) | (least * 4**self.dim <= most)
             finest = np.bincount(pieces.owners, pieces.shares == least[pieces.owners])
             narrow = finest < least ** (-1 / max(self.dim, 1))
             yield Samples(rows, pieces.owners, inside[..., 1:], all_weights, values, sharp, narrow)
@@ -206,7 +209,7 @@ class AdaptiveQuadrature:
                 for gap in (pieces.high - high, low - pieces.low)
             )
         if self.offsets is not None:
-            below = np.where(below < low, below, np.maximum(low, 0) * (1 - 1e-3))
+            below = np.where(below < low, below, np.maximum(low, 0) * (1 - DEEPEST_DIP))
         missed = np.maximum(above, below) > 2 * (high - low)
         values[missed, -1] = np.where(above > below, high + above, low - below)[missed]
         return missed

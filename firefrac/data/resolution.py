@@ -12,7 +12,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ..meshes import reference
-from .formula import Formula, Simplices
+from .formula import NOISE, Formula, Simplices
 from .quadrature import AdaptiveQuadrature
 
 
@@ -46,7 +46,7 @@ def _compliance(values: np.ndarray, rule: reference.Rule, degree: int) -> np.nda
     basis = np.linalg.qr(np.sqrt(weights)[:, None] * reference.monomials(points, degree).T)[0]
     scale = values.max(axis=1)
     # A contrast beyond double precision must not make the matrices singular.
-    relative = np.maximum(values / scale[:, None], 1e-13)
+    relative = np.maximum(values / scale[:, None], NOISE)
     matrices = np.einsum("sp,pi,pj->sij", relative, basis, basis, optimize=True)
     return np.linalg.inv(matrices)[:, 0, 0] / scale
 

@@ -14,7 +14,7 @@ from ..meshes.cells import broken_space, nodal_values
 from ..support.parallel import total
 from .elliptic import EllipticOperator
 from .fields import Field, polynomial_degree, require_finite
-from .formula import Formula, Simplices
+from .formula import NOISE, Formula, Simplices
 from .points import Points
 from .quadrature import AdaptiveQuadrature
 
@@ -132,18 +132,18 @@ class Source:
         # The quadrature may hide a mean, or make one up, where the data is rough.
         adaptive, operator = self.adaptive_quadrature(self.degree), self.operator
         points, weights = reference.quadrature(operator.dim, self.degree)
-        faults = np.zeros(operator.mesh.cell_set.size)
+        quadrature_errors = np.zeros(operator.mesh.cell_set.size)
         for samples in adaptive.samples():
             usual = (
                 adaptive.formula.values(adaptive.where.take(samples.rows), points[None]) @ weights
             )
-            faults[samples.rows] = samples.mean(samples.values) - usual
-        faults *= operator.geometry.volumes / self.volume
-        mean = self.mean + total(operator.comm, faults) + beyond[0] / self.volume
+            quadrature_errors[samples.rows] = samples.mean(samples.values) - usual
+        quadrature_errors *= operator.geometry.volumes / self.volume
+        mean = self.mean + total(operator.comm, quadrature_errors) + beyond[0] / self.volume
         # What the closer look found tells how much it may have missed.
         allowed = NEGLIGIBLE_MEAN * self.norm / sqrt(self.volume) + beyond[1] / self.volume
-        allowed += 1e-12 * self._bulk / self.volume
-        if not abs(mean) <= allowed + total(operator.comm, abs(faults)) / 4:
+        allowed += NOISE * self._bulk / self.volume
+        if not abs(mean) <= allowed + total(operator.comm, abs(quadrature_errors)) / 4:
             raise mean_error(name, mean)
 
     def load(self, space: Any) -> np.ndarray:

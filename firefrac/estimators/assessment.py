@@ -88,7 +88,7 @@ class Estimate(NamedTuple):
     def rational_in(self, discrete: Discretisation) -> float:
         """Return the bound of the rational error."""
         own = discrete.eta_rational if self.rational is None else self.rational
-        return float(discrete.team.agree(own))
+        return float(discrete.members.agree(own))
 
 
 class Assessment(ABC):
@@ -129,7 +129,7 @@ class Assessment(ABC):
 
     def _summed(self, squares: np.ndarray) -> Estimate:
         """Return the estimate that has some squared indicators."""
-        squares = self.discrete.team.agree(squares)
+        squares = self.discrete.members.agree(squares)
         require_finite("f and each coefficient", self.comm, squares)
         return Estimate(squares, sqrt(total(self.comm, squares)))
 

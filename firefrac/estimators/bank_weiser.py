@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..data.boundary import boundary_values
 from ..data.elliptic import EllipticOperator
+from ..data.formula import NOISE
 from ..meshes import reference
 from ..parametric.backend import System
 from ..parametric.cg import MeasuredCG
@@ -97,7 +98,7 @@ class BankWeiser(Estimator):
         problems, fine = self.local_problems(operator), self.degrees(operator.degree)[0]
         parts = []
         for stage in discrete.stages + ([discrete.lifting] if discrete.lifting else []):
-            error = ErrorField(problems.errors(stage.source, stage.terms, discrete.team), fine)
+            error = ErrorField(problems.errors(stage.source, stage.terms, discrete.members), fine)
             if stage is discrete.lifting:
                 extra: tuple | None = _boundary_term(discrete, stage)
             else:
@@ -136,7 +137,7 @@ def _projection_term(discrete: Discretisation, stage: Stage, error: ErrorField) 
     estimate = np.sqrt(total(operator.comm, error.squares(operator.geometry)))
     projection = stage.terms.term(-1)
     gap = discrete.projection_gap(stage.source, stage.load, projection)
-    if discrete.team.agree(abs(constant) * gap <= NEGLIGIBLE * estimate):
+    if discrete.members.agree(abs(constant) * gap <= NEGLIGIBLE * estimate):
         return None
     space = FunctionSpace(operator.mesh, "CG", operator.degree + 1)
     with (
@@ -144,7 +145,7 @@ def _projection_term(discrete: Discretisation, stage: Stage, error: ErrorField) 
         MeasuredCG(pencil, Jacobi(pencil), Options(None, "firefrac_enriched_"), 0) as solver,
     ):
         load = stage.source.load(space)
-        system = System(1, 0, load, np.zeros_like(load), 2e-3 * gap, 1e-12)
+        system = System(1, 0, load, np.zeros_like(load), NEGLIGIBLE * gap, NOISE)
         solver.solve([system])
     return pencil.function(constant * system.x), discrete.pencil.function(constant * projection)
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..data.formula import Formula, Simplices
+from ..data.quadrature import INSET
 from ..meshes import reference
 from ..meshes.geometry import CellGeometry, barycentric_gradients, edge_frames, edge_vectors
 
@@ -13,6 +14,8 @@ from ..meshes.geometry import CellGeometry, barycentric_gradients, edge_frames, 
 SIGNIFICANT = 0.3
 #: A chord through a sharp feature reaches at least this share of the longest to either side.
 LEAST_REACH = 0.3
+#: Chords make a frame if they span this share of the volume that a vertex's edges do.
+LEAST_SPAN = 0.2
 #: The cells whose chords are sampled at a time.
 CHUNK = 5_000
 
@@ -78,7 +81,7 @@ class Chords:
         self.missed, self.fitted = np.empty((2, *steps.shape[:2]))
         for start in range(0, len(cells), CHUNK):
             part = slice(start, start + CHUNK)
-            middles = 0.98 * abs(steps[part]) / 2 + 0.02 / (dim + 1)
+            middles = (1 - INSET) * abs(steps[part]) / 2 + INSET / (dim + 1)
             anchors = np.broadcast_to(reference.barycentric(peaks[part])[:, None], middles.shape)
             found = [
                 self._sample(formula, cells[part], places, steps[part], whole)
@@ -135,12 +138,13 @@ class Chords:
         :func:`slowness`.
         """
         slow = slowness(self.missed, self.fitted, self.degree)
-        slow = np.where(sharp[:, None] & (self.missed > 0.01 * oscillation[:, None]), 1, slow)
+        crossing = self.missed > SIGNIFICANT**2 * oscillation[:, None]
+        slow = np.where(sharp[:, None] & crossing, 1, slow)
         effects = np.minimum(self.missed, oscillation[:, None]) * damping(slow / self.lengths)
         best, count = np.full(len(oscillation), np.inf), len(edge_vectors(self.dim))
         for frame in (*edge_frames(self.dim), np.arange(count, count + self.dim)):
             rest = oscillation * damping(shares / self.lengths[:, frame].min(axis=1))
-            spans = abs(np.linalg.det(self._vectors[:, frame])) > 0.2
+            spans = abs(np.linalg.det(self._vectors[:, frame])) > LEAST_SPAN
             best = np.where(spans, np.fmin(best, effects[:, frame].sum(axis=1) + rest), best)
         return best
 

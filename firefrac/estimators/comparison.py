@@ -17,8 +17,10 @@ from ..parametric.pencil import AssembledPencil, MatrixFreePencil, Pencil
 from ..parametric.prolongation import Prolongation
 from ..parametric.skeleton import LEAST_SHIFT, all_terms
 from ..parametric.solver import ParametricSolver
-from ..powers.discretisation import Discretisation
+from ..powers.discretisation import Stage
+from ..powers.engine import Engine
 from ..rational import relative_scheme
+from ..rational.choice import WIDEST
 from ..support.ownership import Owner
 
 #: The relative accuracy of the scheme that a difference is computed with, and of its solves.
@@ -27,19 +29,19 @@ SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-2
 DIRECT_SIZE = {1: 50_000, 2: 30_000, 3: 10_000}
 
 
-def rough_terms(discrete: Discretisation, s: float, upper: float) -> tuple[np.ndarray, ...]:
+def rough_terms(engine: Engine, s: float, upper: float) -> tuple[np.ndarray, ...]:
     """Return w, c and b of a few terms for lam^-s, each scaled so that c + b lambda0 = 1.
 
     The difference of two discrete solutions needs a scheme that is accurate relative to that
     difference only, so it takes far fewer terms than u does.
     """
     # The difference follows the scheme's slope, which is at its worst at the end of the interval.
-    lower = discrete.lambda0 / 2
-    span = 2.0 ** min(ceil(log2(max(upper / lower, 4))), 66)
+    lower = engine.lambda0 / 2
+    span = min(2.0 ** ceil(log2(max(upper / lower, 4))), WIDEST)
     w, c, b = all_terms(
-        discrete.team.agree(relative_scheme(s, 0, lower, lower * span, SCHEME_ACCURACY))
+        engine.members.agree(relative_scheme(s, 0, lower, lower * span, SCHEME_ACCURACY))
     )
-    if discrete.operator.singular:
+    if engine.operator.singular:
         c = np.maximum(c, LEAST_SHIFT * lower * b)
     scales = c + b * lower
     order = np.argsort(-np.abs(w) / scales)[: np.count_nonzero(w)]
@@ -77,29 +79,29 @@ class Comparison(Owner):
 
     Parameters
     ----------
-    discrete
-        The discrete solution.
+    engine
+        What found the discrete solution.
     operator, degree
         The operator to compare with, on the same mesh, and the degree of its space.
-    factor
-        The most that a part of the difference will be multiplied by.
+    accuracy
+        That of the solves, relative to the difference.
+    lazy
+        Whether a solve may end once its error is small beside the difference that is expected.
     """
 
     def __init__(
-        self, discrete: Discretisation, operator: EllipticOperator, degree: int, factor: float = 1
+        self,
+        engine: Engine,
+        operator: EllipticOperator,
+        degree: int,
+        accuracy: float,
+        lazy: bool = True,
     ) -> None:
         super().__init__()
-        self.discrete, self.operator, self.degree = discrete, operator, degree
-        self.lower = discrete.solver
-        lower, options = discrete.engine.backends.default(), Options(None, "firefrac_enriched_")
+        self.engine, self.operator, self.degree = engine, operator, degree
+        self.lower, self._accuracy, self._slack = engine.solver, accuracy, float(lazy)
+        lower, options = engine.backends.default(), Options(None, "firefrac_enriched_")
         richer = degree > operator.degree
-        self._accuracy = SOLVE_ACCURACY / factor
-        if degree == operator.degree + 1:  # which the cells are marked by
-            self._accuracy *= discrete.marking_tolerance_factor
-        if discrete.norm.sigma or discrete.source.points is not None:
-            self._accuracy /= 10  # since the solves' L2 errors then say little of what matters
-        # The source of a corner's pollution is so small in L2 that a solve could end unstarted.
-        self._slack = float(factor == 1)
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
         direct = (
             lower.direct and capacity(space) > 0 and not (richer and needs_lines(operator, degree))
@@ -107,8 +109,8 @@ class Comparison(Owner):
         direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]
         kind = MatrixFreePencil if richer and not direct else AssembledPencil
         self.pencil: Pencil = self.own(kind(operator, space))
-        self.pencil.lower = discrete.lambda0
-        self.prolong = self.own(Prolongation(discrete.pencil, self.pencil))
+        self.pencil.lower = engine.lambda0
+        self.prolong = self.own(Prolongation(engine.pencil, self.pencil))
         if direct:
             backend = MeasuredCG(self.pencil, None, options)
         elif richer:
@@ -116,7 +118,7 @@ class Comparison(Owner):
         else:
             backend = default_solver(self.pencil.assembled(), options)
         self.solver = ParametricSolver(
-            self.pencil, self.own(backend), discrete.team, discrete.solver.reporter
+            self.pencil, self.own(backend), engine.members, engine.solver.reporter
         )
 
     def summed(self, solved: Solved, load: Callable[[int], np.ndarray]) -> np.ndarray:
@@ -128,8 +130,8 @@ class Comparison(Owner):
         self, s: float, loads: tuple[np.ndarray, np.ndarray], scale: float, observers: Observers
     ) -> tuple[np.ndarray, np.ndarray]:
         """Apply L^-s in both spaces. Return the discrete solution, and what this one adds to it."""
-        lower, pencil = self.discrete.solver, self.pencil
-        w, c, b = rough_terms(self.discrete, s, pencil.upper)
+        lower, pencil = self.lower, self.pencil
+        w, c, b = rough_terms(self.engine, s, pencil.upper)
         tolerances = self._accuracy * scale / (sqrt(len(w)) * w)
         coordinates = lower.solve_terms(c, b, loads[0], tolerances / 3)
 
@@ -169,29 +171,29 @@ class Comparison(Owner):
 
     def difference(
         self,
-        data: Function | None = None,
+        stages: Sequence[Stage],
+        lifting: Stage | None,
+        expected: float,
+        load: np.ndarray | None = None,
         boundary: Function | None = None,
         observers: Observers = (),
     ) -> Function:
-        """Return the difference, for another f and other Dirichlet values if they are given."""
-        discrete, pencil = self.discrete, self.pencil
-        loads = discrete.load, discrete.load
-        if data is not None:
-            form = self.operator.mass(data, TestFunction(pencil.space), self.degree)
-            load, points = assemble(form).dat.data_ro, discrete.source.points
-            loads = discrete.load, load if points is None else load + points.load(pencil.space)
-        scale = max(discrete.expected, discrete.resolution) / discrete.reach
-        for stage in discrete.stages:
+        """Return the difference from the solution that has some stages and a lifting.
+
+        Its L2 norm is ``expected`` to be about so large. This space gets the first stage's load,
+        and the lifting's Dirichlet values, unless a ``load`` and a ``boundary`` are given.
+        """
+        pencil = self.pencil
+        loads = stages[0].load, stages[0].load if load is None else load
+        for stage in stages:
             solution, error = self._power(
-                stage.terms.scheme.s, loads, scale / stage.gain, observers
+                stage.terms.scheme.s, loads, expected / stage.gain, observers
             )
-            if stage is not discrete.stages[-1]:
+            if stage is not stages[-1]:
                 loads = (
-                    discrete.pencil.apply(1, 0, solution),
+                    self.lower.pencil.apply(1, 0, solution),
                     pencil.apply(1, 0, self.prolong(solution) + error),
                 )
-        if discrete.lifting:
-            error += self._lifting_difference(
-                discrete.lifting.terms.sum(), boundary, scale, observers
-            )
+        if lifting:
+            error += self._lifting_difference(lifting.terms.sum(), boundary, expected, observers)
         return pencil.function(error)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import betainc
 
 from ..data.elliptic import EllipticOperator
+from ..data.formula import NOISE
 from ..data.points import Points
 from ..meshes.cells import at_vertices
 from ..meshes.edges import ENDS
@@ -28,7 +29,7 @@ CUT_OFF = 2.5
 
 def _beyond(waves: np.ndarray, reactions: np.ndarray, s: float, dim: int) -> np.ndarray:
     """Return Weyl's integral above some wave numbers."""
-    a, b, reactions = 2 * s - dim / 2, dim / 2, np.maximum(reactions, 1e-8 * waves**2)
+    a, b, reactions = 2 * s - dim / 2, dim / 2, np.maximum(reactions, NOISE * waves**2)
     whole = gamma(a) / gamma(2 * s) / (4 * pi) ** b
     return whole * reactions**-a * betainc(a, b, reactions / (reactions + waves**2))
 
@@ -43,8 +44,8 @@ def _reflections(operator: EllipticOperator) -> np.ndarray:
         # The facets opposite to the other vertices meet at a vertex.
         meeting = (ENDS[dim][:, :, None] != np.arange(dim + 1)).all(axis=1)
         shares = (angles @ meeting - (dim - 2) * pi) / (2 * (dim - 1) * pi)
-    held = operator.dirichlet_points[internals.cell_closure(mesh)[:count, : dim + 1]]
-    return 1 / np.where(held, 1, at_vertices(mesh, shares, np.add)).clip(1e-4, 1).min(axis=1)
+    dirichlet = operator.dirichlet_points[internals.cell_closure(mesh)[:count, : dim + 1]]
+    return 1 / np.where(dirichlet, 1, at_vertices(mesh, shares, np.add)).clip(NOISE, 1).min(axis=1)
 
 
 def _in_company(
@@ -57,7 +58,7 @@ def _in_company(
     tree = PointTree(points.places)
     sums = _beyond(waves, reactions, s, dim)
     rows = np.arange(len(waves))
-    for _ in range(60):
+    for _ in range(np.finfo(float).nmant):  # after which doubles cannot tell places apart
         reaches = 2 * roots[rows] / waves[rows]
         others = tree.count_within(points.places[points.rows[rows]], reaches) - 1
         rows, others = rows[others > 0], others[others > 0]

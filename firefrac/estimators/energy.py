@@ -10,7 +10,7 @@ from ..parametric.solver import ParametricSolver
 
 #: The ratio of the shifts at which the norm's integral is sampled. Its error is then below 1%.
 SHIFT_RATIO = 16.0
-#: The relative accuracy of the solves there. The norm's excess is about its square.
+#: The relative accuracy of the solves there, and of the bound that ends the integral.
 SOLVE_ACCURACY = 0.02
 
 
@@ -47,7 +47,8 @@ def squared_energy(
         value = missed + form(kept) / shift
         integral += shift**s * min(value, mass, energy / shift)
         beyond = energy * shift ** (s - 1) / np.expm1((1 - s) * step)
-        ended = shift > pencil.upper or value > 0.97 * energy / shift or beyond < 0.01 * integral
-        if solver.team.agree(ended):
+        slack = min(1 - value * shift / energy, beyond / integral)
+        ended = shift > pencil.upper or slack < SOLVE_ACCURACY
+        if solver.members.agree(ended):
             return sin(pi * s) / pi * step * (integral + beyond)
-        shift, smooth = shift * SHIFT_RATIO, solver.team.agree(missed > mass / 4)
+        shift, smooth = shift * SHIFT_RATIO, solver.members.agree(missed > mass / 4)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from math import sqrt
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -20,21 +20,24 @@ from ..support.parallel import anywhere, largest, total
 from . import saturation
 from .assessment import Assessment, Estimate, Estimator, Evidence
 from .brackets import coefficient_bracket
-from .comparison import Comparison
+from .comparison import SOLVE_ACCURACY, Comparison
 from .diracs import dirac_tails
 from .dirichlet import dirichlet_fit
 from .energy import squared_energy
 from .error_field import ErrorField
 from .gap import GapEffect, GapError, gap_terms
-from .oscillation import LOCKING_SKEW, DataFit
+from .oscillation import DataFit
 from .pollution import CornerEffect, Pollution
-from .terms import DOUBTFUL, Terms
+from .terms import Terms
 from .thin_layers import thin_layers
 
 #: How many degrees richer the space is that confirms an estimate on a small mesh, by dimension.
 MUCH_RICHER = {1: 4, 2: 3, 3: 2}
 #: A mesh is small if that space has at most this many dofs.
 SMALL_SIZE = {1: 50_000, 2: 25_000, 3: 25_000}
+#: The solves are this much more accurate in the energy norm and with point sources, where their L2
+#: errors say little of what matters.
+ROUGH_ACCURACY = 0.1
 #: A smooth f is poorly resolved if its oscillation is this share of the estimate.
 WAVY = 0.15
 #: A mesh lacks the shape of u while its error is this share of u.
@@ -99,18 +102,34 @@ class Hierarchical(Assessment):
         discrete = self.discrete
         return field.local_squares(discrete.operator, discrete.norm.sigma, discrete.lambda0)
 
+    def _comparison(self, operator: EllipticOperator, q: int, gain: float = 0) -> Comparison:
+        """Return a comparison, of whose difference a part may be added ``gain`` times more."""
+        discrete, accuracy = self.discrete, SOLVE_ACCURACY / (1 + gain)
+        if q == operator.degree + 1:  # which the cells are marked by
+            accuracy *= discrete.marking_tolerance_factor
+        if discrete.is_rough:
+            accuracy *= ROUGH_ACCURACY
+        # The source of a corner's pollution is so small in L2 that a lazy solve could miss it.
+        return Comparison(discrete.engine, operator, q, accuracy, lazy=not gain)
+
+    def _compared(self, comparison: Comparison, *others: Any) -> Function:
+        discrete = self.discrete
+        expected = max(discrete.expected, discrete.resolution) / discrete.reach
+        return comparison.difference(discrete.stages, discrete.lifting, expected, *others)
+
     @PETSc.Log.EventDecorator("firefrac.enriched")
     def _difference(self, q: int) -> _Difference:
         discrete, operator, energy = self.discrete, self.discrete.operator, None
-        data, boundary = self._data_fit(q), self._dirichlet_fit(q)
         geometry, gap = operator.geometry, last_state(discrete.problem.statement).gap
         sizes = (geometry.volumes / geometry.volume) ** (1 / operator.dim)
         gains = saturation.corner_gains(operator.degree, q, self._exponents, sizes)
-        with Comparison(discrete, operator, q, 1 + max(largest(self.comm, gains), 0)) as comparison:
-            beyond = GapEffect(comparison, gap) if gap else None
+        with self._comparison(operator, q, max(largest(self.comm, gains), 0)) as comparison:
+            f = discrete.source.expression
+            beyond = GapEffect(comparison, gap, f, discrete.s, discrete.size) if gap else None
             corners = CornerEffect(comparison, gains) if anywhere(self.comm, gains) else None
             observers = [effect for effect in (beyond, corners) if effect]
-            error = comparison.difference(data.projection, boundary.values, observers)
+            load = self._data_fit(q).load(comparison.pencil.space)
+            error = self._compared(comparison, load, self._dirichlet_fit(q).values, observers)
             field = ErrorField(reference.broken_values(error, q), q)
             pollution = corners.result(error.dat.data_ro) if corners else None
             effect = beyond.result() if beyond else None
@@ -144,8 +163,8 @@ class Hierarchical(Assessment):
 
     def _change(self, other: EllipticOperator) -> Function:
         """Return by how much u_h changes if another operator takes the place of L."""
-        with Comparison(self.discrete, other, other.degree) as comparison:
-            return comparison.difference()
+        with self._comparison(other, other.degree) as comparison:
+            return self._compared(comparison)
 
     def _evidence(self, q: int) -> tuple[Evidence, str]:
         """Return the terms, what they were made of, and the name of the roughest coefficient."""
@@ -168,7 +187,7 @@ class Hierarchical(Assessment):
         # is orthogonal, and only once the mesh has the shape of u.
         oscillation = margin * fit.effect
         settled = total(comm, seen + oscillation) < (UNSETTLED * discrete.size) ** 2
-        jumps = fit.sharp & ~fit.narrow & discrete.team.agree(settled)
+        jumps = fit.sharp & ~fit.narrow & discrete.members.agree(settled)
         terms = Terms(
             eta_H=seen,
             eta_corner=margin * self._corner_squares(error, pollution),
@@ -200,19 +219,15 @@ class Hierarchical(Assessment):
         eta, allowance = estimate.value, None
         if eta > discrete.resolution:
             allowance = terms.allowance(comm, eta, coefficient)
-        oscillation = terms.osc_f + terms.osc_jump
-        waves = oscillation[~self._data_fit(q).sharp]
-        coarse = (
-            max(sqrt(total(comm, oscillation)) / DOUBTFUL, sqrt(total(comm, waves)) / WAVY) > eta
-        )
-        coarse, allowance = discrete.team.agree((coarse, allowance))
+        waves = (terms.osc_f + terms.eta_lock)[~self._data_fit(q).sharp]
+        coarse = sqrt(total(comm, waves)) > WAVY * eta
+        coarse, allowance = discrete.members.agree((coarse, allowance))
         return estimate._replace(evidence=evidence, coarse=coarse, allowance=allowance)
 
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
         """Return the estimate of a richer space, if that is cheap or there is cause to ask for it.
 
-        One degree more can miss the whole error: by symmetry, for want of free dofs, or where the
-        mesh locks.
+        One degree more can miss the whole error: by symmetry, or for want of free dofs.
         """
         operator = self.discrete.operator
         p, dim = operator.degree, operator.dim
@@ -222,12 +237,7 @@ class Hierarchical(Assessment):
         geometry, mesh = operator.geometry, operator.mesh
         vertices = internals.cell_closure(mesh)[: mesh.cell_set.size, : dim + 1]
         pinned = total(self.comm, geometry.volumes[operator.dirichlet_points[vertices].all(axis=1)])
-        suspect = (
-            surprising
-            or estimate.coarse
-            or geometry.typical_skew > LOCKING_SKEW
-            or pinned > PINNED * geometry.volume
-        )
-        if self.discrete.team.agree(suspect):
+        suspect = surprising or estimate.coarse or pinned > PINNED * geometry.volume
+        if self.discrete.members.agree(suspect):
             return extrapolated(estimate, self.estimate(p + 2))
         return estimate

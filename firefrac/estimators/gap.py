@@ -18,6 +18,7 @@ import numpy as np
 from firedrake import Constant
 
 from ..data.fields import require_finite
+from ..data.formula import NOISE
 from ..geometry.gap import Face, Gap, Sides
 from ..meshes import reference
 from ..meshes.cells import boundary_flags, summed_to_owners
@@ -32,6 +33,8 @@ from .error_field import ErrorField
 LEAST_DOUBT, BEND_DOUBT, MOST_DOUBT = 0.1, 3.0, 3.0
 #: What varies within a facet has this wave number for each node of an edge, over the facet's width.
 WAVE = 0.75 * pi
+#: The thinnest layer that the degree q holds dies away at this times q^2 over its cell's height.
+STEEPEST = 1.2
 
 
 class GapError(NamedTuple):
@@ -124,9 +127,9 @@ class _Strips:
         operator, self.element = comparison.operator, comparison.pencil.space.ufl_element()
         self.degree, mesh = comparison.degree, operator.mesh
         self.rule = rule = Sides(gap, 2 * comparison.degree + 4)
-        self.held = operator.dirichlet_points[rule.points][:, None]
-        self.inner = ~boundary_flags(mesh, ["on_boundary"])[rule.points][:, None] & ~self.held
-        self.mass = rule.weights * rule.depths * ~self.held
+        self.dirichlet = operator.dirichlet_points[rule.points][:, None]
+        self.inner = ~boundary_flags(mesh, ["on_boundary"])[rule.points][:, None] & ~self.dirichlet
+        self.mass = rule.weights * rule.depths * ~self.dirichlet
         self.reaction = rule.values(operator.reaction.expression)
         diffusion = _tensors(rule.values(operator.diffusion.expression), mesh.geometric_dimension)
         self.conormals = _times(diffusion, rule.normals)
@@ -154,7 +157,7 @@ class _Strips:
         waves = WAVE * (mesh.ufl_coordinate_element().degree() + 1) / widths
         # Nothing reaches further than the domain is thick.
         self.waves = np.sqrt(
-            waves**2 + max(comparison.discrete.lambda0 - operator.reaction.least, 0) / 4
+            waves**2 + max(comparison.engine.lambda0 - operator.reaction.least, 0) / 4
         )
 
     def mean(self, values: np.ndarray) -> np.ndarray:
@@ -173,20 +176,22 @@ class _Strips:
         rule, (w, slopes) = self.rule, self.rule.jets(self.element, nodal)
         slopes = _times(rule.inverses.swapaxes(2, 3), slopes)
         # The discrete layer is no thinner than the cell lets it be.
-        rates = np.minimum(np.sqrt(self.squared_rates(c, b)), 1.2 * self.degree**2 / self.heights)
+        rates = np.minimum(
+            np.sqrt(self.squared_rates(c, b)), STEEPEST * self.degree**2 / self.heights
+        )
         widths = np.maximum(self.gaps * rates, 1e-300)
         shares = -np.expm1(-widths) / widths
         sliding = np.sum(self.slides * slopes, axis=2)
         shifts = -shares * rule.depths * np.sum(self.conormals * slopes, axis=2) / self.across
         if lifting:
-            shifts += self.held * (self.more_values - sliding)
+            shifts += self.dirichlet * (self.more_values - sliding)
 
-        strip, free = shares * self.mass, rule.weights * ~self.held
+        strip, free = shares * self.mass, rule.weights * ~self.dirichlet
         values = (
             shares * source - strip * (c + b * (self.reaction - self.beta**2 / self.across)) * w
         )
         values -= b * free * (self.more_beta * w + self.beta * sliding)
-        dipoles = rule.weights * (self.held * self.mean(shifts) + self.inner * shifts)
+        dipoles = rule.weights * (self.dirichlet * self.mean(shifts) + self.inner * shifts)
         fluxes = strip[..., None] * _times(self.along, slopes) + dipoles[..., None] * self.conormals
         fluxes += (free * self.beta * w)[..., None] * self.slides
         return rule.tested(self.element, values, -b * _times(rule.inverses, fluxes)), shifts
@@ -207,24 +212,29 @@ class _Strips:
         squares = np.sum(products / (rates[:, :, None] + rates[:, None]), axis=(1, 2))
         # The richer space is zero on a Dirichlet facet, and takes part of a cell to rise.
         rising = self.heights / (self.degree * (self.degree + 2))
-        parts = self.held * means.sum(axis=0) ** 2 * rising
+        parts = self.dirichlet * means.sum(axis=0) ** 2 * rising
         if not solved.lifting:
             # Beyond the true domain u is zero, or beyond an interface it is the other side's.
-            profile = np.where(self.held, 1 / (1 + 4 * min(solved.s, 0.5)), 2)
+            profile = np.where(self.dirichlet, 1 / (1 + 4 * min(solved.s, 0.5)), 2)
             parts += (self.rule.depths < 0) * profile * self.gaps * shifts.sum(axis=0) ** 2
         return (squares + np.sum(weights * parts, axis=1)) * self.waves[:, 0] ** (-4 * s)
 
 
 class GapEffect:
-    """Solves for the gap's effect, beside each stage of a :class:`Comparison`."""
+    """Solves for the gap's effect, beside each stage of a :class:`Comparison`.
 
-    def __init__(self, comparison: Comparison, gap: Gap) -> None:
+    The problem has the data ``f`` and the power ``s``, and its solution the norm ``size``.
+    """
+
+    def __init__(self, comparison: Comparison, gap: Gap, f: Any, s: float, size: float) -> None:
+        self.f, self.s, self.size = f, s, size
+        self.operator, self.lambda0 = comparison.operator, comparison.engine.lambda0
         self.comparison, self.gap, self.pencil = comparison, gap, comparison.pencil
         self.strips, self.surface = _Strips(comparison, gap), _Surface(comparison, gap)
         self.nodes = self.pencil.space.cell_node_list[gap.contact.cells]
         self.effect, self._before = np.zeros(len(self.pencil.fixed)), np.zeros(self.nodes.shape)
         self.local, self.blames = np.zeros((2, len(self.nodes)))
-        self._left = comparison.discrete.s
+        self._left = s
 
     def _nodal(self, x: np.ndarray) -> np.ndarray:
         return self.pencil.function(x).dat.data_ro_with_halos[self.nodes]
@@ -240,12 +250,11 @@ class GapEffect:
         return [part.mass * part.rule.jets(part.element, nodal)[0] for part in parts]
 
     def _sources(self, solved: Solved) -> list[np.ndarray]:
-        discrete, strips = self.comparison.discrete, self.strips
-        if solved.lifting or self._left < discrete.s:
+        strips, data = self.strips, self.f
+        if solved.lifting or self._left < self.s:
             return self._masses(self._before * (not solved.lifting))
-        data = discrete.source.expression
         # Data need not exist on a Dirichlet boundary.
-        values = np.where(strips.held, 0, strips.rule.values(data))
+        values = np.where(strips.dirichlet, 0, strips.rule.values(data))
         return [strips.mass * values, self.surface.change(data)]
 
     def __call__(self, solved: Solved) -> None:
@@ -273,18 +282,18 @@ class GapEffect:
         np.add.at(
             self.local, self.strips.rule.rows, self.strips.local(solved, np.array(shifts), later)
         )
-        if not later > 1e-12:
+        if not later > NOISE:
             self._blame(smooth)
 
     def _blame(self, nodal: np.ndarray) -> None:
         """Add each cell's part in the pollution: its gap times the size of the smooth terms."""
-        gap, discrete = self.gap, self.comparison.discrete
+        gap = self.gap
         for part in (self.strips, self.surface):
             rule, (w, slopes) = part.rule, part.rule.jets(part.element, nodal)
             slopes = np.linalg.norm(_times(rule.inverses.swapaxes(2, 3), slopes), axis=2)
-            geometry = discrete.operator.geometry
+            geometry = self.operator.geometry
             roots = (geometry.volumes / geometry.measures)[rule.cells, None] ** (1 / gap.dim)
-            sizes = np.hypot(roots * slopes, sqrt(discrete.lambda0) * w)
+            sizes = np.hypot(roots * slopes, sqrt(self.lambda0) * w)
             if part is self.strips:
                 volumes = rule.weights * np.linalg.norm(rule.moves, axis=2)
             else:  # whose gradients differ as much as the square of its tilt
@@ -296,23 +305,23 @@ class GapEffect:
 
         It is about what moving the whole facet as far would do: to the lowest mode, and to a layer.
         """
-        gap, discrete = self.gap, self.comparison.discrete
+        gap = self.gap
         geometry, cells, wave = (
-            discrete.operator.geometry,
+            self.operator.geometry,
             gap.contact.cells,
-            sqrt(discrete.lambda0),
+            sqrt(self.lambda0),
         )
         shifts = np.minimum(gap.unseen / roots * wave, 1)
         areas = gap.dim * geometry.volumes[cells] / geometry.heights.min(axis=0)[cells]
-        changes = shifts**2 + shifts ** (1 + 4 * min(discrete.s, 0.5))
-        return discrete.size**2 / geometry.volume * areas / wave * changes
+        changes = shifts**2 + shifts ** (1 + 4 * min(self.s, 0.5))
+        return self.size**2 / geometry.volume * areas / wave * changes
 
     def result(self) -> GapError:
         """Return what has been found."""
-        gap, pencil, discrete = self.gap, self.pencil, self.comparison.discrete
-        geometry, comm, cells = discrete.operator.geometry, pencil.comm, gap.contact.cells
+        gap, pencil = self.gap, self.pencil
+        geometry, comm, cells = self.operator.geometry, pencil.comm, gap.contact.cells
         effect = self.effect
-        if discrete.operator.singular:  # the true solution has zero mean on the true domain
+        if self.operator.singular:  # the true solution has zero mean on the true domain
             effect = (
                 effect - total(comm, sum(map(np.sum, self._masses(self._before)))) / geometry.volume
             )
@@ -322,7 +331,7 @@ class GapEffect:
         # A gap is no small change if it is wide beside its facet, or beside the domain.
         roots = (geometry.volumes / geometry.measures)[cells] ** (1 / gap.dim)
         local[cells] += self._unseen(roots)
-        wave = sqrt(max(discrete.lambda0 - discrete.operator.reaction.least, 0))
+        wave = sqrt(max(self.lambda0 - self.operator.reaction.least, 0))
         doubts = np.maximum(BEND_DOUBT * gap.bends, wave * gap.distances / roots)
         doubt = min(LEAST_DOUBT + total(comm, shares[cells] * doubts), MOST_DOUBT)
         nodal = reference.broken_values(pencil.function(effect), self.comparison.degree)

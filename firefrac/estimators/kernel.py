@@ -17,8 +17,8 @@ from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import cell_values, is_affine, nodal_values
 from ..meshes.connectivity import Neighbourhood
+from ..parametric.ensemble import Members
 from ..parametric.solver import TermSolutions
-from ..parametric.team import Team
 from .local_space import LocalSpaces, interior_basis
 
 #: Rows of the table for each unit of log(mu). Interpolation is then right to about 1e-8.
@@ -155,7 +155,7 @@ class FusedProblems:
             table += scheme.weights[part] / (c + b * mu) @ factors
         return table
 
-    def errors(self, source: Source, terms: TermSolutions, team: Team) -> np.ndarray:
+    def errors(self, source: Source, terms: TermSolutions, members: Members) -> np.ndarray:
         """Return ``values[cell, node]`` of the weighted sum of the terms' local solutions."""
         V, count = self.spaces.operator.V, LANES * ceil(len(terms.vectors) / LANES)
         function, vectors = Function(V), np.zeros((V.node_set.total_size, count))

@@ -8,11 +8,13 @@ and a narrow peak has that of its own width.
 """
 
 from math import pi
+from typing import Any
 
 import numpy as np
 from firedrake import TestFunction, assemble
 from petsc4py import PETSc
 
+from ..data.formula import NOISE
 from ..data.quadrature import Samples
 from ..data.source import Source
 from ..meshes import reference
@@ -31,10 +33,10 @@ from .peaks import Features, peak_damping, sharp_features
 
 #: A mesh whose typical skew is above this may lock.
 LOCKING_SKEW = 3.0
-#: A smooth wave gets a finer quadrature if the usual one's fault may be this share of the error.
+#: A smooth wave gets a finer quadrature if the usual one's error may be this share of the error.
 ALIASING = 0.3
-#: An oscillation below this share of f is rounding.
-ROUNDING = 1e-13
+#: The richer space holds the part of a peak's spectrum below this share of a jump's wave number.
+RESOLVED = 0.7
 
 
 class DataFit:
@@ -44,7 +46,7 @@ class DataFit:
     ----------
     projection, nodal
         That projection, as a function and by cell and node.
-    faults
+    quadrature_error
         By how much ``nodal`` differs from what the usual quadrature gives, or ``None``.
     oscillation
         The squared norm, on each cell, of what the projection misses.
@@ -74,24 +76,32 @@ class DataFit:
             means = nodal_values(assemble(source.expression * test * measure))
         self.nodal = means @ self._inverse_mass
         self.projection = broken_function(mesh, self.nodal, degree)
-        self.faults: np.ndarray | None = None
+        self.quadrature_error: np.ndarray | None = None
         self.chords: Chords | None = None
         self.oscillation, self.effect, self.locking = np.zeros((3, len(means)))
         self.sharp, self.narrow = np.zeros((2, len(means)), dtype=bool)
         if source.polynomial_degree > degree:
             self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
             self.oscillation[
-                self.oscillation < (ROUNDING * self.nodal[:, 0]) ** 2 * self.geometry.volumes
+                self.oscillation < (NOISE * self.nodal[:, 0]) ** 2 * self.geometry.volumes
             ] = 0
             self._look_closer()
         if source.misfit is not None:
             misfit = cell_integrals(source.misfit**2, measure)
             self.effect = self.effect + misfit * self._damping(1 / self.geometry.sizes)
             drift = abs(cell_values(source.drift, mesh))[:, None]
-            if anywhere(mesh.comm, drift):  # which pollutes u, like any fault of a quadrature
-                self.faults = drift + (0 * self.nodal if self.faults is None else self.faults)
+            if anywhere(mesh.comm, drift):  # which pollutes u, like any error of a quadrature
+                self.quadrature_error = drift + (
+                    0 * self.nodal if self.quadrature_error is None else self.quadrature_error
+                )
                 self.nodal = self.nodal + drift
                 self.projection = broken_function(mesh, self.nodal, degree)
+
+    def load(self, space: Any) -> np.ndarray:
+        """Return the load of the projection and the point sources, in a space of this degree."""
+        form = self.source.operator.mass(self.projection, TestFunction(space), self.degree)
+        load, points = assemble(form).dat.data_ro, self.source.points
+        return load if points is None else load + points.load(space)
 
     def _squares(self, nodal: np.ndarray) -> np.ndarray:
         return reference.squared_norms(nodal, self.dim, self.degree, self.geometry.volumes)
@@ -128,12 +138,12 @@ class DataFit:
         worst, dim = np.full((count, self.dim), 1 / (self.dim + 1)), self.dim
         found = [Features(np.empty(0, dtype=int), np.empty((0, dim)), np.empty((0, dim, dim)))]
         if anywhere(comm, len(adaptive.rough) > 0):
-            self.faults = np.zeros_like(self.nodal)
+            self.quadrature_error = np.zeros_like(self.nodal)
             for samples in adaptive.samples():
                 squares = self._refit(samples)
                 worst[samples.rows] = samples.worst(squares)
                 found.append(sharp_features(samples, squares, worst[samples.rows]))
-            self.nodal = self.nodal + self.faults
+            self.nodal = self.nodal + self.quadrature_error
             self.projection = broken_function(self.mesh, self.nodal, self.degree)
         if not anywhere(comm, self.oscillation):
             return
@@ -150,7 +160,7 @@ class DataFit:
         if anywhere(comm, self.sharp):
             features = Features(*map(np.concatenate, zip(*found)))
             cells, masses = features.cells, self.oscillation[features.cells]
-            shifts = self._frequencies(0.7 / geometry.sizes[cells])  # what is lower is resolved
+            shifts = self._frequencies(RESOLVED / geometry.sizes[cells])
             damping = peak_damping(geometry, features, masses, shifts, self.s)
             self.narrow[cells] = damping < self._damping(1 / geometry.sizes[cells]) / 2
             self.effect[cells] = np.minimum(self.effect[cells], masses * damping)
@@ -158,8 +168,8 @@ class DataFit:
             self.locking = self._locking(shares)
 
     def _refit(self, samples: Samples) -> np.ndarray:
-        """Find some cells' faults and oscillation. Return the squared residuals at the samples."""
-        assert self.faults is not None
+        """Fit some cells anew by the adaptive rule. Return the squared residuals at its points."""
+        assert self.quadrature_error is not None
         rows, geometry = samples.rows, self.geometry
         change = reference.to_monomials(reference.broken_element(self.dim, self.degree))
         basis = reference.monomials(samples.points, self.degree)
@@ -168,8 +178,8 @@ class DataFit:
             return np.einsum("sm,msp->sp", (nodal[rows] @ change.T)[samples.owners], basis)
 
         residuals = samples.values - at_samples(self.nodal)
-        self.faults[rows] = samples.mean(basis * residuals) @ change @ self._inverse_mass
-        squares = (residuals - at_samples(self.faults)) ** 2
+        self.quadrature_error[rows] = samples.mean(basis * residuals) @ change @ self._inverse_mass
+        squares = (residuals - at_samples(self.quadrature_error)) ** 2
         self.oscillation[rows] = geometry.volumes[rows] * samples.mean(squares)
         self.sharp[rows] = samples.sharp
         return squares

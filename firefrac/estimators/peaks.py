@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from scipy.special import gamma
 
+from ..data.formula import NOISE
 from ..data.quadrature import Samples
 from ..meshes import reference
 from ..meshes.cells import at_vertices, cell_values
@@ -19,6 +20,8 @@ from ..meshes.geometry import CellGeometry
 #: The times, in units of one over the shift, and the step of their logarithms.
 _STEP = 0.7
 _TIMES = np.exp(np.arange(-42, 6, _STEP))
+#: A feature spans its cell if it is spread this share as widely as a uniform one.
+SPANNING = 0.9
 
 
 class Features(NamedTuple):
@@ -79,7 +82,7 @@ def peak_damping(
     """
     values, axes = np.linalg.eigh(_joined(geometry, features, masses))
     # On very anisotropic cells rounding may spoil the spread, which then counts as wide.
-    values = np.where(values > 1e-13, values, 1)
+    values = np.where(values > NOISE, values, 1)
     whitening = axes / np.sqrt(values)[:, None]
     rates, axes = np.linalg.eigh(
         whitening.swapaxes(1, 2) @ geometry.metrics[features.cells] @ whitening / 4
@@ -88,7 +91,7 @@ def peak_damping(
     shares = np.einsum("cik,ij,cjk->ck", covectors, _uniform(geometry.dim), covectors) ** -0.5
     # A feature that spans its cell may go on through the next. A wall reflects the heat.
     filled = np.where(
-        shares > 0.9, 1, 2 * np.minimum(shares, np.sqrt(3 / rates) / geometry.thickness)
+        shares > SPANNING, 1, 2 * np.minimum(shares, np.sqrt(3 / rates) / geometry.thickness)
     )
     rates = rates / shifts[:, None]
     left = np.maximum((1 + 2 * rates[..., None] * _TIMES) ** -0.5, filled[..., None]).prod(axis=1)

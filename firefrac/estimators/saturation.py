@@ -18,13 +18,16 @@ import numpy as np
 
 from .error_field import ErrorField
 
+#: The margins m. With none, the estimate falls to 0.87 of the error on random boxes.
+MARGIN, HIGH_MARGIN = 1.1, 1.2
+
 
 def margin(p: int, q: int) -> float:
     """Return m, which covers the rough solves, and meshes too coarse for these orders to hold.
 
-    Above degree 1 the constants of one degree more are larger, so a fault in them counts for more.
+    Above degree 1 the constants of one degree more are larger, so an error in them counts for more.
     """
-    return 1.2 if p > 1 and q == p + 1 else 1.1
+    return HIGH_MARGIN if p > 1 and q == p + 1 else MARGIN
 
 
 def layer_factor(p: int, q: int, s: np.ndarray) -> np.ndarray:

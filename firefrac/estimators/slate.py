@@ -15,8 +15,8 @@ from ..meshes.cells import (
     neighbours,
     nodal_values,
 )
+from ..parametric.ensemble import Members
 from ..parametric.solver import TermSolutions
-from ..parametric.team import Team
 from ..support import internals
 from ..support.parallel import summed
 from .local_space import LocalSpaces
@@ -78,15 +78,15 @@ class SlateProblems:
         embed = dot(columns, x) * v / cell_volume(mesh) * dx(degree=2 * fine)
         return Tensor(embed), Tensor(dot(ufl.elem_mult(unused, x), y) * dx(degree=0))
 
-    def errors(self, source: Source, terms: TermSolutions, team: Team) -> np.ndarray:
+    def errors(self, source: Source, terms: TermSolutions, members: Members) -> np.ndarray:
         """Return ``values[cell, node]`` of the weighted sum of the terms' local solutions."""
         moments, scheme = source.moments(self.broken.ufl_element().degree()), terms.scheme
         nodes, result = self.broken.cell_node_list[: len(moments)], np.zeros_like(moments)
-        for index in range(team.across.rank, len(scheme), team.across.size):
+        for index in range(members.across.rank, len(scheme), members.across.size):
             self.c.assign(scheme.reactions[index])
             self.b.assign(scheme.diffusions[index])
             self.u.dat.data_wo[:] = terms.term(index)
             self._assemble_residual(tensor=self.residual)
             self.residual.dat.data[nodes] += moments
             result += scheme.weights[index] * nodal_values(self._assemble_error(tensor=self.error))
-        return summed(team.across, result)
+        return summed(members.across, result)

@@ -150,7 +150,7 @@ class Contact:
         return borders(self.mesh)
 
     @cached_property
-    def held(self) -> np.ndarray:
+    def pinned(self) -> np.ndarray:
         """``flags[owned cell, entity]`` of all that lies on shapes or on borders."""
         return self._closed(self.borders | self._named.any(axis=0))[self._all]
 

@@ -4,6 +4,9 @@ Each cell has the energy |F|^2 / 2 + 1 / det F, where F is its gradient as a map
 is least for F = I, and has no bound as the cell is crushed. Small cells count as much as large
 ones, and so are the last to give. The energy is sampled at a lattice that holds the corners, where
 a bent cell is the first to fold.
+
+Few cells take part, so their matrices are made in NumPy. As a Firedrake form, which visits the
+whole mesh, a step took 10 times as long or more on 1,700 triangles, and 70 times on 43,000.
 """
 
 import numpy as np
@@ -19,7 +22,7 @@ from ..support.parallel import total
 class MeshMotion:
     """Some owned ``cells`` of a mesh that fills its space, with their ``origins``.
 
-    ``held[cell, node]`` flags the nodes that it may not choose. They include all on its rim.
+    ``pinned[cell, node]`` flags the nodes that it may not choose. They include all on its rim.
     """
 
     def __init__(
@@ -28,9 +31,9 @@ class MeshMotion:
         degree: int,
         cells: np.ndarray,
         origins: np.ndarray,
-        held: np.ndarray,
+        pinned: np.ndarray,
     ) -> None:
-        self.mesh, self.dim, self.held = mesh, mesh.topological_dimension, held
+        self.mesh, self.dim, self.pinned = mesh, mesh.topological_dimension, pinned
         element = lagrange.element(self.dim, degree)
         self.space = FunctionSpace(mesh, element)
         self.cells, self.nodes = cells, self.space.cell_node_list[cells]
@@ -49,7 +52,7 @@ class MeshMotion:
         return total(self.mesh.comm, densities)
 
     def response(self, nodal: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Return a step of the Gauss-Newton method, in which the held nodes make some ``moves``."""
+        """Return a Gauss-Newton step, in which the pinned nodes make some ``moves``."""
         gradients, (count, nodes, dim) = self._gradients(nodal), nodal.shape
         volumes = abs(np.linalg.det(gradients))[..., None, None]
         swelling = self.slopes @ np.linalg.inv(gradients)
@@ -57,19 +60,19 @@ class MeshMotion:
         rows = (swelling * np.sqrt(2 / volumes)).reshape(count, volumes.shape[1], nodes * dim)
         shearing = np.einsum("cpmg,cpng->cmn", self.slopes, self.slopes, optimize=True)
         matrices = rows.swapaxes(1, 2) @ rows + np.kron(shearing, np.eye(dim)[None])
-        given = moves * self.held[..., None]
+        given = moves * self.pinned[..., None]
         forces -= (matrices @ given.reshape(count, nodes * dim, 1)).reshape(nodal.shape)
-        return given + self._solved(matrices, forces * ~self.held[..., None])
+        return given + self._solved(matrices, forces * ~self.pinned[..., None])
 
     def _solved(self, matrices: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        """Return the solution for the cells' matrices and loads, which is zero at held nodes."""
+        """Return the solution for the cells' matrices and loads, which is zero at pinned nodes."""
         space, dim, size = self.space, self.dim, self.space.node_set.total_size
 
         def summed(values: np.ndarray) -> np.ndarray:
             return summed_to_owners(space, np.bincount(self.nodes.ravel(), values.ravel(), size))
 
         # Only the free nodes get numbers. PETSc passes over entries with a negative one.
-        free, numbers = summed(~self.held + 0.0) > 0, Function(space)
+        free, numbers = summed(~self.pinned + 0.0) > 0, Function(space)
         first = sum(self.mesh.comm.allgather(int(free.sum()))[: self.mesh.comm.rank])
         numbers.dat.data_wo[:] = np.where(free, first + np.cumsum(free) - 1, -1)
         dofs = nodal_values(numbers)[self.cells, :, None] * dim + np.arange(dim)

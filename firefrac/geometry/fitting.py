@@ -94,12 +94,14 @@ class _Fitting:
     def _motion(self, near: np.ndarray) -> MeshMotion | None:
         """Return the cells ``near`` as a solid, unless none of their nodes is free to move."""
         mesh, cells = self.mesh, np.flatnonzero(near)
-        held = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
-        held[self.closure[self.contact.held | ~near[:, None]]] = True
-        held = internals.share_flags(mesh.topology_dm, held)[self.closure[cells][:, self.owners]]
-        if not anywhere(mesh.comm, ~held):
+        pinned = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+        pinned[self.closure[self.contact.pinned | ~near[:, None]]] = True
+        pinned = internals.share_flags(mesh.topology_dm, pinned)[
+            self.closure[cells][:, self.owners]
+        ]
+        if not anywhere(mesh.comm, ~pinned):
             return None
-        return MeshMotion(mesh, self.degree, cells, self.origins[cells], held)
+        return MeshMotion(mesh, self.degree, cells, self.origins[cells], pinned)
 
     def _yield_to(self, motion: MeshMotion, steps: np.ndarray, relax: bool) -> None:
         """Take part of a move with a solid, or just let that ``relax``."""
@@ -143,9 +145,9 @@ def _flattened(contact: Contact) -> np.ndarray:
     All edges of such a corner are bound to one smooth shape, or to two that are tangent.
     """
     dim, ends = contact.dim, ENDS[contact.dim]
-    held = contact.held[contact.cells, dim + 1 : dim + 1 + len(ends)]
+    pinned = contact.pinned[contact.cells, dim + 1 : dim + 1 + len(ends)]
     meeting = (ends[None] == np.arange(dim + 1)[:, None, None]).any(axis=2)
-    bound = contact.on_any[:, : dim + 1] & ~(~held @ meeting.T)
+    bound = contact.on_any[:, : dim + 1] & ~(~pinned @ meeting.T)
     if not anywhere(contact.mesh.comm, bound):
         return bound
     cells, vertices = np.nonzero(bound)
@@ -181,7 +183,9 @@ def _freed(mesh: MeshGeometry, pieces: Sequence[Piece]) -> MeshGeometry:
         return mesh
     sizes = spans.sum(axis=1)
     fit = (
-        (~spans[:, vertices].T | (sizes > dim)) & ~contact.held[contact.cells[cells]] & (sizes > 1)
+        (~spans[:, vertices].T | (sizes > dim))
+        & ~contact.pinned[contact.cells[cells]]
+        & (sizes > 1)
     )
     lowest = fit & (sizes == sizes[fit.argmax(axis=1), None])
     chosen = np.zeros(plex.getChart()[1], dtype=bool)

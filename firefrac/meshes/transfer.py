@@ -318,7 +318,7 @@ def project(
         parts *= 2  # which follows the most common split exactly
     sample(np.arange(len(corners)), parts)
     if not nested and parts < JUMP_PARTS[dim]:
-        # The faults of sampling a jump add up along it, and no later quadrature can see them.
+        # The errors of sampling a jump add up along it, and no later quadrature can see them.
         jumps = misfit > JUMP * (evaluate.most - evaluate.least) + 1e-12 * abs(evaluate.most)
         masses = misfit.sum(axis=1) * cell_values(cell_volume(mesh), mesh)
         jumps |= (masses > JUMP * total(mesh.comm, masses))[:, None]

@@ -12,10 +12,10 @@ from ..support.parallel import raising_together
 from ..support.reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
+from .ensemble import Members
 from .jacobi import mass_dominates
 from .pencil import Pencil
 from .skeleton import all_terms, find_skeleton
-from .team import Team
 
 #: No solve aims at a relative error below this, which rounding would not let it reach.
 ROUNDING = 1e-14
@@ -48,11 +48,11 @@ class ParametricSolver:
         self,
         pencil: Pencil,
         backend: Backend,
-        team: Team | None = None,
+        members: Members | None = None,
         reporter: Reporter | None = None,
     ) -> None:
         self.pencil, self.backend, self.basis = pencil, backend, Basis(pencil)
-        self.team = team or Team(pencil.operator.mesh)
+        self.members = members or Members(pencil.operator.mesh)
         self.reporter = reporter or Reporter(pencil.comm, verbose=False)
 
     def solve_terms(
@@ -68,22 +68,22 @@ class ParametricSolver:
         Return the solutions' coordinates in ``self.basis``, as columns. ``load`` may be a function
         of the term's index.
         """
-        team, basis, known = self.team, self.basis, len(self.basis)
+        members, basis, known = self.members, self.basis, len(self.basis)
         # A term's cost follows the digits that it needs, and Jacobi is far cheaper than a V-cycle.
         slack = np.log10(np.maximum(tolerances, 1e-300))
         costs = (2 + slack.max(initial=-300) - slack) * np.where(
             mass_dominates(self.pencil, c, b), 0.3, 1
         )
-        mine = np.flatnonzero(team.share(costs) == team.across.rank).tolist()
+        mine = np.flatnonzero(members.share(costs) == members.across.rank).tolist()
         size = self.backend.batch_size
         found: dict[int, np.ndarray] = {}
-        interrupts.poll(team.world)
-        with raising_together(team.across):
+        interrupts.poll(members.world)
+        with raising_together(members.across):
             for batch in self.reporter.progress(
                 [mine[i : i + size] for i in range(0, len(mine), size)], "solves"
             ):
-                if team.across.size == 1:  # members have unlike numbers of batches
-                    interrupts.poll(team.world)
+                if members.across.size == 1:  # members have unlike numbers of batches
+                    interrupts.poll(members.world)
                 loads = [load(index) if callable(load) else load for index in batch]
                 found |= zip(
                     batch,
@@ -95,7 +95,7 @@ class ParametricSolver:
                         np.broadcast_to(relative, c.shape)[batch],
                     ),
                 )
-        if team.across.size > 1:
+        if members.across.size > 1:
             found = self._pool(found, known)
         coordinates = np.zeros((len(basis), len(c)))
         for index, column in found.items():
@@ -129,7 +129,7 @@ class ParametricSolver:
 
     def _pool(self, found: dict[int, np.ndarray], known: int) -> dict[int, np.ndarray]:
         """Give every member all members' new vectors, in one order, and all their solutions."""
-        basis, across = self.basis, self.team.across
+        basis, across = self.basis, self.members.across
         own = basis.vectors[known:].copy()
         pooled: dict[int, np.ndarray] = {}
         basis.truncate(known)
@@ -152,11 +152,11 @@ class ParametricSolver:
         """
         pencil = self.pencil
         scale = norm * abs(scheme(lambda0))
-        error = self.team.agree(max(error, ROUNDING * scale))
-        loss = self.team.agree(
+        error = self.members.agree(max(error, ROUNDING * scale))
+        loss = self.members.agree(
             max(min(error, min(self.backend.accuracy, 1) * scale), ROUNDING * scale)
         )
-        skeleton = self.team.agree(
+        skeleton = self.members.agree(
             find_skeleton(
                 scheme,
                 lambda0,

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from ..data.boundary import boundary_values
 from ..data.source import Source
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
 from ..parametric.solver import ROUNDING, TermSolutions
-from ..parametric.team import Team
 from ..problem.problem import FractionalProblem
 from ..problem.state import current_state
 from ..rational import Scheme
@@ -79,26 +79,26 @@ class Discretisation(Owner):
         self,
         problem: FractionalProblem,
         options: Options,
-        team: Team,
+        members: Members,
         reporter: Reporter,
         kind: BoundKind,
         norm: str = "L2",
     ) -> None:
         super().__init__()
         state = current_state(problem.statement)
-        self.problem, self.team, self.s = problem, team, problem.s
+        self.problem, self.members, self.s = problem, members, problem.s
         self.operator, self.source = state.operator, state.source
         self.whole, self.fraction = split_power(self.s)
         self.norm = Norm(norm, self.s)
         self._foreseen = 0.0  # the norm of u that the next relative scheme is chosen for
-        self.engine = engine = self.own(Engine(state.bound, kind, options, team, reporter))
+        self.engine = engine = self.own(Engine(state.bound, kind, options, members, reporter))
         self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
         try:
             with PETSc.Log.Event("firefrac.setup"):
                 self.load = self.pencil.constrain(self.source.load(problem.V))
-            team.require_same("s", np.array(self.s))
-            team.require_same("f", self.load)
-            team.require_same("operator", self.pencil.stiffness_diagonal)
+            members.require_same("s", np.array(self.s))
+            members.require_same("f", self.load)
+            members.require_same("operator", self.pencil.stiffness_diagonal)
         except BaseException:
             self.close()
             raise
@@ -123,7 +123,7 @@ class Discretisation(Owner):
         """A bound of the L2 norm of the data's projection, which a Dirac source has too."""
         if self.source.points is None:
             return self.source.norm
-        return self.team.agree(self.pencil.dual_norm(self.load) / sqrt(self.pencil.mass_floor))
+        return self.members.agree(self.pencil.dual_norm(self.load) / sqrt(self.pencil.mass_floor))
 
     @property
     def resolution(self) -> float:
@@ -153,7 +153,7 @@ class Discretisation(Owner):
         coordinates = self.solver.solve_terms(c, b, self.load, np.zeros(2), np.array([0.1, 1e-3]))
         basis = self.solver.basis
         values, modes = basis.ritz_pairs()
-        self._foreseen = self.team.agree(
+        self._foreseen = self.members.agree(
             float(np.linalg.norm(values**-s * (basis.project(self.load) @ modes)))
         )
         smooth = self._foreseen * operator.V.dim() ** (
@@ -163,15 +163,15 @@ class Discretisation(Owner):
         if self.source.points is None:
             gap = self.projection_gap(self.source, self.load, coordinates[:, 1] @ basis.vectors)
         rough = (gap - 5e-3 * norm) * (2 * pencil.ratio) ** -s
-        return self.team.agree(max(smooth, rough / (1 if self.source.points is None else 10)))
+        return self.members.agree(max(smooth, rough / (1 if self.source.points is None else 10)))
 
     @property
-    def _is_rough(self) -> bool:
+    def is_rough(self) -> bool:
         """Whether the error of a scheme counts for more the higher the eigenvalue."""
         return bool(self.norm.sigma) or self.source.points is not None
 
     def _select(self, choice: SchemeChoice, rational: float) -> Scheme:
-        if not self._is_rough or choice.fixed:
+        if not self.is_rough or choice.fixed:
             return choice.select(rational, self.data_norm * self.lambda0**-self.whole, self.lambda0)
         if not self._foreseen:
             self.least_error()
@@ -182,13 +182,13 @@ class Discretisation(Owner):
     def _bound_rational(self, rational: float) -> None:
         """Bound the scheme's error, and find whether a finer one could have met ``rational``."""
         scheme, lambda0, foreseen = self.scheme, self.lambda0, self._foreseen
-        if not self._is_rough:
+        if not self.is_rough:
             self.eta_rational = rational_error(scheme, lambda0, self.whole) * self.data_norm
             self.finest_scheme = self.eta_rational > rational
             return
         # Only the discrete spectrum matters, and there each mode is off by at most this share.
         share, u = relative_error(scheme, lambda0, self.engine.upper), self.stages[-1].terms.sum()
-        self._foreseen = self.team.agree(self._measured(u))
+        self._foreseen = self.members.agree(self._measured(u))
         self.eta_rational = share / (1 - share) * self._foreseen if share < 1 else np.inf
         if not isinstance(scheme, RelativeScheme):
             most = rational_error(scheme, lambda0, self.whole) * self.reach * self.data_norm
@@ -207,7 +207,7 @@ class Discretisation(Owner):
         """Solve accurately enough for an ``expected`` error, allowing a ``rational`` error."""
         self.expected = expected
         with PETSc.Log.Event("firefrac.scheme"):
-            self.scheme = self.team.agree(self._select(choice, rational))
+            self.scheme = self.members.agree(self._select(choice, rational))
         error = ALGEBRAIC_SHARE * expected * self.tolerance_factor / self.reach
         gains = self.lambda0 ** -np.maximum(self.s - np.arange(1, self.whole + 2), 0)
         schemes = [INVERSE] * self.whole + [self.scheme]
@@ -218,19 +218,19 @@ class Discretisation(Owner):
                 source = Source(self.operator, self.pencil.function(self.stages[-1].terms.sum()))
             self.stages.append(Stage(source, *applied, gain))
         self._bound_rational(rational)
-        self.finest_scheme = self.team.agree(choice.fixed is not None or self.finest_scheme)
+        self.finest_scheme = self.members.agree(choice.fixed is not None or self.finest_scheme)
         u = self.stages[-1].terms.sum()
         self.lifting = None if self.operator.homogeneous else self._lift(error)
         if self.lifting:
             u += self.lifting.terms.sum()
         rounding = max(self.s, 1) * self.engine.rounding(u) * self.lambda0 ** (self.norm.sigma / 2)
         self.rounding, self.u = (
-            self.team.agree(rounding),
-            self.pencil.function(self.team.agree(u), "u"),
+            self.members.agree(rounding),
+            self.pencil.function(self.members.agree(u), "u"),
         )
         if self.lifting:  # whose values the matrices leave out
             size = sqrt(assemble(self.operator.mass(self.u, self.u, self.operator.degree)))
-        self.size = self.team.agree(size if self.lifting else self._measured(u))
+        self.size = self.members.agree(size if self.lifting else self._measured(u))
 
     @PETSc.Log.EventDecorator("firefrac.solves")
     def _lift(self, error: float) -> Stage:

@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..parametric.choice import Backends
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil
 from ..parametric.solver import ROUNDING, ParametricSolver, TermSolutions
-from ..parametric.team import Team
 from ..rational import Scheme, relative_scheme
 from ..rational.choice import IDENTITY
 from ..spectrum.bounds import SpectralBound
@@ -55,7 +55,7 @@ class Engine(Owner):
     ----------
     bound, kind
         The operator's spectral bound, and how sharp it has to be.
-    options, team, reporter
+    options, members, reporter
         PETSc's options, the ensemble, and where progress goes.
     memory
         If many right-hand sides will come, the bytes on each rank that factorisations may take.
@@ -66,13 +66,13 @@ class Engine(Owner):
         bound: SpectralBound,
         kind: BoundKind,
         options: Options,
-        team: Team | None = None,
+        members: Members | None = None,
         reporter: Reporter | None = None,
         memory: float | None = None,
     ) -> None:
         super().__init__()
         self.bound, self.operator = bound, bound.operator
-        self.team = team or Team(self.operator.mesh)
+        self.members = members or Members(self.operator.mesh)
         self._options, self._reporter, self._memory = options, reporter, memory
         # Engines that were never closed have left their objects for this collective call.
         PETSc.garbage_cleanup(self.operator.comm)
@@ -87,12 +87,14 @@ class Engine(Owner):
         except BaseException:
             self.close()
             raise
-        self.lambda0 = pencil.lower = self.team.agree(lambda0)
+        self.lambda0 = pencil.lower = self.members.agree(lambda0)
         self.upper = max(pencil.upper, 2 * self.lambda0)
 
     def _start(self) -> None:
         self.backends = self.own(Backends(self.pencil, self._options, self._memory))
-        self.solver = ParametricSolver(self.pencil, self.backends.chosen, self.team, self._reporter)
+        self.solver = ParametricSolver(
+            self.pencil, self.backends.chosen, self.members, self._reporter
+        )
         self.held: Held | None = None
 
     def restart(self) -> None:

@@ -173,7 +173,9 @@ def distance(
         return found, tightened
     energy = _energy_norm(spaces, gap - squares.centring, s)
     near = Bound(energy, near.parts * energy / (near.value or 1))
-    work = _product(spaces, first.nodal, given) - theorem.faults(medium, first, given).value
+    work = (
+        _product(spaces, first.nodal, given) - theorem.quadrature_errors(medium, first, given).value
+    )
     remainder = _remainder(spaces, family, squares, first, True)
     upper = near.value + remainder.value
     found = Distance(near, remainder, lower * lambda0 ** (s / 2), upper, sqrt(max(work, 0)), rough)
@@ -204,7 +206,9 @@ def _paired(
             centre += _product(spaces, theorem.excess(medium, datum, lower), u)
             waves.append(theorem.oscillation(medium, datum, lower, terms.s / 2))
             error = _remainder(spaces, other, residuals, None, True)
-            radius = radius.plus(theorem.faults(medium, datum, u), waves[-1].times(error))
+            radius = radius.plus(
+                theorem.quadrature_errors(medium, datum, u), waves[-1].times(error)
+            )
     if len(waves) == 2:
         radius = radius.plus(waves[0].times(waves[1]))
     rational = terms.error * families[0].norm * families[1].norm * medium.lambda0**-terms.s

@@ -170,13 +170,13 @@ class FluxPencil(Pencil):
     ----------
     operator, fluxes
         L, and the space of y.
-    held, sealed
+    dirichlet, natural
         ``flags[owned cell, facet]`` of the Dirichlet facets, and of those that no flux may cross.
     """
 
     @PETSc.Log.EventDecorator("firefrac.setup")
     def __init__(
-        self, operator: EllipticOperator, fluxes: Any, held: np.ndarray, sealed: np.ndarray
+        self, operator: EllipticOperator, fluxes: Any, dirichlet: np.ndarray, natural: np.ndarray
     ) -> None:
         mesh, dim, element = operator.mesh, operator.dim, fluxes.ufl_element()
         degree, volumes = element.degree(), operator.geometry.volumes
@@ -186,9 +186,9 @@ class FluxPencil(Pencil):
         self.traces = FunctionSpace(mesh, *family)
         self.complete = _plain_degree(element) == degree
         self.fixed = np.zeros(self.count + fluxes.node_set.size, dtype=bool)
-        self._held = _on_facets(self.traces, held) > 0
-        cells = np.maximum(_on_facets(fluxes, np.ones_like(held)), 1)
-        self._averaging = (_on_facets(fluxes, sealed) == 0) / cells
+        self._dirichlet = _on_facets(self.traces, dirichlet) > 0
+        cells = np.maximum(_on_facets(fluxes, np.ones_like(dirichlet)), 1)
+        self._averaging = (_on_facets(fluxes, natural) == 0) / cells
 
         jacobians = cell_values(ufl.Jacobian(mesh), mesh)
         self._determinants = np.linalg.det(jacobians)[:, None]
@@ -229,11 +229,11 @@ class FluxPencil(Pencil):
         """Make room for the traces' matrix, and assemble its Robin terms."""
         operator, n, q = self.operator, TrialFunction(self.traces), TestFunction(self.traces)
         numbers = self.traces.dof_dset.lgmap.indices
-        self._fixed_rows = numbers[np.flatnonzero(self._held), None]
+        self._fixed_rows = numbers[np.flatnonzero(self._dirichlet), None]
         # PETSc leaves out the rows and columns that have negative numbers.
-        held = _gathered(self.traces, self._held) > 0
-        self._rows = np.where(held, -1, numbers[cell_nodes(self.traces)]).astype(PETSc.IntType)
-        sizes, width = (len(self._held), self.traces.dim()), 2 * held.shape[1]
+        dirichlet = _gathered(self.traces, self._dirichlet) > 0
+        self._rows = np.where(dirichlet, -1, numbers[cell_nodes(self.traces)]).astype(PETSc.IntType)
+        sizes, width = (len(self._dirichlet), self.traces.dim()), 2 * dirichlet.shape[1]
         self._matrix = self.own(PETSc.Mat().createAIJ((sizes, sizes), nnz=width, comm=self.comm))
         self._robin = []
         for beta, coefficient in zip(operator.factors.robin, operator.robin):
@@ -293,17 +293,17 @@ class FluxPencil(Pencil):
     ) -> np.ndarray:
         """Return (c M + b K)^-1 load, or the solution with ``given`` Dirichlet traces."""
         (of_load, of_traces), local = self._condensed(c, b), load[self._nodes]
-        rest, traces = -np.einsum("cij,ci->cj", of_traces, local), np.zeros(len(self._held))
+        rest, traces = -np.einsum("cij,ci->cj", of_traces, local), np.zeros(len(self._dirichlet))
         if given is not None:
-            traces = given * self._held
+            traces = given * self._dirichlet
             n = _gathered(self.traces, traces)
             rest += b * np.einsum("cij,ci->cj", self._coupling, _times(of_traces, n))
             rest -= b * _times(self._outer, n)
         with Owner() as owner:
             source, target = map(owner.own, self._matrix.createVecs())
-            source.array[:] = _scattered(self.traces, rest) * ~self._held
+            source.array[:] = _scattered(self.traces, rest) * ~self._dirichlet
             inverse.apply(source, target)
-            n = _gathered(self.traces, traces + target.array * ~self._held)
+            n = _gathered(self.traces, traces + target.array * ~self._dirichlet)
         return self._with_flux(_times(of_load, local) - _times(of_traces, n), n)
 
     def _with_flux(self, m: np.ndarray, n: np.ndarray) -> np.ndarray:

@@ -122,10 +122,10 @@ class _Guarantee(Hierarchical):
         return inf if found.upper <= near + most else most
 
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
-        discrete, assessor, team = self.discrete, self._assessor, self.discrete.team
+        discrete, assessor, members = self.discrete, self._assessor, self.discrete.members
         forecast = estimate.value / assessor.headroom
         expected = max(forecast + discrete.eta_rational, discrete.resolution) / 2
-        proof = team.agree(
+        proof = members.agree(
             prove(discrete.problem, discrete.u, discrete.norm, self._wanted, expected)
         )
         near, value = proof.last.near.value, max(proof.upper - discrete.eta_rational, 0)
@@ -181,7 +181,7 @@ class _GoalAssessment(Hierarchical):
                 if expected <= 4 * OVERSHOOT * found.radius.value:
                     break
                 expected = found.radius.value / 10
-        centre, radius, rational = discrete.team.agree(found)
+        centre, radius, rational = discrete.members.agree(found)
         # With solves and a scheme this accurate, the integral of u itself is about as close.
         error = max(radius.value / self.unit, 1e-300)
         discrete.solve(choice, error, balance * error)

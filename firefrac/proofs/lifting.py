@@ -22,7 +22,7 @@ FINER = 6
 def _misfit(spaces: Spaces, values: Function) -> Bound:
     """Bound the L2 norm of the lifting of what some ``values`` miss, by the maximum principle."""
     medium, operator = spaces.medium, spaces.medium.operator
-    gaps, taken = np.zeros(len(medium.volumes)), np.zeros_like(medium.held)
+    gaps, taken = np.zeros(len(medium.volumes)), np.zeros_like(medium.dirichlet)
     for condition in reversed(operator.dirichlet):  # since the last one counts
         require_own(condition.field)
         where = Simplices(*np.nonzero(condition.facets() & ~taken))

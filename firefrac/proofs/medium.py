@@ -45,7 +45,7 @@ class Medium:
     ----------
     diffusion, reaction, robin
         The brackets. Those of the Robin conditions leave out Dirichlet facets.
-    held, sealed
+    dirichlet, natural
         ``flags[cell, facet]`` of the Dirichlet facets, and of those that no flux may cross.
     """
 
@@ -58,13 +58,13 @@ class Medium:
         self.diffusion = Bracket(operator.diffusion.field, cells, self.blur, True, True)
         self.reaction = Bracket(operator.reaction.field, cells, self.blur, False, False)
         facets = cell_facets(self.mesh)[: len(self.volumes)]
-        self.held = operator.dirichlet_points[facets]
-        self.sealed = boundary_flags(self.mesh, ["on_boundary"])[facets] & ~self.held
+        self.dirichlet = operator.dirichlet_points[facets]
+        self.natural = boundary_flags(self.mesh, ["on_boundary"])[facets] & ~self.dirichlet
         self.robin = []
         for coefficient in operator.robin:
-            where = Simplices(*np.nonzero(coefficient.condition.facets() & ~self.held))
+            where = Simplices(*np.nonzero(coefficient.condition.facets() & ~self.dirichlet))
             self.robin.append(Bracket(coefficient.condition.field, where, self.blur, True, False))
-            self.sealed[where] = self.robin[-1].least[:, 0, 0] == 0
+            self.natural[where] = self.robin[-1].least[:, 0, 0] == 0
 
     def bracketing(self, upper: bool) -> EllipticOperator:
         """Return L with its rough coefficients at their most, or at their least, to solve with."""

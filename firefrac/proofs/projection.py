@@ -38,9 +38,9 @@ RULES, POINTS = 4, 100_000
 
 
 class Projection(NamedTuple):
-    """f = polynomial + oscillation + fault, on each owned cell.
+    """f = polynomial + oscillation + quadrature error, on each owned cell.
 
-    The oscillation is orthogonal to the polynomials. The fault is what integration may have missed.
+    The oscillation is orthogonal to the polynomials. The rest is what integration may have missed.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Projection(NamedTuple):
     oscillation
         A bound of the oscillation's L2 norm.
     swing, drift
-        Bounds of the L2 norms of two parts that sum to the fault. The first has zero mean.
+        Bounds of the L2 norms of two parts of the quadrature error. The first has zero mean.
     """
 
     nodal: np.ndarray
@@ -71,15 +71,15 @@ class _Partition(NamedTuple):
     ----------
     middles
         What stands for f on a rough piece. A smooth one has NaN.
-    faults, unseen
-        Bounds of the root mean squares of the fault, and of the oscillation that the rule misses.
+    quadrature_errors, unseen
+        Bounds of the root mean squares of its error, and of the oscillation that the rule misses.
     rules
         The degree of each smooth piece's rule.
     """
 
     pieces: Pieces
     middles: np.ndarray
-    faults: np.ndarray
+    quadrature_errors: np.ndarray
     unseen: np.ndarray
     rules: np.ndarray
 
@@ -97,7 +97,7 @@ class _Demand(NamedTuple):
     Attributes
     ----------
     level, lenience
-        The root mean square of the fault that is aimed at, and how many times that may go unseen.
+        The root mean square of the error that is aimed at, and how many times that may go unseen.
     """
 
     degree: int
@@ -111,20 +111,24 @@ def _judged(f: Enclosure, pieces: Pieces, demand: _Demand) -> _Partition:
     disc, rules, rows = f.disc(pieces), demand.rules, np.arange(len(pieces.owners))
     with np.errstate(invalid="ignore"):
         middles, radii = (disc.real.low + disc.real.high) / 2, disc.real.width / 2
-    faults, unseen = (
+    quadrature_errors, unseen = (
         np.array([2 * disc.remainder(n) for n in exact])
         for exact in (rules - demand.degree, rules // 2)
     )
-    ample = np.maximum(faults, unseen / demand.lenience) <= demand.level / 2
+    ample = np.maximum(quadrature_errors, unseen / demand.lenience) <= demand.level / 2
     ample[-1] = True
     chosen = ample.argmax(axis=0)
-    faults, unseen = faults[chosen, rows], unseen[chosen, rows]
-    smooth = faults < radii
-    for part in (faults, unseen):  # which are lost in rounding
+    quadrature_errors, unseen = quadrature_errors[chosen, rows], unseen[chosen, rows]
+    smooth = quadrature_errors < radii
+    for part in (quadrature_errors, unseen):  # which are lost in rounding
         part[part < EPSILON * disc.real.size] = 0
     middles = np.where(smooth, np.nan, np.where(np.isfinite(radii), middles, 0))
     return _Partition(
-        pieces, middles, np.where(smooth, faults, radii), np.where(smooth, unseen, 0), rules[chosen]
+        pieces,
+        middles,
+        np.where(smooth, quadrature_errors, radii),
+        np.where(smooth, unseen, 0),
+        rules[chosen],
     )
 
 
@@ -183,7 +187,9 @@ def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> 
     demand, frames = _demand(f, volumes, drift, degree), _frames(f.formula.mesh)
     while True:
         found = _judged(f, new, demand)
-        rows = np.flatnonzero(~np.isnan(found.middles) & (found.faults > 0) & (made < allowed))
+        rows = np.flatnonzero(
+            ~np.isnan(found.middles) & (found.quadrature_errors > 0) & (made < allowed)
+        )
         fronts = np.zeros((len(new.owners), f.dim + 1))
         fronts[rows] = np.concatenate([f.fronts(chunk) for chunk in new.take(rows).chunks()])
         plane = np.asarray(fronts.any(axis=1))
@@ -192,7 +198,10 @@ def _partition(f: Enclosure, volumes: np.ndarray, drift: float, degree: int) -> 
             new = new.take(plane).cut(fronts[plane])
         else:
             owners, _, shares = kept.pieces
-            masses = np.fmin(np.maximum(kept.faults, kept.unseen / demand.lenience), 1e100) * shares
+            masses = (
+                np.fmin(np.maximum(kept.quadrature_errors, kept.unseen / demand.lenience), 1e100)
+                * shares
+            )
             # This is each piece's part in the square of the norm.
             parts = masses * (np.bincount(owners, masses, len(volumes)) * volumes)[owners]
             done = total(comm, parts) <= drift**2
@@ -228,8 +237,8 @@ def project(
     """Project a field on the broken polynomials of a degree, aiming at a ``drift`` in L2."""
     mesh, count = field.mesh, len(volumes)
     f = Enclosure(field, Simplices(np.arange(count)), blur)
-    pieces, middles, faults, unseen, rules = _partition(f, volumes, drift, degree)
-    if anywhere(mesh.comm, ~np.isfinite(faults)):
+    pieces, middles, quadrature_errors, unseen, rules = _partition(f, volumes, drift, degree)
+    if anywhere(mesh.comm, ~np.isfinite(quadrature_errors)):
         raise NotImplementedError(
             f"{field.name} has no bounds near some point, so nothing can be proven: cap it with "
             "min_value and max_value, or interpolate it into a Function."
@@ -263,8 +272,8 @@ def project(
         missed = reference.squared_norms(gaps, f.dim, degree, some.shares)
         squares += np.bincount(some.owners, missed, count)
 
-    swing = np.sqrt(np.bincount(pieces.owners, pieces.shares * faults**2, count))
-    means = np.bincount(pieces.owners, pieces.shares * faults, count)
+    swing = np.sqrt(np.bincount(pieces.owners, pieces.shares * quadrature_errors**2, count))
+    means = np.bincount(pieces.owners, pieces.shares * quadrature_errors, count)
     roots = np.sqrt(volumes)
     return Projection(nodal, degree, roots * np.sqrt(squares), roots * swing, roots * means)
 

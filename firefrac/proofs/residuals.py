@@ -86,7 +86,7 @@ class _RobinSide:
             np.sqrt(areas * bracket.widths[rows, 0]),
         )
         piola = np.linalg.det(jacobians)[:, None] * lengths
-        # Where the floor is 0 the facet is sealed, so that y.n is 0 as well.
+        # Where the floor is 0 the facet is a Neumann one, so that y.n is 0 as well.
         self._of_y = np.sqrt(areas / np.where(floors > 0, floors, np.inf)) / piola
 
     def __call__(self, v: np.ndarray, y: np.ndarray) -> tuple[Part, Part, Part]:

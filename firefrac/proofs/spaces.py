@@ -85,7 +85,7 @@ class Spaces(Owner):
         try:
             self.primal = self.own(AssembledPencil(medium.bracketing(upper=True), self.V))
             self.dual = self.own(
-                FluxPencil(medium.bracketing(upper=False), fluxes, medium.held, medium.sealed)
+                FluxPencil(medium.bracketing(upper=False), fluxes, medium.dirichlet, medium.natural)
             )
         except BaseException:
             self.close()

@@ -172,8 +172,8 @@ def oscillation(medium: Medium, data: Projection, degree: int, power: float) -> 
     return damped.plus(root_of(medium, data.drift**2)).times(lambda0**-power)
 
 
-def faults(medium: Medium, data: Projection, nodal: np.ndarray) -> Bound:
-    """Bound the integral of a projection's fault times a broken polynomial of its degree."""
+def quadrature_errors(medium: Medium, data: Projection, nodal: np.ndarray) -> Bound:
+    """Bound the integral of the quadrature error times a broken polynomial of the data's degree."""
     swings = nodal @ reference.surplus(medium.operator.dim, data.degree, 0).T
     parts = data.drift * cell_norms(medium, nodal, data.degree)
     parts += data.swing * cell_norms(medium, swings, data.degree)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..data.coefficients import scalars
 from ..data.elliptic import EllipticOperator
+from ..data.formula import NOISE
 from ..meshes.cells import at_vertices, boundary_flags, cell_facets, cell_values
 from ..meshes.distance import nearest_facets
 from ..meshes.edges import SHORT, in_frame
@@ -54,7 +55,7 @@ def _on_boundary(
         True
     )
     mixed = internals.share_flags(mesh.topology_dm, natural) & essential
-    return np.where(outer, np.pi / angles.clip(1e-9) / np.where(mixed, 2, 1), np.inf)[ridges]
+    return np.where(outer, np.pi / angles.clip(NOISE) / np.where(mixed, 2, 1), np.inf)[ridges]
 
 
 def _contrasts(operator: EllipticOperator, ridges: np.ndarray) -> np.ndarray:

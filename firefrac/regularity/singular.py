@@ -13,19 +13,20 @@ from mpi4py import MPI
 
 from ..data.elliptic import EllipticOperator
 from ..data.formula import Formula, Simplices
+from ..data.quadrature import INSET
 from ..meshes import reference
 from ..meshes.cells import at_vertices, cell_facets, cell_values
 from ..meshes.geometry import CellGeometry
 from ..meshes.layers import closure_flags
 from ..problem.state import MeshState
 from ..support import internals
-from ..support.parallel import highest_threshold, largest, total
+from ..support.parallel import TIE, highest_threshold, largest, total
 from .robin import essential_points
 
-#: Data is sampled this share of a cell away from its facets.
-INSET = 1e-6
-#: A step below this share of the data's change within the cell is no step.
+#: A step below this share of the data, or of its change within the cell, is no step.
 LEAST_STEP = 1e-3
+#: A projection of f has false steps at its facets, of up to this many times its mean misfit.
+MISFIT_STEP = 10.0
 #: From this ratio of two diffusions on, the softer material has a thin layer.
 CONTRAST = 100.0
 #: A cell misses about this share of the square of a layer's height.
@@ -84,7 +85,8 @@ class _Sides:
         self.noise = LEAST_STEP * changes
         if state.source.misfit is not None:  # a projection jumps wherever it misses something
             self.noise = (
-                self.noise + 10 * abs(cell_values(state.source.misfit, mesh))[:, None, None]
+                self.noise
+                + MISFIT_STEP * abs(cell_values(state.source.misfit, mesh))[:, None, None]
             )
         volume, points_given = operator.geometry.volume, state.source.points
         self.typical = state.source.norm / volume**0.5
@@ -118,7 +120,7 @@ class _Sides:
         followed = self.typical * (self._across(self.diffusion) > CONTRAST * self.diffusion)
         inner = np.maximum(np.max(steps, axis=0) / 2, self._across(followed))
         heights = np.where(self.essential, held, inner)
-        smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2)) / 10
+        smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2))
         return self._across(np.where(smooth, 0, heights))
 
 
@@ -154,7 +156,7 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
         least = highest_threshold(comm, heights.ravel(), errors.ravel(), wanted)
         # This is how the best number of layers follows their height.
         shares = (heights / largest(comm, heights)) ** (1 / (order + 0.5))
-        needs[sides.facets] = np.where(heights >= 0.99 * least, shares, 0)
+        needs[sides.facets] = np.where(heights >= (1 - TIE) * least, shares, 0)
     needs = internals.share(mesh.topology_dm, needs, MPI.MAX)
 
     return Singular(needs, closure_flags(mesh, needs > 0), total(comm, needs[sides.facets] > 0))

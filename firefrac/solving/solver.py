@@ -11,8 +11,8 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..estimators import Enriched, Estimate, Estimator
 from ..meshes.cells import cell_count, cell_function
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
-from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..powers.norms import checked_norm
 from ..problem.problem import FractionalProblem, require_problem, with_goal
@@ -69,9 +69,9 @@ def make_solution(
     tol: float = np.inf,
 ) -> Solution:
     """Return what was found on a mesh whose work began at the time ``start``."""
-    operator, world = discrete.operator, discrete.team.world
+    operator, world = discrete.operator, discrete.members.world
     eta = eta_fe = indicators = goal = None
-    eta_rational = float(discrete.team.agree(discrete.eta_rational))
+    eta_rational = float(discrete.members.agree(discrete.eta_rational))
     if estimate is not None:
         eta_fe, eta_rational = float(estimate.value), estimate.rational_in(discrete)
         eta = eta_fe + eta_rational
@@ -98,9 +98,12 @@ def _warn_of_doubts(
 ) -> None:
     if estimate is not None and estimate.proven:
         if estimate.allowance:
-            warn(discrete.team.world, f"{estimate.allowance}. It holds all the same.")
+            warn(discrete.members.world, f"{estimate.allowance}. It holds all the same.")
         return
-    world, most = discrete.team.world, discrete.data_norm * discrete.lambda0**-discrete.norm.power
+    world, most = (
+        discrete.members.world,
+        discrete.data_norm * discrete.lambda0**-discrete.norm.power,
+    )
     if not choice.fixed and discrete.finest_scheme and discrete.eta_rational > 1e-2 * most:
         warn(
             world,
@@ -171,7 +174,7 @@ def solve(
     require_problem(problem)
     if taped := annotate_tape():
         check_taped(problem.statement)
-    choice, team = SchemeChoice(scheme, problem.s), Team(problem.V.mesh(), ensemble)
+    choice, members = SchemeChoice(scheme, problem.s), Members(problem.V.mesh(), ensemble)
     aimed = checked_goal(problem, goal, estimator, norm)
     if estimator is None and goal is not None:
         estimator = DEFAULT_ESTIMATOR
@@ -179,15 +182,15 @@ def solve(
         check_estimator(estimator, problem, norm)
     elif (measure := checked_norm(norm, problem.s)).sigma:
         measure.check(current_state(problem.statement))
-    options, reporter = Options(solver_parameters), Reporter(team.world, verbose)
+    options, reporter = Options(solver_parameters), Reporter(members.world, verbose)
     # A scheme made for a lambda0 is of no use below it, so a quick bound would not do.
     sharp = isinstance(scheme, BURA)
     with (
         stop_annotating(),
-        interrupts.deferred(team.world),
-        announcing_compilation(team.world, verbose),
+        interrupts.deferred(members.world),
+        announcing_compilation(members.world, verbose),
         Discretisation(
-            aimed, options, team, reporter, "sharp" if sharp else "quick", norm
+            aimed, options, members, reporter, "sharp" if sharp else "quick", norm
         ) as discrete,
     ):
         if estimator is None:

@@ -8,8 +8,8 @@ from firedrake import Function
 
 from ..estimators import BankWeiser
 from ..estimators.error_field import ErrorField
+from ..parametric.ensemble import Members
 from ..parametric.options import Options
-from ..parametric.team import Team
 from ..powers.discretisation import Discretisation
 from ..powers.engine import Factor
 from ..problem.problem import FractionalProblem, require_problem
@@ -88,8 +88,10 @@ def _terms(
     options: Options,
 ) -> Iterator[Term]:
     refuse_tape("firefrac.terms")
-    team = Team(problem.V.mesh())
-    with Discretisation(problem, options, team, Reporter(team.world, False), "quick") as discrete:
+    members = Members(problem.V.mesh())
+    with Discretisation(
+        problem, options, members, Reporter(members.world, False), "quick"
+    ) as discrete:
         discrete.solve(choice, discrete.least_error(), 0)
         operator, stage, scheme = discrete.operator, discrete.stages[-1], discrete.scheme
         local, fine = estimator.local_problems(operator), estimator.degrees(operator.degree)[0]
@@ -98,7 +100,7 @@ def _terms(
             alone, norm = Scheme(scheme.s, [1], [c], [b]), stage.source.norm
             error = ACCURACY * norm * alone(discrete.lambda0)
             solved = discrete.engine.apply([Factor(alone, error)], stage.load, norm)[0].terms
-            squares = ErrorField(local.errors(stage.source, solved, team), fine).squares(
+            squares = ErrorField(local.errors(stage.source, solved, members), fine).squares(
                 operator.geometry
             )
             u = discrete.pencil.function(solved.sum(), "u")

@@ -82,7 +82,7 @@ class _Slabs:
         cells, sides = np.nonzero(
             (boundary_flags(mesh, ["on_boundary"]) | operator.dirichlet_points)[facets]
         )
-        self.held = operator.dirichlet_points[facets[cells, sides]]
+        self.dirichlet = operator.dirichlet_points[facets[cells, sides]]
         nodes = mesh.coordinates.function_space().cell_node_list[cells]
         self.corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, operator.dim)[nodes]
         self.apexes = sides if operator.dim > 1 else 1 - sides
@@ -104,9 +104,9 @@ class _Slabs:
         for axis in range(dim):
             for sign in (1, -1):
                 facing = sign * outward[:, axis] > PARALLEL
-                if not anywhere(comm, facing & ~self.held):
+                if not anywhere(comm, facing & ~self.dirichlet):
                     ends[axis] += 1
-                elif anywhere(comm, facing & self.held):
+                elif anywhere(comm, facing & self.dirichlet):
                     mixed = True
         volume = operator.geometry.volume * abs(np.linalg.det(normals)) / widths.prod()
         inner = np.minimum(centres, 1 - centres).min(axis=1) > PARALLEL

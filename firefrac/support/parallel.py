@@ -151,6 +151,10 @@ def _lasting_object() -> PETSc.Vec:
     return PETSc.Vec().create(comm=PETSc.COMM_WORLD)
 
 
+#: Keys this close are a tie. Those of symmetric cells differ only by what the solvers left.
+TIE = 1e-4
+
+
 def highest_threshold(comm: MPI.Comm, keys: np.ndarray, weights: np.ndarray, goal: float) -> float:
     """Return the highest key such that the weights of all keys at or above it reach ``goal``.
 

@@ -32,8 +32,8 @@ from firefrac.estimators.error_field import ErrorField
 from firefrac.estimators.local_space import LocalSpaces
 from firefrac.estimators.slate import SlateProblems
 from firefrac.meshes.cells import cell_function
+from firefrac.parametric.ensemble import Members
 from firefrac.parametric.solver import TermSolutions
-from firefrac.parametric.team import Team
 from firefrac.problem.state import current_state
 
 from .domains import box
@@ -105,7 +105,7 @@ def as_listed(problem: firefrac.FractionalProblem, scheme: firefrac.Scheme) -> F
         term = TermSolutions(
             firefrac.Scheme(scheme.s, [w], [c], [b]), u[None], np.array([[1.0, 0.0]])
         )
-        nodal = nodal + local.errors(source, term, Team(V.mesh()))
+        nodal = nodal + local.errors(source, term, Members(V.mesh()))
     return cell_function(V.mesh(), np.sqrt(ErrorField(nodal, degree + 1).squares(geometry)))
 
 

@@ -8,7 +8,8 @@ from mpi4py import MPI
 from studies.domains import box
 
 from firefrac import mark, refine
-from firefrac.adaptivity.marking import TIE, dorfler
+from firefrac.adaptivity.marking import dorfler
+from firefrac.support.parallel import TIE
 
 
 def by_sorting(squares, theta):

@@ -16,12 +16,14 @@ from firefrac import AccuracyWarning, adapt
 from firefrac.adaptivity import refinement
 from firefrac.adaptivity.control import AIM, MOST_BIAS, Trend, next_share
 from firefrac.adaptivity.halving import halved
+from firefrac.adaptivity.layered import recall
 from firefrac.adaptivity.marking import dorfler
-from firefrac.adaptivity.planning import Planner
+from firefrac.adaptivity.planning import CLOSURE, Planner
 from firefrac.adaptivity.spacing import missed
 from firefrac.meshes.cells import cell_count
 from firefrac.meshes.lagrange import cell_nodes, entities
 from firefrac.meshes.layers import THINNEST
+from firefrac.meshes.refinement import traced_refinement
 from firefrac.meshes.sizes import Sizes, edge_lengths
 from firefrac.support.parallel import largest, smallest
 
@@ -173,3 +175,27 @@ def test_a_narrow_peak_is_graded_towards_in_a_few_steps():
     solution = adapt(held(V.mesh(), f, 0.2, 3), truth.norm / 100)
     assert solution.converged and len(solution.history) <= 6
     assert exact.true_error(solution.u, truth) <= solution.eta
+
+
+@pytest.mark.parametrize("dim, n", [(2, 12), (3, 5)])
+def test_conformity_adds_about_the_cells_that_the_planner_expects(dim, n):
+    """A fifth of the cells, scattered, have their longest edges halved."""
+    mesh = irregular(dim, n)
+    lengths = edge_lengths(mesh, None)
+    marked = np.random.default_rng(0).random((len(lengths), 1)) < 0.2
+    edges = marked & (lengths == lengths.max(axis=1, keepdims=True))
+    refined, _ = traced_refinement(mesh, edges, None, np.zeros(len(edges), dtype=bool))
+    assert 1 <= (cell_count(refined) - cell_count(mesh)) / marked.sum() / CLOSURE[dim] <= 2.5
+
+
+def test_a_tiny_mesh_is_left_in_one_step():
+    first, second, *_ = adapt(held(box(2, 2), 1, 0.9), 1e-5).history
+    assert first.dofs == 9 and 0.3 < second.dofs / refinement.FEW_DOFS < 1.5
+
+
+def test_no_layers_are_cut_where_their_rounding_would_spoil_the_goal(monkeypatch):
+    problem = held(box(2, 4), 1, 0.1)
+    for share, is_cut in ((0.5, True), (2, False)):
+        error = share * refinement.ROUNDING_SHARE * 3e-2
+        monkeypatch.setattr(refinement, "rounding", lambda *_, error=error: error)
+        assert (recall(adapt(problem, 3e-2).problem.V.mesh()) is not None) == is_cut

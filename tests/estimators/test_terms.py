@@ -7,20 +7,23 @@ import pytest
 import ufl
 from firedrake import (
     COMM_SELF,
+    COMM_WORLD,
     DirichletBC,
     Function,
     FunctionSpace,
+    Mesh,
     SpatialCoordinate,
     UnitDiskMesh,
     assemble,
     conditional,
     dx,
 )
+from firedrake.mesh import plex_from_cell_list
 from helpers import floats, held, l2, state
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
-from studies.domains import box, slit
+from studies.domains import box, irregular, slit
 from studies.exact import true_error
 
 from firefrac import BURA, FractionalProblem
@@ -33,8 +36,8 @@ from firefrac.estimators.error_field import ErrorField
 from firefrac.estimators.oscillation import DataFit
 from firefrac.estimators.terms import Terms
 from firefrac.estimators.thin_layers import thin_layers
+from firefrac.parametric.ensemble import Members
 from firefrac.parametric.options import Options
-from firefrac.parametric.team import Team
 from firefrac.powers.discretisation import Discretisation
 from firefrac.powers.norms import Norm
 from firefrac.problem.problem import fitted_problem
@@ -46,7 +49,7 @@ def sizes_of_terms(problem):
     """Return the terms of the estimate from one degree more, without their margin, and u."""
     mesh, p = problem.V.mesh(), problem.V.ufl_element().degree()
     quiet = Reporter(mesh.comm, False)
-    with Discretisation(problem, Options(None), Team(mesh), quiet, "sharp") as discrete:
+    with Discretisation(problem, Options(None), Members(mesh), quiet, "sharp") as discrete:
         estimate = Hierarchical(discrete).solved(SchemeChoice(BURA, problem.s), 1e-6, 1e-2)
     sizes = np.sqrt(np.sum(estimate.evidence.terms, axis=1))
     return Terms(*sizes / saturation.margin(p, p + 1)), discrete.u
@@ -188,3 +191,49 @@ def test_gap_enters_the_hierarchical_term_by_hadamard_s_formula():
     effect = (pi - area) / (2 * pi) / 2 * sqrt(area) / saturation.margin(1, 2)
     assert 0.8 * effect < terms["disc"].eta_H - terms["polygon"].eta_H < effect
     assert terms["polygon"].eta_gap == 0 and 0.1 < terms["disc"].eta_gap / effect < 0.2
+
+
+def test_narrow_term_is_what_a_polynomial_misses_of_a_step():
+    """A regular polygon lowers u = (1 - r^2) / 4 by half of the gap, which is h^2 / 12 on average.
+
+    Polynomials of the degree q that are zero on a facet miss the share 1 / (q (q + 2)) of 1^2.
+    """
+    n = 48
+    angles, rim = 2 * pi * np.arange(n) / n, np.arange(n)
+    points = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    cells = np.column_stack([rim, (rim + 1) % n, 0 * rim + n]).astype(np.int32)
+    V = FunctionSpace(Mesh(plex_from_cell_list(2, cells, points, COMM_WORLD)), "CG", 1)
+    disc = {"on_boundary": SpatialCoordinate(V.mesh()) ** 2 - 1}
+    problem = FractionalProblem(V, 1, 1, DirichletBC(V, 0, "on_boundary"), geometry=disc)
+    shift = (2 * pi / n) ** 2 / 24
+    assert sizes_of_terms(problem)[0].eta_narrow == pytest.approx(shift * sqrt(pi / 4), rel=0.03)
+
+
+def test_locking_term_covers_a_wave_that_no_space_holds():
+    """On irregular thin cells u_h is about 0, so the error is all of u = sin(k x) / k."""
+    k, thickness, terms = 9 * pi, 1e-4, {}
+    for make in (box, irregular):
+        mesh = make(2, 64)
+        mesh.coordinates.dat.data[:, 1] *= thickness
+        V, f = FunctionSpace(mesh, "CG", 1), ufl.sin(k * SpatialCoordinate(mesh)[0])
+        terms[make] = sizes_of_terms(FractionalProblem(V, f, 0.5, DirichletBC(V, 0, (1, 2))))[0]
+    error = sqrt(thickness / 2) / k
+    assert terms[irregular].eta_H < error / 2 and terms[box].eta_lock == 0
+    assert 1 <= terms[irregular].eta_lock / error <= 10
+
+
+def test_rounding_term_is_one_ulp_of_the_stiffness_over_the_lowest_eigenvalue():
+    """K's diagonal is 2 / h, and u = sin(pi x) / pi^2 is the lowest mode."""
+    mesh, n = box(1, 2000), 2000
+    terms, u = sizes_of_terms(held(mesh, ufl.sin(pi * SpatialCoordinate(mesh)[0]), 1))
+    share = saturation.margin(1, 2) * terms.eta_round / l2(u)
+    assert share == pytest.approx(2.0**-53 * 2 * n**2 / pi**2, rel=0.01)
+
+
+@pytest.mark.parametrize("cells, q", [(8, 2), (16, 2), (8, 4)])
+def test_what_is_missed_of_a_long_wave_is_damped_as_the_wave_is(cells, q):
+    """For f = sin(k x), u = f / k. So polynomials miss 1 / k times as much of u as of f."""
+    mesh, k = box(1, cells), 5 * pi
+    f = ufl.sin(k * SpatialCoordinate(mesh)[0])
+    fit = DataFit(state(held(mesh, f, 0.5)).source, q, 0.5, pi**2)
+    assert 0.5 < k * sqrt(fit.effect.sum() / fit.oscillation.sum()) < 2

@@ -9,8 +9,8 @@ from studies.domains import box, irregular
 import firefrac
 from firefrac import BP, BURA, BankWeiser, adapt, solve
 from firefrac.parametric import configured
+from firefrac.parametric.ensemble import Members
 from firefrac.parametric.skeleton import all_terms, find_skeleton
-from firefrac.parametric.team import Team
 
 PARAMETERS = [
     {"pc_type": "lu"},
@@ -129,7 +129,7 @@ def test_ensemble():
     assert solution.eta == pytest.approx(reference.eta, rel=0.02)
     assert len(set(ensemble.ensemble_comm.allgather(solution.u.dat.data_ro.tobytes()))) == 1
 
-    members = Team(shared.V.mesh(), ensemble).share(np.array([6.0] + [1] * 6))
+    members = Members(shared.V.mesh(), ensemble).share(np.array([6.0] + [1] * 6))
     assert np.sum(members == members[0]) == 1
     with pytest.raises(ValueError, match="comm=ensemble.comm"):
         solve(checkerboard(box(2, 4), 0.6), ensemble=ensemble)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 
-class Team:
+class Members:
     """The members of an ensemble, or one alone.
 
     Attributes
@@ -58,8 +58,8 @@ class Team:
 
     def share(self, costs: np.ndarray) -> np.ndarray:
         """Return a member for each job: dearest first, each goes to the member with least to do."""
-        members, work = np.empty(len(costs), dtype=int), np.zeros(self.across.size)
+        takers, work = np.empty(len(costs), dtype=int), np.zeros(self.across.size)
         for job in np.argsort(-costs, kind="stable"):
-            members[job] = work.argmin()
-            work[members[job]] += costs[job]
-        return self.agree(members)
+            takers[job] = work.argmin()
+            work[takers[job]] += costs[job]
+        return self.agree(takers)
