@@ -50,10 +50,10 @@ def _missed(condition: Condition, seen: Function, where: Simplices) -> np.ndarra
 
 
 def dirichlet_fit(operator: EllipticOperator, degree: int) -> DirichletFit:
-    """Return the fit of the values g, with osc_D^2 = the sum of ||g - I g||_F^2 h_F / 2.
+    """Return the fit of the values u_D, with osc_D^2 = the sum of ||u_D - I u_D||_E^2 h_E / 2.
 
-    I interpolates in the degree. An error in the values on a facet F reaches inwards about as far
-    as that is wide, h_F, but no further than the domain does.
+    I interpolates in the degree. An error in the values on a facet E reaches inwards about as far
+    as that is wide, h_E, but no further than the domain does.
     """
     geometry, dim = operator.geometry, operator.dim
     effect = np.zeros(len(geometry.volumes))

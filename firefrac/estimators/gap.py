@@ -1,8 +1,8 @@
 """The error from the gap between the mesh and the true domain.
 
-Each term (c + b L) w = f is changed by the gap, to first order in its width d (after Hadamard):
+Each term (c + b L) w = f is changed by the gap, to first order in its width delta (after Hadamard):
 
-* On a Dirichlet facet the true solution is not zero but d times its slope.
+* On a Dirichlet facet the true solution is not zero but delta times its slope.
 * Elsewhere the gap adds its own strip to the integrals. An interface takes it from one side and
   gives it to the other.
 * On a surface, areas and gradients differ in every cell.
@@ -61,10 +61,10 @@ class GapError(NamedTuple):
 def gap_terms(
     geometry: CellGeometry, e: ErrorField, squares: np.ndarray, gap: GapError | None, margin: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the squares of eta_H = ||e + g||, eta_narrow, and eta_gap = doubt ||g||.
+    """Return the squares of eta_H = ||e + e_delta||, eta_narrow and eta_gap = doubt ||e_delta||.
 
-    Here g is the gap's effect, and ``squares`` are those of eta_H without it. Last comes all that
-    the gap does, on the cells that cause it.
+    Here e_delta is the gap's effect, and ``squares`` are those of eta_H without it. Last comes all
+    that the gap does, on the cells that cause it.
     """
     if gap is None:
         nothing = np.zeros_like(squares)

@@ -86,9 +86,9 @@ class CornerEffect:
     def result(self, error: np.ndarray) -> Pollution:
         """Return it, with the sources of all pollution in ``error`` and itself.
 
-        Those are the dual weighted residuals sigma_i (M g - K z)_i at the nodes, where L z = g in V
-        for the whole error g. A term has the dual solution z mu / (c + b mu), if g is taken for a
-        mode with the eigenvalue mu = (g, g) / (g, z).
+        Those are the dual weighted residuals sigma_i (M y - K z)_i at the nodes, where L z = y in V
+        for the whole error y = e + g. A term has the dual solution z mu / (c + b mu), if y is taken
+        for a mode with the eigenvalue mu = (y, y) / (y, z).
         """
         pencil, plain, prolong = self.pencil, self.lower.pencil, self.comparison.prolong
         effect, one = prolong(self.effect), np.ones(1)

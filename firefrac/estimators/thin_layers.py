@@ -1,10 +1,10 @@
 """Layers so much thinner than the cells that a richer space takes next to no notice of them.
 
-Where a reaction or a thin domain makes L large, u follows f but for layers of the width d =
+Where a reaction or a thin domain makes L large, u follows f but for layers of the width l =
 lam^(-1/2). One at a Dirichlet boundary is as high as u, and any space shows it. But one that only
 turns the flux, at a natural or Robin boundary or a kink, is as low as it is thin. The discrete
 solution then leaves a flux J unbalanced there, and the layer that would balance it has the squared
-norm J^2 d^3 / 2 on each unit of area.
+norm J^2 l^3 / 2 on each unit of area.
 """
 
 from typing import Any
@@ -86,7 +86,7 @@ def _inside(operator: EllipticOperator, field: ErrorField, frequencies: np.ndarr
 def thin_layers(
     operator: EllipticOperator, u: Function, error: ErrorField, norm: Norm, lambda0: float
 ) -> np.ndarray:
-    """Return eta_layer^2 on each cell: about the integral of J^2 d^3 / 2, for u + error."""
+    """Return eta_layer^2 on each cell: about the integral of J^2 l^3 / 2, for u + error."""
     mesh, geometry, degree = operator.mesh, operator.geometry, error.degree
     frequencies = np.maximum(operator.reaction.floors(), lambda0)
     thin = frequencies * geometry.heights.max(axis=0) ** 2 > degree**2
