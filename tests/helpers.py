@@ -56,7 +56,7 @@ def accuracy_warnings():
     texts += [str(w.message) for w in caught if w.category is firefrac.AccuracyWarning]
 
 
-def held(mesh, f, s, degree=1, **options):
+def zero_bc(mesh, f, s, degree=1, **options):
     """Return a problem with zero Dirichlet values all round."""
     V = FunctionSpace(mesh, "CG", degree)
     return firefrac.FractionalProblem(V, f, s, DirichletBC(V, 0, "on_boundary"), **options)
@@ -68,7 +68,7 @@ def state(problem):
 
 
 def checkerboard(mesh, s, degree=1, **options):
-    return held(mesh, checkerboard_data(mesh), s, degree, **options)
+    return zero_bc(mesh, checkerboard_data(mesh), s, degree, **options)
 
 
 def sines(mesh, wave=math.pi):

@@ -164,9 +164,9 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
     points = reference.lattice(reference.vertices(dim), 2)
     points = points + (1 / (dim + 1) - points) / np.sqrt(23)
     rule = points, np.full(len(points), 1 / len(points))
-    held = np.zeros((len(centres), dim + 1), dtype=bool)
+    is_dirichlet = np.zeros((len(centres), dim + 1), dtype=bool)
     for condition in operator.dirichlet:
-        held |= condition.facets()
+        is_dirichlet |= condition.facets()
     robin = sorted(
         digest(c.facets()) + digest(cell_integrals(c.field.expression, c.measure(5))[:, None])
         for c in (coefficient.condition for coefficient in operator.robin)
@@ -181,7 +181,7 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
             *digest(nodal_values(mesh.coordinates)),
         ],
         "f": describe(state.field),
-        "bcs": digest(held)
+        "bcs": digest(is_dirichlet)
         + digest(nodal_values(boundary_values(operator.dirichlet, operator.V)))
         + literals,
         "diffusion": describe(operator.diffusion.field),
@@ -200,7 +200,7 @@ def fingerprint(problem: FractionalProblem) -> Fingerprint:
     # A condition's formula counts with where it holds: of Dirichlet conditions, the last does.
     places, taken = (
         {c.condition.field: sum(digest(c.condition.facets())) for c in operator.robin},
-        held & False,
+        is_dirichlet & False,
     )
     for condition in reversed(operator.dirichlet):
         places[condition.field] = sum(digest(condition.facets() & ~taken))

@@ -20,6 +20,9 @@ from .indicators import Indicators
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
 #: A rate that is no faster than this foretells nothing, so the best possible one is quoted.
 STALLED = -0.05
+#: The share of u that rounding may reach before a run stops. It grows about fourfold a step, and
+#: the next mesh, with twofold to spare, must not be refused as swamped.
+MOST_ROUNDING = SWAMPED / 8
 
 
 def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) -> int:
@@ -80,8 +83,7 @@ def reason_to_stop(
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
     if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, marking.squares):
         return "what is left of the error is lost in rounding. Raise tol"
-    # Rounding grows as cells shrink, about fourfold a step.
-    if rounding > min(max(tol, last.eta_fe / 2), SWAMPED / 8 * size) > 0:
+    if rounding > min(max(tol, last.eta_fe / 2), MOST_ROUNDING * size) > 0:
         return (
             f"rounding may move u by {discrete.rounding:.2g} on cells this thin, or with a "
             "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "

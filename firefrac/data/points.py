@@ -17,6 +17,8 @@ from .fields import as_number
 
 #: A point is on a facet, or outside it, if it is so near or far, over the size of the coordinates.
 ON_FACET, OUTSIDE = 1e-13, 1e-9
+#: A point with this barycentric coordinate is off the facet, even in a cell thinner than ON_FACET.
+OFF_FACET = 0.1
 
 #: A point's coordinates, and its strength as the user gave it.
 PointSource = tuple[tuple[float, ...], Any]
@@ -104,7 +106,7 @@ class Points(NamedTuple):
             scale = abs(np.array(bounding_box(mesh))).max()
             depths = weights[mine] / np.sqrt(np.einsum("cvv->cv", products)) / scale
             lost[mine] = (depths < -OUTSIDE).any(axis=1) & (not is_surface(mesh))
-            spans = (depths > ON_FACET) | (weights[mine] > 0.1)
+            spans = (depths > ON_FACET) | (weights[mine] > OFF_FACET)
             parts = (spans[:, None] == lagrange.entities(dim)).all(axis=2).argmax(axis=1)
             idle[mine] |= operator.dirichlet_points[
                 internals.cell_closure(mesh)[cells[mine], parts]

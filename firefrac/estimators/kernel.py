@@ -25,6 +25,8 @@ from .local_space import LocalSpaces, interior_basis
 TABLE_DENSITY = 32
 #: The cells in a batch, and the vectors in a sweep: the doubles in a SIMD register.
 LANES = 4
+#: The terms that enter the table at once, which limits the memory for that.
+CHUNK = 256
 
 
 def is_supported(operator: EllipticOperator) -> bool:
@@ -148,8 +150,8 @@ class FusedProblems:
         coordinates = np.pad(terms.coordinates[:, :-1].T, ((0, 0), (0, count - len(terms.vectors))))
         mu = np.exp(np.arange(self.range[0], self.range[1], 1 / TABLE_DENSITY))[:, None]
         table = np.zeros((len(mu), 2 * count + 1))
-        for start in range(0, len(scheme), 256):
-            part = slice(start, start + 256)
+        for start in range(0, len(scheme), CHUNK):
+            part = slice(start, start + CHUNK)
             c, b, y = scheme.reactions[part], scheme.diffusions[part], coordinates[part]
             factors = np.column_stack([c[:, None] * y, b[:, None] * y, np.ones(len(c))])
             table += scheme.weights[part] / (c + b * mu) @ factors

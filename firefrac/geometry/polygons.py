@@ -105,7 +105,7 @@ def _degree(mesh: MeshGeometry) -> int:
 
 
 def interfaces(operator: EllipticOperator, f: Any) -> np.ndarray:
-    """Flag the inner facets with ids or between tags, at which the data may jump or u is held.
+    """Flag the inner facets with ids or between tags, at which the data may jump or u is given.
 
     Jumps at other facets are those of pixels, which stand for nothing smoother.
     """

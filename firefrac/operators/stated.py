@@ -20,7 +20,7 @@ from ..data.fields import as_expression, terminals
 from ..meshes.checks import component_space
 from ..powers.family import Family
 from ..powers.frozen import checked_rtol
-from ..powers.links import HELD
+from ..powers.links import HOMOGENEOUS
 from ..problem.statement import Statement
 from ..rational import checks
 from ..support.parallel import anywhere
@@ -49,20 +49,20 @@ def stated_family(
             f"memory must be a number of bytes, or 0 for no factorisations, not {memory}."
         )
     conditions = _zero_conditions(V, bcs)
-    held = [read_bc(bc) for bc in conditions]
+    read = [read_bc(bc) for bc in conditions]
     statement = Statement(
         V=scalars,
         f=Constant(0.0),
         power=s,
-        bcs=tuple((ids, Constant(0.0)) for ids, _ in held),
+        bcs=tuple((ids, Constant(0.0)) for ids, _ in read),
         diffusion=as_expression("diffusion", diffusion),
         reaction=as_expression("reaction", reaction),
         robin=checked_robin(V.mesh(), robin),
         lambda0=lambda0,
     )
     # All in the conditions' values that may depend on a control.
-    zeros = [(item, HELD) for bc in conditions for item in taped_numbers(bc)]
-    zeros += [(item, HELD) for _, g in held for item in terminals(g, Function | Constant)]
+    zeros = [(item, HOMOGENEOUS) for bc in conditions for item in taped_numbers(bc)]
+    zeros += [(item, HOMOGENEOUS) for _, g in read for item in terminals(g, Function | Constant)]
     return Family(statement, V, checked_rtol(rtol), memory, fixed=[*fixed, *zeros])
 
 
@@ -82,21 +82,21 @@ def _zero_conditions(V: Any, bcs: Any) -> tuple[DirichletBC, ...]:
     for bc in (conditions := _whole_conditions(V, bcs)):
         bc.apply(values := Function(V))
         if anywhere(V.comm, values.dat.data_ro):
-            raise ValueError(f"{HELD}: lift other values first, with operator.lifting.")
+            raise ValueError(f"{HOMOGENEOUS}: lift other values first, with operator.lifting.")
     return conditions
 
 
 def lifted_conditions(family: Family, bcs: Any) -> list[Stated]:
-    """Return the argument of ``lifting``. Raise unless it holds just where a family is held."""
+    """Return the argument of ``lifting``. Raise unless it has the family's Dirichlet boundaries."""
     V, own = family.V, family.statement.bcs
     refuse_taped_numbers(conditions := _whole_conditions(V, bcs))
     with stop_annotating():
         stated = [read_bc(bc) for bc in conditions]
     nodes = [{n for ids, _ in side for n in owned_nodes(V, ids).tolist()} for side in (own, stated)]
     if anywhere(V.comm, nodes[0] != nodes[1]):
-        given, held = ([name for ids, _ in side for name in ids] for side in (stated, own))
+        given, ours = ([name for ids, _ in side for name in ids] for side in (stated, own))
         raise ValueError(
-            f"bcs holds the boundaries {given}, but the operator holds {held}: give values on "
+            f"bcs holds the boundaries {given}, but the operator holds {ours}: give values on "
             "all of those and no others, with 0 where it is zero."
         )
     # Firedrake gives one number to all components.

@@ -42,7 +42,7 @@ def _without_cancellation(expression: Any) -> Any:
 def _is_cut_off(node: PowerNode) -> bool:
     """Return whether a node's argument exceeds ``rtol`` times its terms at a Dirichlet node."""
     family, argument = node.context.family, node.argument()
-    V, held = family.V, [owned_nodes(family.V, ids) for ids, _ in family.statement.bcs]
+    V, nodes_by_side = family.V, [owned_nodes(family.V, ids) for ids, _ in family.statement.bcs]
 
     def sizes(expression: Any) -> np.ndarray:
         function = in_space(expression, V, family.scalars.ufl_element())
@@ -50,7 +50,7 @@ def _is_cut_off(node: PowerNode) -> bool:
         return abs(function.dat.data_ro)
 
     values = sizes(argument)
-    least = largest(V.comm, values[np.concatenate(held)]) / family.rtol
+    least = largest(V.comm, values[np.concatenate(nodes_by_side)]) / family.rtol
     return least > largest(V.comm, values) and least > largest(
         V.comm, sizes(_without_cancellation(argument))
     )

@@ -31,7 +31,7 @@ def _values(V: Any, dirichlet: Sequence[Stated], fixed: Named) -> Function:
 
 
 def lifting(family: Family, dirichlet: Sequence[Stated], rtol: float | None = None) -> Function:
-    """Return w for values on the boundaries where a family is held, as steps of any tape.
+    """Return w for values on a family's Dirichlet boundaries, as steps of any tape.
 
     ``rtol`` is the accuracy of its derivatives.
     """

@@ -21,7 +21,7 @@ from ..support.taping import agree_on_copies, origins
 Named = list[tuple[Any, str]]
 
 #: The name for what goes into an operator's own Dirichlet values.
-HELD = "bcs must have the value 0, since L^s is linear"
+HOMOGENEOUS = "bcs must have the value 0, since L^s is linear"
 
 
 def real_function(mesh: MeshGeometry, value: float) -> Function:
@@ -64,10 +64,10 @@ def second_derivative_error() -> NotImplementedError:
 
 def _refusal(item: Any, name: str) -> Exception:
     """Return the error for varying something that no derivative reaches."""
-    if name == HELD:
+    if name == HOMOGENEOUS:
         return ValueError(
-            f"{HELD}, but it depends on a control: give the operator DirichletBC(V, 0, ...), and "
-            "other values to operator.lifting."
+            f"{HOMOGENEOUS}, but it depends on a control: give the operator "
+            "DirichletBC(V, 0, ...), and other values to operator.lifting."
         )
     if isinstance(item, MeshGeometry):
         reason = "The mesh depends on a control, but firefrac has no shape derivatives."

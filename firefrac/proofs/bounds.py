@@ -71,8 +71,8 @@ def bounds(problem: FractionalProblem, u: Function, norm: str = "L2", ratio: flo
         check_provable(state)
         measure.check(state)
         operator, values = state.operator, abs(u.dat.data_ro)
-        held = largest(comm, values[operator.fixed_nodes(problem.V)])
-        if measure.sigma and held > FINEST * largest(comm, values):
+        on_dirichlet = largest(comm, values[operator.fixed_nodes(problem.V)])
+        if measure.sigma and on_dirichlet > FINEST * largest(comm, values):
             warn(comm, "u is not zero where bcs holds, so no bound of its energy is finite.")
             return Bounds(0.0, inf)
 

@@ -96,8 +96,8 @@ class _Sides:
         self.reaction = _beside_facets(operator.reaction.expression, mesh, points)[0]
         self.values = np.zeros(self.f.shape)
         for condition in operator.dirichlet:
-            held = condition.facets()
-            self.values[held] = _beside_facets(condition.field.expression, mesh, points)[0][held]
+            here = condition.facets()
+            self.values[here] = _beside_facets(condition.field.expression, mesh, points)[0][here]
 
         plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
         self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
@@ -115,11 +115,11 @@ class _Sides:
         frequencies = self.reaction + (self.diffusion * (np.pi / widths) ** 2)[:, :, None]
         gains = frequencies**-self.s
         levels, noise = self.f * gains, self._across((self.noise * gains).max(axis=2))
-        held = (abs(levels) + abs(self.values) * self.reaction / frequencies).max(axis=2)
+        outer = (abs(levels) + abs(self.values) * self.reaction / frequencies).max(axis=2)
         steps = [self._across(side) + self._across(-side) for side in np.moveaxis(levels, 2, 0)]
         followed = self.typical * (self._across(self.diffusion) > CONTRAST * self.diffusion)
         inner = np.maximum(np.max(steps, axis=0) / 2, self._across(followed))
-        heights = np.where(self.essential, held, inner)
+        heights = np.where(self.essential, outer, inner)
         smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2))
         return self._across(np.where(smooth, 0, heights))
 

@@ -94,8 +94,8 @@ def taped_solution(
     fixed: Named = []
     statement, V = _on_own_mesh(statement, fixed), statement.V
     dirichlet = statement.dirichlet()
-    held = replace(statement, bcs=tuple((ids, Constant(0.0)) for ids, _ in dirichlet))
-    family = Family(held, V, VALUE_ACCURACY, None, parameters)
+    homogeneous = replace(statement, bcs=tuple((ids, Constant(0.0)) for ids, _ in dirichlet))
+    family = Family(homogeneous, V, VALUE_ACCURACY, None, parameters)
     least, most = DERIVATIVE_ACCURACIES
     rtol = float(np.clip(most * (V.dim() / CHEAP_SIZE) ** 2, least, most))
     make: Any = partial(GivenScheme, scheme=scheme) if isinstance(scheme, Scheme) else InversePower

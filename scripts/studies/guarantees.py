@@ -17,7 +17,7 @@ from .separable import Separable, Wave
 from .timing import timed
 
 
-def _held(mesh: Any, s: float, **options: Any) -> firefrac.FractionalProblem:
+def _zero_bc(mesh: Any, s: float, **options: Any) -> firefrac.FractionalProblem:
     V = FunctionSpace(mesh, "CG", 1)
     return firefrac.FractionalProblem(V, 1, s, DirichletBC(V, 0, "on_boundary"), **options)
 
@@ -26,7 +26,7 @@ def _inclusion() -> firefrac.FractionalProblem:
     mesh = box(2, 8)
     x, y = ufl.SpatialCoordinate(mesh)
     inside = ufl.max_value(abs(x - 0.5), abs(y - 0.5)) < 0.25
-    return _held(mesh, 0.5, diffusion=ufl.conditional(inside, 1000, 1))
+    return _zero_bc(mesh, 0.5, diffusion=ufl.conditional(inside, 1000, 1))
 
 
 _RACES = [
@@ -40,7 +40,7 @@ _RACES = [
 #: Each problem, its tolerance and its norm.
 CASES: dict[str, tuple[Callable[[], firefrac.FractionalProblem], float, str]] = {
     **{str(race): (race.problem, race.tol, "L2") for race in _RACES},
-    "L-shape, s = 0.6, P1": (lambda: _held(l_shape(4), 0.6), 2e-4, "L2"),
+    "L-shape, s = 0.6, P1": (lambda: _zero_bc(l_shape(4), 0.6), 2e-4, "L2"),
     "Contrast 1,000, s = 0.5, P1": (_inclusion, 1e-4, "L2"),
     "Energy, 2D, s = 0.5, P1": (Race(2, 0.5, 1, 0).problem, 3e-3, "energy"),
 }

@@ -66,7 +66,7 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
-def _held(side: int) -> tuple[Any, DirichletBC]:
+def _zero_bc(side: int) -> tuple[Any, DirichletBC]:
     V = space(2, side)
     return V, DirichletBC(V, 0, "on_boundary")
 
@@ -138,7 +138,7 @@ def equations(shrink: int) -> str:
     if yonderdrake is None:
         return "Skipped: pip install yonderdrake.\n"
     for side in (4, 100 // shrink):  # the first is to warm the caches
-        (V, bc), rows = _held(side), []
+        (V, bc), rows = _zero_bc(side), []
         peer = {run: seconds(partial(_theirs, run, V, bc)) for run in (_nonlinear, _heat)}
         for name, run, ours in (
             ("Newton", _nonlinear, partial(_ours, _nonlinear, V, bc)),
@@ -160,7 +160,7 @@ def equations(shrink: int) -> str:
 def functions(shrink: int) -> str:
     """One time of a heat equation and fifty, in calls of ``operator.solve``."""
     for side in (4, 200 // shrink):
-        (V, bc), rows = _held(side), []
+        (V, bc), rows = _zero_bc(side), []
         u = _start(V, bc)
         for s in (0.1, 0.5, 0.9):
             operator = firefrac.FractionalOperator(V, s, bc, memory=0)
@@ -190,7 +190,7 @@ def _taped(cost: Callable[[], Any], controls: list[Function]) -> ReducedFunction
 def gradients(shrink: int) -> str:
     """A gradient by f, and by f, s and the diffusion, in untaped runs of the same model."""
     for side in (4, 200 // shrink):
-        (V, bc), rows = _held(side), []
+        (V, bc), rows = _zero_bc(side), []
         f, diffusion = _start(V, bc), Function(V).assign(1 + _start(V, bc))
         s, rough = Function(FunctionSpace(V.mesh(), "R", 0), val=POWER), checkerboard_data(V.mesh())
         operator = firefrac.FractionalOperator(V, s, bc, diffusion=diffusion)

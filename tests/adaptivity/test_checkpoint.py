@@ -26,7 +26,7 @@ from firedrake import (
     VectorElement,
     exp,
 )
-from helpers import FORMATS, checkerboard, command, environment, held, l2
+from helpers import FORMATS, checkerboard, command, environment, l2, zero_bc
 from studies import exact
 from studies.domains import box
 
@@ -111,24 +111,24 @@ def test_goes_on_from_the_last_problem_or_with_another_estimator(folder):
 def test_refuses_other_and_damaged_files(folder):
     path, mesh = folder / "run.h5", box(2, 4)
     V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
-    adapt(held(mesh, x, 0.5), 1, checkpoint=path)
+    adapt(zero_bc(mesh, x, 0.5), 1, checkpoint=path)
     whole = path.read_bytes()
     others = {
-        "s": held(mesh, x, 0.51),
-        "f": held(mesh, y, 0.5),
-        "V": held(mesh, x, 0.5, 2),
-        "diffusion": held(mesh, x, 0.5, diffusion=2),
-        "reaction": held(mesh, x, 0.5, reaction=exp(-1e6 * (x - 0.3) ** 2)),
-        "robin": held(mesh, x, 0.5, robin={1: 1}),
+        "s": zero_bc(mesh, x, 0.51),
+        "f": zero_bc(mesh, y, 0.5),
+        "V": zero_bc(mesh, x, 0.5, 2),
+        "diffusion": zero_bc(mesh, x, 0.5, diffusion=2),
+        "reaction": zero_bc(mesh, x, 0.5, reaction=exp(-1e6 * (x - 0.3) ** 2)),
+        "robin": zero_bc(mesh, x, 0.5, robin={1: 1}),
         "bcs": firefrac.FractionalProblem(V, x, 0.5, DirichletBC(V, 0, (1, 2, 3))),
     }
     for name, other in others.items():
         with pytest.raises(ValueError, match=f"another problem, which differs in {name}"):
             adapt(other, 1, checkpoint=path)
     assert path.read_bytes() == whole
-    adapt(held(mesh, x, 0.5, robin={1: 1 + y}), 1, checkpoint=folder / "robin.h5")
+    adapt(zero_bc(mesh, x, 0.5, robin={1: 1 + y}), 1, checkpoint=folder / "robin.h5")
     with pytest.raises(ValueError, match="differs in robin"):
-        adapt(held(mesh, x, 0.5, robin={1: 1 + x}), 1, checkpoint=folder / "robin.h5")
+        adapt(zero_bc(mesh, x, 0.5, robin={1: 1 + x}), 1, checkpoint=folder / "robin.h5")
 
     middle = len(whole) // 2
     for damaged in (
@@ -141,10 +141,10 @@ def test_refuses_other_and_damaged_files(folder):
         if COMM_WORLD.rank == 0:
             path.write_bytes(damaged)
         with pytest.raises(ValueError, match="damaged"):
-            adapt(held(mesh, x, 0.5), 1, checkpoint=path)
+            adapt(zero_bc(mesh, x, 0.5), 1, checkpoint=path)
         assert path.read_bytes() == damaged
     with pytest.raises(ValueError, match="cannot be written"):
-        adapt(held(mesh, x, 0.5), 1, checkpoint=path / "inside a file.h5")
+        adapt(zero_bc(mesh, x, 0.5), 1, checkpoint=path / "inside a file.h5")
     with pytest.raises(FileNotFoundError):
         load(folder / "missing.h5")
 

@@ -16,7 +16,7 @@ from firedrake import (
     ds,
     exp,
 )
-from helpers import DIRECT, checkerboard, distance, held, l2, sines, state
+from helpers import DIRECT, checkerboard, distance, l2, sines, state, zero_bc
 from studies import cases, exact
 from studies.domains import box, irregular, l_shape
 from studies.races import RACES
@@ -62,7 +62,7 @@ def test_the_true_error_falls_at_the_best_rate(degree, tol):
     def note(solution):
         found.append((solution.history[-1].dofs, exact.true_error(solution.u, truth, 1e5)))
 
-    adapt(held(irregular(2, 4), 1, 0.1, degree), tol, callback=note)
+    adapt(zero_bc(irregular(2, 4), 1, 0.1, degree), tol, callback=note)
     assert np.polyfit(*np.log(found[-3:]).T, 1)[0] < -0.9 * (degree + 1) / 2
 
 
@@ -70,12 +70,12 @@ def test_the_true_error_falls_at_the_best_rate(degree, tol):
 @pytest.mark.parametrize("dim, s, tol", [(1, 0.1, 1e-4), (2, 0.1, 1e-3), (3, 0.25, 1e-2)])
 def test_any_number_of_ranks_takes_about_the_same_dofs(dim, s, tol):
     layers = None if dim > 1 else True  # since in 1D bisection grades as cheaply
-    solution = adapt(held(irregular(dim, 4), 1, s), tol, layers=layers)
+    solution = adapt(zero_bc(irregular(dim, 4), 1, s), tol, layers=layers)
     check(solution, exact.unit_box(s, dim), tol, 5_000)
     mesh, dofs = solution.problem.V.mesh(), solution.history[-1].dofs
     assert mesh.cell_set.size <= 1.2 * cell_count(mesh) / mesh.comm.size
     if COMM_WORLD.size > 1:
-        alone = adapt(held(irregular(dim, 4, comm=COMM_SELF), 1, s), tol, layers=layers)
+        alone = adapt(zero_bc(irregular(dim, 4, comm=COMM_SELF), 1, s), tol, layers=layers)
         assert dofs == pytest.approx(alone.history[-1].dofs, rel=0.15)
 
 
@@ -115,14 +115,14 @@ def test_finds_where_the_data_makes_layers():
     mesh = box(2, 4)
     (x, y), V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", 1)
     step, smooth = conditional(x < 0.5, 1, 9), sines(mesh)
-    assert singular_lines(held(mesh, smooth, 0.2)) == [[], []]
-    assert singular_lines(held(mesh, x * y * (1 - y), 0.2)) == [[1], []]
-    assert singular_lines(held(mesh, step * smooth, 0.2)) == [[0.5], []]
-    assert singular_lines(held(mesh, smooth, 0.2, diffusion=step)) == [[0.5], []]
-    assert singular_lines(held(mesh, smooth, 0.2, reaction=1e4 * step)) == [[0.5], []]
+    assert singular_lines(zero_bc(mesh, smooth, 0.2)) == [[], []]
+    assert singular_lines(zero_bc(mesh, x * y * (1 - y), 0.2)) == [[1], []]
+    assert singular_lines(zero_bc(mesh, step * smooth, 0.2)) == [[0.5], []]
+    assert singular_lines(zero_bc(mesh, smooth, 0.2, diffusion=step)) == [[0.5], []]
+    assert singular_lines(zero_bc(mesh, smooth, 0.2, reaction=1e4 * step)) == [[0.5], []]
     far = conditional(x > 0.9, smooth, 0)
-    assert singular_lines(held(mesh, far, 0.2, diffusion=step)) == [[], []]
-    assert singular_lines(held(mesh, far, 0.2, diffusion=step**4)) == [[0.5], []]
+    assert singular_lines(zero_bc(mesh, far, 0.2, diffusion=step)) == [[], []]
+    assert singular_lines(zero_bc(mesh, far, 0.2, diffusion=step**4)) == [[0.5], []]
     robin = firefrac.FractionalProblem(V, exp(x), 0.2, robin={3: 1e8})
     assert singular_lines(robin) == [[], [0]]
     lifted = firefrac.FractionalProblem(V, 0, 0.2, DirichletBC(V, 1, 4), reaction=1e6)
@@ -143,7 +143,7 @@ def test_an_interior_dirichlet_line_gets_layers():
 def test_the_gain_carries_over_to_the_checkerboard_and_the_l_shape():
     solution = adapt(checkerboard(box(2, 4), 0.15), 2e-3)
     check(solution, exact.checkerboard(0.15, 2), 2e-3, 5_000)
-    cut, plain = (adapt(held(l_shape(2), 1, 0.2), 1e-2, layers=kind) for kind in (None, False))
+    cut, plain = (adapt(zero_bc(l_shape(2), 1, 0.2), 1e-2, layers=kind) for kind in (None, False))
     assert 3 * cut.history[-1].dofs < plain.history[-1].dofs
     assert l2(Function(plain.u.function_space()).interpolate(cut.u) - plain.u) < 2e-2
     assert assemble(1 * ds(cut.problem.V.mesh())) == pytest.approx(8)
@@ -152,9 +152,9 @@ def test_the_gain_carries_over_to_the_checkerboard_and_the_l_shape():
 def test_who_gets_layers(folder):
     def is_cut(f=1, s=0.1, tol=3e-2, **options):
         mesh = box(2, 4)
-        return layered(adapt(held(mesh, f or sines(mesh), s), tol, **options)) is not None
+        return layered(adapt(zero_bc(mesh, f or sines(mesh), s), tol, **options)) is not None
 
-    adapt(held(box(2, 4), 1, 0.1), 1, checkpoint=folder / "run.h5")
+    adapt(zero_bc(box(2, 4), 1, 0.1), 1, checkpoint=folder / "run.h5")
     assert is_cut(checkpoint=folder / "run.h5", tol=0.25, layers=True)
     assert is_cut() and not is_cut(f=None, tol=3e-3) and not is_cut(s=0.9, tol=3e-4)
     assert is_cut(s=0.9, tol=3e-4, layers=True) and not is_cut(tol=0.1, layers=False)
@@ -170,7 +170,7 @@ def test_stops_at_the_floor_of_double_precision(layers):
     mesh = box(1, 4)
     mesh.coordinates.dat.data[:] += 1e6
     with pytest.warns(AccuracyWarning, match="floor of double"):
-        solution = adapt(held(mesh, 1, 0.1), 1e-6, layers=layers)
+        solution = adapt(zero_bc(mesh, 1, 0.1), 1e-6, layers=layers)
     assert not solution.converged and len(solution.history) < 8
     sizes = (
         layered(solution).levels.distances
@@ -186,7 +186,7 @@ def test_stops_at_the_floor_of_double_precision(layers):
 def test_goes_on_from_the_base_of_a_result_or_a_checkpoint(folder):
     def problem(comm=COMM_WORLD):
         mesh = box(2, 4, comm=comm)
-        return held(mesh, Function(FunctionSpace(mesh, "DG", 0)).assign(1), 0.1)
+        return zero_bc(mesh, Function(FunctionSpace(mesh, "DG", 0)).assign(1), 0.1)
 
     path, truth = folder / "run.h5", RACES[0].truth()
     if COMM_WORLD.rank == 0:  # so that the number of ranks changes
@@ -200,14 +200,14 @@ def test_goes_on_from_the_base_of_a_result_or_a_checkpoint(folder):
         adapt(problem(), 2e-3, checkpoint=path),
     ):
         check(solution, truth, 2e-3, most)
-        assert not state(held(layered(solution).base, 1, 0.1)).operator.geometry.any_anisotropic
+        assert not state(zero_bc(layered(solution).base, 1, 0.1)).operator.geometry.any_anisotropic
         assert solution.problem.V.mesh().name == "firedrake_default"
 
 
 def test_a_result_that_was_moved_or_has_data_of_its_own_is_an_ordinary_mesh(folder):
-    first = adapt(held(box(2, 4), 1, 0.1), 2e-2)
+    first = adapt(zero_bc(box(2, 4), 1, 0.1), 2e-2)
     mesh = first.problem.V.mesh()
-    again = adapt(held(mesh, first.u, 0.1), 1, checkpoint=folder / "run.h5")
+    again = adapt(zero_bc(mesh, first.u, 0.1), 1, checkpoint=folder / "run.h5")
     assert again.problem.V.mesh() is mesh and not layered(load(folder / "run.h5", again.problem))
     mesh.coordinates.dat.data[:] *= 2
     assert recall(mesh) is None
@@ -216,7 +216,7 @@ def test_a_result_that_was_moved_or_has_data_of_its_own_is_an_ordinary_mesh(fold
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("dim, degree", [(2, 1), (2, 3), (3, 2)])
 def test_a_result_serves_the_other_functions(dim, degree, folder):
-    solution = adapt(held(box(dim, 2), 1, 0.1, degree), (3e-3, 3e-2)[dim - 2], layers=True)
+    solution = adapt(zero_bc(box(dim, 2), 1, 0.1, degree), (3e-3, 3e-2)[dim - 2], layers=True)
     problem, scheme = solution.problem, solution.scheme
     options = {"scheme": scheme, "estimator": None}
     direct = firefrac.solve(problem, solver_parameters=DIRECT, **options).u
@@ -236,7 +236,7 @@ def test_a_result_serves_the_other_functions(dim, degree, folder):
 
 @pytest.mark.parallel([1, 2])
 def test_a_window_shows_a_layer(folder):
-    solution = adapt(held(box(2, 4), 1, 0.1), 3e-3)
+    solution = adapt(zero_bc(box(2, 4), 1, 0.1), 3e-3)
     for draw in (solution.plot_mesh, solution.plot):
         figure = draw(folder / "zoom.png", window=(0.3, 0.7, 0, 1e-3))
     if figure is not None:

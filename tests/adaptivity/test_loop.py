@@ -4,7 +4,7 @@ import re
 
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, SquareMesh
-from helpers import checkerboard, held, run, sines
+from helpers import checkerboard, run, sines, zero_bc
 from studies import exact
 from studies.domains import box
 
@@ -39,7 +39,7 @@ def test_ranks_make_the_same_meshes():
 @pytest.mark.parametrize("s", [0.01, 0.99])
 def test_extreme_powers(s):
     for scheme in (BP, BURA):
-        solution = adapt(held(box(1, 8), 1, s), 5e-3, scheme=scheme)
+        solution = adapt(zero_bc(box(1, 8), 1, s), 5e-3, scheme=scheme)
         assert solution.converged
         assert exact.true_error(solution.u, exact.unit_box(s, 1)) <= 5e-3
 
@@ -48,7 +48,7 @@ def test_extreme_powers(s):
 def test_balance_of_one_is_as_thrifty_as_the_paper(family, paper):
     mesh = SquareMesh(4, 4, math.pi)
     solution = adapt(
-        held(mesh, sines(mesh, 1), 0.5),
+        zero_bc(mesh, sines(mesh, 1), 0.5),
         1e-3,
         scheme=family,
         estimator=BankWeiser(),
@@ -90,9 +90,9 @@ def test_stops_at_max_dofs_and_says_what_it_would_take():
 
 def test_stops_where_double_precision_ends():
     with pytest.warns(AccuracyWarning, match="scheme's error"):
-        assert not adapt(held(box(1, 8), 1, 0.01), 1e-9).converged
+        assert not adapt(zero_bc(box(1, 8), 1, 0.01), 1e-9).converged
     with pytest.warns(AccuracyWarning, match="floor of double"):
-        assert not adapt(held(box(1, 8), 1, 0.05), 1e-10, estimator=BankWeiser()).converged
+        assert not adapt(zero_bc(box(1, 8), 1, 0.05), 1e-10, estimator=BankWeiser()).converged
 
 
 def test_logs_a_line_for_each_mesh(caplog):
@@ -134,4 +134,4 @@ def test_one_rank_speaks_and_the_stages_show_in_petsc_s_log():
 )
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
-        adapt(**{"problem": held(box(2, 4), 1, 0.5), "tol": 1e-3} | options)
+        adapt(**{"problem": zero_bc(box(2, 4), 1, 0.5), "tol": 1e-3} | options)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Function, FunctionSpace
-from helpers import floats, held
+from helpers import floats, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -41,7 +41,7 @@ def test_does_not_depend_on_the_partition():
 
 
 def test_public_steps():
-    problem = held(box(2, 2), 1, 0.5)
+    problem = zero_bc(box(2, 2), 1, 0.5)
     cells = FunctionSpace(problem.V.mesh(), "DG", 0)
     indicators = Function(cells, val=np.array([0, 1, 0, 2, 0, 0, 3, 0.0]))
     assert mark(indicators, 0.9).dat.data_ro.tolist() == [0, 0, 0, 1, 0, 0, 1, 0]
@@ -54,4 +54,4 @@ def test_public_steps():
     with pytest.raises(ValueError, match="indicators must be finite"):
         mark(Function(cells).assign(np.nan))
     with pytest.raises(ValueError, match="another mesh"):
-        refine(held(box(2, 2), 1, 0.5), indicators)
+        refine(zero_bc(box(2, 2), 1, 0.5), indicators)

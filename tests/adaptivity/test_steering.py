@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, Constant, FunctionSpace, SpatialCoordinate, exp
-from helpers import floats, held, l2, state
+from helpers import floats, l2, state, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import legendre
@@ -45,7 +45,7 @@ def test_a_slab_s_error_is_the_legendre_term_of_the_layer(s, order):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("theta", [0.3, 0.85])
 def test_with_no_sites_the_planner_marks_as_dorfler_does(theta):
-    geometry = state(held(irregular(2, 9), 1, 0.5)).operator.geometry
+    geometry = state(zero_bc(irregular(2, 9), 1, 0.5)).operator.geometry
     squares = np.random.default_rng(COMM_WORLD.rank).lognormal(0, 2, len(geometry.volumes))
     planner = Planner(geometry, squares, 2, np.ones_like(geometry.short), None)
     plan = planner.smallest(lambda plan: plan.marked >= theta)
@@ -74,7 +74,7 @@ def test_cells_are_graded_towards_a_vertex_or_an_edge_and_nowhere_else(dim, enti
     def on_site(mesh):
         return (cell_nodes(mesh, 1)[..., entity:] == 0).all(axis=2)
 
-    problem, wanted = held(box(dim, 2), 1, 0.5), 1e-2 if entity else 1e-6
+    problem, wanted = zero_bc(box(dim, 2), 1, 0.5), 1e-2 if entity else 1e-6
     flags, edges = on_site(problem.V.mesh()), edge_lengths(problem.V.mesh(), None) > 0
     touching = np.where(~flags @ entities(dim).T, np.inf, wanted)
     sizes = Sizes(touching, np.full(len(flags), np.inf), edges, np.zeros(len(flags), dtype=bool))
@@ -102,7 +102,7 @@ def test_a_mesh_that_falls_short_of_its_plan_is_planned_again(monkeypatch):
         return sizes(self, self.plan(plan.price * 30))
 
     monkeypatch.setattr(Planner, "sizes", timid)
-    assert steering.least_growth(adapt(held(box(2, 8), 1, 0.9), 5e-5)) >= refinement.LEAST_GROWTH
+    assert steering.least_growth(adapt(zero_bc(box(2, 8), 1, 0.9), 5e-5)) >= refinement.LEAST_GROWTH
 
 
 def test_a_mesh_that_far_outgrows_max_dofs_is_planned_again(monkeypatch):
@@ -113,7 +113,7 @@ def test_a_mesh_that_far_outgrows_max_dofs_is_planned_again(monkeypatch):
 
     monkeypatch.setattr(Planner, "sizes", bold)
     with pytest.warns(AccuracyWarning, match="max_dofs"):
-        solution = adapt(held(box(2, 8), 1, 0.9), 1e-7, max_dofs=1000)
+        solution = adapt(zero_bc(box(2, 8), 1, 0.9), 1e-7, max_dofs=1000)
     assert solution.history[-1].dofs <= refinement.OVERRUN * 1000
 
 
@@ -137,7 +137,9 @@ def test_a_junction_that_double_precision_cannot_reach_ends_early():
     mesh = box(2, 4)
     diffusion = 1e4 ** ((1 + exact.checkerboard_data(mesh)) / 2)
     with pytest.warns(AccuracyWarning, match="floor of double precision"):
-        solution = adapt(held(mesh, SpatialCoordinate(mesh)[0], 0.8, 2, diffusion=diffusion), 1e-7)
+        solution = adapt(
+            zero_bc(mesh, SpatialCoordinate(mesh)[0], 0.8, 2, diffusion=diffusion), 1e-7
+        )
     assert not solution.converged and len(solution.history) <= 8
     lengths = edge_lengths(solution.problem.V.mesh(), None)
     assert THINNEST / 2 <= smallest(mesh.comm, lengths) <= 8 * THINNEST
@@ -151,7 +153,7 @@ def test_stars_with_mixed_sides_and_materials(index):
 
 
 def test_a_re_entrant_corner_keeps_the_best_rate_at_a_high_degree():
-    history = adapt(held(l_shape(1), 1, 1, 4), 1e-7).history
+    history = adapt(zero_bc(l_shape(1), 1, 1, 4), 1e-7).history
     assert len(history) <= 8 and history[-1].eta <= 1e-7
     slope = np.polyfit(*np.log([(r.dofs, r.eta) for r in history[-3:]]).T, 1)[0]
     assert slope < -0.85 * 5 / 2
@@ -160,7 +162,7 @@ def test_a_re_entrant_corner_keeps_the_best_rate_at_a_high_degree():
 @pytest.mark.parallel([1, 2])
 def test_a_point_source_is_graded_towards_in_a_few_steps():
     source = (0.31, 0.57), 1.0
-    solution = adapt(held(box(2, 4), 0, 0.75, 2, point_sources=[source]), 1e-4)
+    solution = adapt(zero_bc(box(2, 4), 0, 0.75, 2, point_sources=[source]), 1e-4)
     truth = Separable((1, 1), [dirac((1, 1), *source)], 0.75)
     assert solution.converged and len(solution.history) <= 6
     assert exact.true_error(solution.u, truth) <= solution.eta
@@ -172,7 +174,7 @@ def test_a_narrow_peak_is_graded_towards_in_a_few_steps():
     x, y = SpatialCoordinate(V.mesh())
     f = exp(-((x - 0.43) ** 2 + (y - 0.65) ** 2) / Constant(2 * width**2))
     truth = Separable((1, 1), [(1, [Peak(0.43, width), Peak(0.65, width)])], 0.2)
-    solution = adapt(held(V.mesh(), f, 0.2, 3), truth.norm / 100)
+    solution = adapt(zero_bc(V.mesh(), f, 0.2, 3), truth.norm / 100)
     assert solution.converged and len(solution.history) <= 6
     assert exact.true_error(solution.u, truth) <= solution.eta
 
@@ -189,12 +191,12 @@ def test_conformity_adds_about_the_cells_that_the_planner_expects(dim, n):
 
 
 def test_a_tiny_mesh_is_left_in_one_step():
-    first, second, *_ = adapt(held(box(2, 2), 1, 0.9), 1e-5).history
+    first, second, *_ = adapt(zero_bc(box(2, 2), 1, 0.9), 1e-5).history
     assert first.dofs == 9 and 0.3 < second.dofs / refinement.FEW_DOFS < 1.5
 
 
 def test_no_layers_are_cut_where_their_rounding_would_spoil_the_goal(monkeypatch):
-    problem = held(box(2, 4), 1, 0.1)
+    problem = zero_bc(box(2, 4), 1, 0.1)
     for share, is_cut in ((0.5, True), (2, False)):
         error = share * refinement.ROUNDING_SHARE * 3e-2
         monkeypatch.setattr(refinement, "rounding", lambda *_, error=error: error)

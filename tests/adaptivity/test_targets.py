@@ -15,7 +15,7 @@ from firedrake import (
     dx,
     grad,
 )
-from helpers import Dense, checkerboard, held, sines
+from helpers import Dense, checkerboard, sines, zero_bc
 from studies import exact
 from studies.domains import box, irregular
 from studies.separable import Separable, Wave
@@ -36,7 +36,7 @@ def ones(dim):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("s, rtol", [(0.15, 0.9), (0.15, 5e-3), (0.8, 0.3), (0.8, 5e-3)])
 def test_rtol_is_a_share_of_the_true_norm(s, rtol):
-    solution, truth = adapt(held(box(2, 2), 1, s), rtol=rtol), Separable([1, 1], ones(2), s)
+    solution, truth = adapt(zero_bc(box(2, 2), 1, s), rtol=rtol), Separable([1, 1], ones(2), s)
     assert solution.converged
     assert exact.true_error(solution.u, truth, 6e4) <= solution.eta <= rtol * truth.norm
 
@@ -45,7 +45,7 @@ def test_rtol_is_a_share_of_the_true_norm(s, rtol):
     "s, norm, rtol", [(0.15, "L2", 0.005), (0.7, "L2", 0.005), (0.3, "energy", 0.02)]
 )
 def test_the_scale_of_f_does_not_change_the_meshes(s, norm, rtol):
-    runs = [adapt(held(irregular(2, 3), f, s), rtol=rtol, norm=norm) for f in (1, 1e12, 1e-12)]
+    runs = [adapt(zero_bc(irregular(2, 3), f, s), rtol=rtol, norm=norm) for f in (1, 1e12, 1e-12)]
     sizes = [[record.dofs for record in run.history] for run in runs]
     assert len(sizes[0]) > 2 and sizes[0] == sizes[1] == sizes[2]
     assert runs[1].eta == pytest.approx(1e24 * runs[2].eta, rel=1e-3)
@@ -53,7 +53,7 @@ def test_the_scale_of_f_does_not_change_the_meshes(s, norm, rtol):
 
 @pytest.mark.parametrize("norm", ["L2", "energy"])
 def test_a_zero_solution_ends_at_once(norm):
-    solution = adapt(held(box(2, 2), 0, 0.5), rtol=1e-9, norm=norm)
+    solution = adapt(zero_bc(box(2, 2), 0, 0.5), rtol=1e-9, norm=norm)
     assert solution.converged and solution.eta == 0 and len(solution.history) == 1
 
 
@@ -61,11 +61,11 @@ def test_rtol_counts_the_dirichlet_values_and_a_space_with_no_free_dof_goes_on()
     V = FunctionSpace(box(2, 2), "CG", 1)
     lifted = firefrac.FractionalProblem(V, 1, 0.5, DirichletBC(V, 1000, "on_boundary"))
     assert len(adapt(lifted, rtol=1e-3).history) == 1
-    assert adapt(held(box(2, 1), 1, 0.5), rtol=0.1).history[-1].dofs > 4
+    assert adapt(zero_bc(box(2, 1), 1, 0.5), rtol=0.1).history[-1].dofs > 4
 
 
 def test_either_tolerance_is_enough_and_a_shortfall_names_rtol():
-    problem = held(box(1, 4), 1, 0.8)
+    problem = zero_bc(box(1, 4), 1, 0.8)
     assert adapt(problem, 1e-2, rtol=1e-9).eta > 1e-4 < adapt(problem, 1e-12, rtol=0.1).eta
     with pytest.warns(AccuracyWarning, match="short of rtol=1e-06"):
         assert not adapt(problem, rtol=1e-6, max_dofs=20).converged
@@ -83,16 +83,16 @@ def test_either_tolerance_is_enough_and_a_shortfall_names_rtol():
 )
 def test_bad_arguments(options, error, match):
     with pytest.raises(error, match=match):
-        adapt(held(box(1, 4), 1, 0.5), **options)
+        adapt(zero_bc(box(1, 4), 1, 0.5), **options)
 
 
 def test_the_energy_norm_is_refused_where_it_cannot_be_had():
     V, disc = FunctionSpace(box(1, 4), "CG", 1), UnitDiskMesh(1)
     x = SpatialCoordinate(disc)
     for problem, why in (
-        (held(V.mesh(), 1, 1.5), "s <= 1"),
+        (zero_bc(V.mesh(), 1, 1.5), "s <= 1"),
         (firefrac.FractionalProblem(V, 1, 0.5, DirichletBC(V, 1, 1)), "zero values"),
-        (held(disc, 1, 0.5, geometry={"on_boundary": dot(x, x) - 1}), "geometry"),
+        (zero_bc(disc, 1, 0.5, geometry={"on_boundary": dot(x, x) - 1}), "geometry"),
     ):
         with pytest.raises(NotImplementedError, match=why):
             solve(problem, norm="energy")
@@ -113,7 +113,7 @@ def test_the_energy_of_a_field_is_bounded_closely_from_above(seed):
     rng = np.random.default_rng([15, seed])
     mesh, s = box(1, 40), rng.uniform(0.05, 0.99)
     mesh.coordinates.dat.data[:] **= rng.uniform(1, 3)
-    problem = held(mesh, 1, s, 2)
+    problem = zero_bc(mesh, 1, s, 2)
     dense = Dense(problem.V, problem.bcs)
     parts = rng.standard_normal(len(dense.values)) * dense.values ** rng.uniform(-1, 0)
     field = np.zeros(problem.V.dim())
@@ -129,7 +129,7 @@ def test_the_energy_of_a_field_is_bounded_closely_from_above(seed):
     [(1, 0.1, 1, 1e-2), (1, 0.6, 2, 1e-3), (1, 1, 1, 1e-2), (2, 0.2, 1, 4e-2), (2, 0.8, 1, 4e-2)],
 )
 def test_the_energy_estimate_holds(dim, s, degree, rtol):
-    solution = adapt(held(irregular(dim, 4), 1, s, degree), rtol=rtol, norm="energy")
+    solution = adapt(zero_bc(irregular(dim, 4), 1, s, degree), rtol=rtol, norm="energy")
     truth = Series([1] * dim, ones(dim), s)
     error = truth.error(solution.u)
     assert solution.converged and error <= solution.eta <= min(2 * error, rtol * truth.norm)
@@ -139,12 +139,12 @@ def test_the_energy_estimate_holds(dim, s, degree, rtol):
 
 
 def test_the_energy_estimate_holds_in_3d():
-    solution = adapt(held(irregular(3, 3), 1, 0.6), rtol=0.15, norm="energy")
+    solution = adapt(zero_bc(irregular(3, 3), 1, 0.6), rtol=0.15, norm="energy")
     assert 1 < solution.eta / Series([1] * 3, ones(3), 0.6).error(solution.u) < 2
 
 
 def test_adapting_beats_uniform_refinement_in_the_energy_norm():
-    problem, truth, rates = held(box(1, 4), 1, 0.3), Series([1], ones(1), 0.3), []
+    problem, truth, rates = zero_bc(box(1, 4), 1, 0.3), Series([1], ones(1), 0.3), []
     for theta in (0.85, 1):
         found = []
         adapt(problem, rtol=5e-3, norm="energy", theta=theta, callback=found.append)
@@ -163,7 +163,7 @@ def test_the_rational_error_is_bounded_in_the_energy_norm(scheme):
 
 
 def test_checkpoints_keep_the_norm_and_serve_any_target(folder):
-    path, problem = folder / "run.h5", held(box(1, 4), Constant(1e5), 0.8)
+    path, problem = folder / "run.h5", zero_bc(box(1, 4), Constant(1e5), 0.8)
     first = adapt(problem, rtol=1e-2, checkpoint=path)
     assert adapt(problem, rtol=2e-2, checkpoint=path).history == first.history
     finer = adapt(problem, rtol=1e-3, checkpoint=path)

@@ -19,7 +19,7 @@ from firedrake import (
     cos,
     sin,
 )
-from helpers import DIRECT, Dense, distance, held, l2, sines
+from helpers import DIRECT, Dense, distance, l2, sines, zero_bc
 from studies.domains import box, from_gmsh, irregular
 
 import firefrac
@@ -108,7 +108,7 @@ def test_moved_coordinates_are_kept():
     )
     for mesh in (moved, mapped):
         x, y = SpatialCoordinate(mesh)
-        solution = firefrac.adapt(held(mesh, sin(math.pi * x / 2) * sin(math.pi * y), 0.5), 1e-3)
+        solution = firefrac.adapt(zero_bc(mesh, sin(math.pi * x / 2) * sin(math.pi * y), 0.5), 1e-3)
         assert solution.u.function_space().mesh().coordinates.dat.data_ro.max(axis=0).tolist() == [
             2,
             1,
@@ -138,7 +138,7 @@ def two_layers(scale, groups):
 def test_gmsh_files_give_one_answer(version, binary):
     def answer(scale, groups, options):
         mesh = from_gmsh(two_layers(scale, groups), 0.2, options)
-        solution = firefrac.adapt(held(mesh, 1, 0.5), 1e-3 * scale**2)
+        solution = firefrac.adapt(zero_bc(mesh, 1, 0.5), 1e-3 * scale**2)
         return solution.history[-1].dofs, solution.eta / scale**2, l2(solution.u) / scale**2
 
     expected = answer(1, "none", {})
@@ -152,7 +152,7 @@ def test_gmsh_files_give_one_answer(version, binary):
 def test_piecewise_survives_refinement():
     mesh = from_gmsh(two_layers(1, "some"), 0.3)
     tensor = [[2, 1], [1, 3]]
-    problem = held(mesh, 1, 0.5, diffusion=firefrac.piecewise(mesh, {11: 1e6, 12: tensor}))
+    problem = zero_bc(mesh, 1, 0.5, diffusion=firefrac.piecewise(mesh, {11: 1e6, 12: tensor}))
     solution = firefrac.adapt(problem, 1e-3)
     fine = solution.u.function_space().mesh()
     expected = conditional(
@@ -172,12 +172,12 @@ def test_piecewise_survives_refinement():
 
 def test_whole_powers_need_no_scheme():
     mesh = box(2, 16)
-    solution = solve(held(mesh, sines(mesh), 2))
+    solution = solve(zero_bc(mesh, sines(mesh), 2))
     assert solution.eta_rational == 0
     assert 1 < solution.eta / l2(solution.u - sines(mesh) / (2 * math.pi**2) ** 2) < 1.5
     # Beyond a whole power, the scheme is for the rest. This one is coarse enough to be told apart.
     scheme, eigenvalue = firefrac.BP(0.3, 1.5), 2 * math.pi**2
-    solution = solve(held(mesh, sines(mesh), 1.3), scheme=scheme, estimator=BankWeiser())
+    solution = solve(zero_bc(mesh, sines(mesh), 1.3), scheme=scheme, estimator=BankWeiser())
     error = l2(solution.u - sines(mesh) * float(scheme(eigenvalue)) / eigenvalue)
     assert error < 0.03 * l2(solution.u) and 0.2 < solution.eta_fe / error < 2
     assert 3 * error < l2(solution.u - sines(mesh) / eigenvalue**1.3) < solution.eta

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate
-from helpers import held
+from helpers import zero_bc
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies.domains import box, irregular
@@ -154,4 +154,4 @@ def test_a_bessel_function_that_firedrake_would_round_is_refused(bessel):
     value = 2 + bessel(0.5, 1 + SpatialCoordinate(mesh)[0])
     for options in ({"f": value}, {"f": 1, "diffusion": value}):
         with pytest.raises(NotImplementedError, match="order 0.5"):
-            held(mesh, s=0.5, **options)
+            zero_bc(mesh, s=0.5, **options)

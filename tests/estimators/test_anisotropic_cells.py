@@ -19,7 +19,7 @@ from firedrake import (
     UnitSquareMesh,
     sin,
 )
-from helpers import DIRECT, Dense, distance, held, l2
+from helpers import DIRECT, Dense, distance, l2, zero_bc
 from studies.domains import box, irregular
 from studies.exact import true_error
 from studies.separable import Jump, Separable, Wave
@@ -168,7 +168,7 @@ def test_waves_along_anisotropic_cells():
     mesh = UnitSquareMesh(4, 512)
     x, y = SpatialCoordinate(mesh)
     truth = Separable((1, 1), [(1, [Wave(20, -0.5), Wave(1, -0.5)])], 0.5)
-    assert 1 < estimate_over_error(held(mesh, sin(20 * pi * x) * sin(pi * y), 0.5), truth) < 2.5
+    assert 1 < estimate_over_error(zero_bc(mesh, sin(20 * pi * x) * sin(pi * y), 0.5), truth) < 2.5
 
 
 def test_a_jump_that_cuts_anisotropic_cells_lengthwise():
@@ -176,15 +176,15 @@ def test_a_jump_that_cuts_anisotropic_cells_lengthwise():
     V, (x, y) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
     f = sin(pi * x) * (abs(y - 0.313e-3) / (y - 0.313e-3) + 1) / 2
     truth = Separable((1, 1e-3), [(1, [Wave(1, -0.5), Jump(0.313, 0, 1)])], 0.7)
-    assert 1 < estimate_over_error(held(V.mesh(), f, 0.7, 2), truth) < 2.5
+    assert 1 < estimate_over_error(zero_bc(V.mesh(), f, 0.7, 2), truth) < 2.5
 
 
 def test_layers_thinner_than_the_cells():
     truth = Separable((1000, 1), [(1, [Wave(), Wave()])], 0.5)
-    assert 1 < estimate_over_error(held(RectangleMesh(8, 8, 1000, 1), 1, 0.5), truth) < 1.5
+    assert 1 < estimate_over_error(zero_bc(RectangleMesh(8, 8, 1000, 1), 1, 0.5), truth) < 1.5
     truth = Separable((1,), [(1, [Wave()])], 1, reaction=1e8)
     for cells in (8, 3000):  # the second is too large to confirm
-        problem = held(UnitIntervalMesh(cells), 1, 1, 3, reaction=1e8)
+        problem = zero_bc(UnitIntervalMesh(cells), 1, 1, 3, reaction=1e8)
         assert 1 < estimate_over_error(problem, truth) < 1.5
 
 
@@ -200,7 +200,7 @@ def test_a_layer_that_only_turns_the_flux(s):
 def test_marking_beats_uniform_refinement():
     mesh = RectangleMesh(8, 8, 100, 1)
     x, y = SpatialCoordinate(mesh)
-    problem = held(mesh, sin(pi * x / 100) * sin(pi * y), 0.5)
+    problem = zero_bc(mesh, sin(pi * x / 100) * sin(pi * y), 0.5)
     adaptive, uniform = (adapt(problem, 3e-3, **options) for options in ({}, {"theta": 1}))
     assert adaptive.history[-1].dofs <= 1.3 * min(uniform.history[-1].dofs, 1089)
     assert l2(adaptive.u - adaptive.problem.f / pi / math.hypot(1, 0.01)) < 3e-3
@@ -233,7 +233,7 @@ def test_rounding_that_limits_the_accuracy_is_named():
 def test_askew_anisotropy_on_an_irregular_mesh_in_parallel(dim, n):
     axis, norms = np.array([0.9, 0.4, 0.3])[:dim], []
     for comm, parameters in ((COMM_SELF, DIRECT), (COMM_WORLD, None)):
-        problem = held(
+        problem = zero_bc(
             irregular(dim, n, comm=comm), 1, 0.7, diffusion=np.eye(dim) + 1e6 * np.outer(axis, axis)
         )
         solution = solve(problem, solver_parameters=parameters)

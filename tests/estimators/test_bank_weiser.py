@@ -14,7 +14,7 @@ from firedrake import (
     dx,
     project,
 )
-from helpers import DIRECT, held, l2, sines, state
+from helpers import DIRECT, l2, sines, state, zero_bc
 from studies.cases import PHYSICS
 from studies.domains import box, irregular
 from studies.exact import true_error
@@ -59,7 +59,7 @@ def assert_backends_agree(problem, *degrees):
 )
 def test_kernel_agrees_with_slate(dim, degree, degrees):
     mesh = irregular(dim, (9, 5, 3)[dim - 1])
-    assert_backends_agree(held(mesh, sines(mesh), 0.3, degree), *degrees)
+    assert_backends_agree(zero_bc(mesh, sines(mesh), 0.3, degree), *degrees)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -87,10 +87,10 @@ def test_kernel_agrees_with_slate_on_a_surface():
 
 def test_kernel_is_the_default_where_it_can_be():
     mesh = box(2, 3)
-    varying = held(mesh, 1, 0.5, diffusion=1 + SpatialCoordinate(mesh)[0])
+    varying = zero_bc(mesh, 1, 0.5, diffusion=1 + SpatialCoordinate(mesh)[0])
     for problem, name in [
-        (held(mesh, 1, 0.5), "Fused"),
-        (held(mesh, 1, 0.5, 2), "Fused"),
+        (zero_bc(mesh, 1, 0.5), "Fused"),
+        (zero_bc(mesh, 1, 0.5, 2), "Fused"),
         (varying, "Slate"),
     ]:
         assert type(BankWeiser().local_problems(state(problem).operator)).__name__.startswith(name)
@@ -107,14 +107,14 @@ def test_local_space_has_the_kernel_s_dimension(dim, fine, coarse):
 
 def test_local_spaces_vanish_on_boundary_edges():
     # All six cells of a cube have the diagonal as their only inner edge, but just two outer faces.
-    spaces = LocalSpaces(state(held(box(3, 1), 1, 0.5)).operator, 2, 1)
+    spaces = LocalSpaces(state(zero_bc(box(3, 1), 1, 0.5)).operator, 2, 1)
     assert spaces.restrictions.any(axis=1).sum(axis=1)[spaces.kinds].tolist() == [1] * 6
 
 
 def test_projection_term():
     mesh = irregular(2, 8)
     f = 1 + sines(mesh)
-    problem = held(mesh, f, 0.5)
+    problem = zero_bc(mesh, f, 0.5)
     solution = solve(problem, scheme=Scheme(0.5, [], [], [], 0.1), estimator=BankWeiser())
     gap = project(f, FunctionSpace(mesh, "CG", 2)) - project(f, problem.V, bcs=problem.bcs)
     squares = assemble((0.1 * gap) ** 2 * TestFunction(FunctionSpace(mesh, "DG", 0)) * dx)
@@ -127,7 +127,7 @@ def test_projection_term():
 def test_bura_and_bp_give_one_estimate():
     mesh = irregular(2, 8)
     etas = [
-        solve(held(mesh, 1, 0.1), scheme=scheme, estimator=BankWeiser()).eta_fe
+        solve(zero_bc(mesh, 1, 0.1), scheme=scheme, estimator=BankWeiser()).eta_fe
         for scheme in (BP, BURA)
     ]
     assert etas[0] == pytest.approx(etas[1], rel=0.01)

@@ -13,7 +13,7 @@ from firedrake import (
     exp,
     sin,
 )
-from helpers import DIRECT, Dense, checkerboard, held, l2, sines
+from helpers import DIRECT, Dense, checkerboard, l2, sines, zero_bc
 from studies import exact
 from studies.cases import CASES, PHYSICS, Case
 from studies.domains import box, irregular
@@ -58,7 +58,7 @@ def test_without_safety_it_is_the_distance_to_the_next_degree(s, monkeypatch):
     monkeypatch.setattr(saturation, "saturated", lambda error, *rest: error)
     monkeypatch.setattr(Hierarchical, "confirmed", lambda self, estimate: estimate)
     mesh = irregular(2, 8)
-    problems = [held(mesh, 1, s, degree) for degree in (1, 2)]
+    problems = [zero_bc(mesh, 1, s, degree) for degree in (1, 2)]
     lower, higher = (Dense(p.V, p.bcs)(lambda lam: lam**-s, p.f) for p in problems)
     for parameters in (None, DIRECT):
         estimate = solve(problems[0], solver_parameters=parameters).eta_fe
@@ -100,12 +100,15 @@ def test_a_narrow_bump_on_another_mesh_is_not_missed():
         physics.truth(0.5),
     )
     size = exact.true_error(Function(FunctionSpace(box(2, 32), "CG", 1)), truth)
-    assert exact.true_error(adapt(held(box(2, 2), data, 0.5), size / 10).u, truth) < size / 10
+    assert exact.true_error(adapt(zero_bc(box(2, 2), data, 0.5), size / 10).u, truth) < size / 10
 
 
 @pytest.mark.parallel(3)
 def test_ranks_agree():
-    for make in (lambda mesh: checkerboard(mesh, 0.3), lambda mesh: held(mesh, sines(mesh), 0.8)):
+    for make in (
+        lambda mesh: checkerboard(mesh, 0.3),
+        lambda mesh: zero_bc(mesh, sines(mesh), 0.8),
+    ):
         alone, together = (
             solve(make(irregular(2, 12, comm=comm))).eta for comm in (COMM_SELF, COMM_WORLD)
         )

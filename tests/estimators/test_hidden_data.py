@@ -24,7 +24,7 @@ from firedrake import (
     sin,
     sinh,
 )
-from helpers import held, known_miss, l2
+from helpers import known_miss, l2, zero_bc
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 from studies import exact
@@ -67,7 +67,7 @@ def tagged(mesh, condition, tag):
 
 
 def test_one_cell_whose_symmetry_hides_the_error():
-    solution = assert_holds(held(UnitIntervalMesh(1), 1, 0.5, 2), 1e-6, exact.unit_box(0.5, 1))
+    solution = assert_holds(zero_bc(UnitIntervalMesh(1), 1, 0.5, 2), 1e-6, exact.unit_box(0.5, 1))
     assert Evaluator(solution.u)(np.array([[0.5]]))[0][0, 0] == pytest.approx(
         4 * CATALAN / pi**2, abs=1e-5
     )
@@ -78,7 +78,7 @@ def test_one_cell_whose_symmetry_hides_the_error():
 )
 def test_waves_in_step_with_the_mesh(cells, degree, waves):
     mesh, k = UnitIntervalMesh(cells), waves * cells * pi
-    problem = held(mesh, sin(Constant(k) * SpatialCoordinate(mesh)[0]), 0.5, degree)
+    problem = zero_bc(mesh, sin(Constant(k) * SpatialCoordinate(mesh)[0]), 0.5, degree)
     assert_holds(problem, 7.5e-3 / k, lambda x: np.sin(k * x[:, 0]) / k)
 
 
@@ -86,7 +86,7 @@ def test_a_space_without_a_free_dof():
     mesh = UnitTetrahedronMesh()
     x, y, _ = SpatialCoordinate(mesh)
     for f, tol in ((1, 5e-3), (x - y, 1e-3)):
-        solution = adapt(held(mesh, f, 0.5), tol)
+        solution = adapt(zero_bc(mesh, f, 0.5), tol)
         assert solution.converged and l2(solution.u) > 4 * tol
 
 
@@ -99,7 +99,7 @@ def gaussian(mesh, centre, width):
 def test_a_narrow_source():
     mesh, height = box(2, 2), 1 / (2 * pi * 5e-4**2)
     truth = Separable((1, 1), [(height, [Peak(0.3, 5e-4), Peak(0.7, 5e-4)])], 0.9)
-    problem = held(mesh, Constant(height) * gaussian(mesh, (0.3, 0.7), 5e-4), 0.9)
+    problem = zero_bc(mesh, Constant(height) * gaussian(mesh, (0.3, 0.7), 5e-4), 0.9)
     assert l2(assert_holds(problem, 1e-3, truth).u) == pytest.approx(0.125, abs=2e-3)
 
 
@@ -109,7 +109,7 @@ def test_the_narrowest_source_beside_other_data(centre):
     height = 0.3 / (math.sqrt(2 * pi) * 1e-4) ** dim
     waves = math.prod(sin(3 * pi * x) for x in SpatialCoordinate(mesh))
     parts = [(height, [Peak(c, 1e-4) for c in centre]), (5, [Wave(3, -0.5)] * dim)]
-    problem = held(mesh, Constant(height) * gaussian(mesh, centre, 1e-4) + 5 * waves, 0.9)
+    problem = zero_bc(mesh, Constant(height) * gaussian(mesh, centre, 1e-4) + 5 * waves, 0.9)
     assert_holds(problem, 2e-3, Separable((1,) * dim, parts, 0.9))
 
 
@@ -123,7 +123,7 @@ def test_a_narrow_ridge_and_a_small_disc():
     for f, factors, power in zip((ridge, disc), truths, (1, 2)):
         truth = Separable((1, 1), [((math.sqrt(2 * pi) * width) ** -power, factors)], 1)
         with pytest.warns(AccuracyWarning, match="max_dofs"):
-            solution = adapt(held(mesh, f, 1), 1e-4, max_dofs=100)
+            solution = adapt(zero_bc(mesh, f, 1), 1e-4, max_dofs=100)
         assert solution.eta > true_error(solution.u, truth)
 
 
@@ -132,7 +132,7 @@ def test_a_source_that_is_switched_by_another_condition():
     """It lies on one rank only."""
     mesh, width = box(1, 4), 1e-3
     inside = conditional(abs(SpatialCoordinate(mesh)[0] - 0.1) < width, 1, 0)
-    problem = held(mesh, conditional(inside > 0, 0.5 / width, 0), 1)
+    problem = zero_bc(mesh, conditional(inside > 0, 0.5 / width, 0), 1)
     assert_holds(problem, 1e-3, lambda x: np.minimum(0.9 * x[:, 0], 0.1 * (1 - x[:, 0])))
 
 
@@ -142,7 +142,7 @@ def test_a_spike_on_a_graded_mesh_of_its_own():
     t = 2 * other.coordinates.dat.data_ro - 1
     other.coordinates.dat.data[:] = 0.3 + np.where(t < 0, 0.3, 0.7) * t**7
     f = Function(FunctionSpace(other, "CG", 1)).interpolate(gaussian(other, (0.3,), width))
-    problem = held(box(1, 4), f / assemble(f * dx), 1)
+    problem = zero_bc(box(1, 4), f / assemble(f * dx), 1)
     centre = assemble(SpatialCoordinate(other)[0] * f * dx) / assemble(f * dx)
     assert_holds(problem, 1e-3, lambda x: np.minimum(x[:, 0], centre) - centre * x[:, 0])
 
@@ -150,7 +150,7 @@ def test_a_spike_on_a_graded_mesh_of_its_own():
 def test_a_ridge_that_anisotropy_draws_out_of_a_peak():
     mesh, centre = UnitSquareMesh(5, 3, diagonal="crossed"), (0.06, 0.81)
     truth = Separable((1, 1), [(700, [Peak(c, 7e-3) for c in centre])], 1, diffusion=(1, 1e-6))
-    problem = held(mesh, 700 * gaussian(mesh, centre, 7e-3), 1, diffusion=np.diag([1, 1e-6]))
+    problem = zero_bc(mesh, 700 * gaussian(mesh, centre, 7e-3), 1, diffusion=np.diag([1, 1e-6]))
     for share in (0.7, 0.1):
         assert_holds(problem, share * truth.norm, truth)
 
@@ -178,7 +178,7 @@ def test_a_diffusion_that_oscillates(degree, tol):
     mesh = UnitIntervalMesh(8)
     diffusion = 1 + cos(40 * pi * SpatialCoordinate(mesh)[0]) / 2
     assert_holds(
-        held(mesh, 1, 1, degree, diffusion=diffusion),
+        zero_bc(mesh, 1, 1, degree, diffusion=diffusion),
         tol,
         rod(lambda x: 1 + np.cos(40 * pi * x) / 2),
     )
@@ -210,7 +210,7 @@ def test_a_lognormal_diffusion_on_a_finer_mesh(degree, request):
     truth = rod(
         lambda x: np.exp(logs[np.minimum(200 * x, 199).astype(int)]), np.arange(1, 200) / 200
     )
-    problem = held(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field))
+    problem = zero_bc(UnitIntervalMesh(7), 1, 1, degree, diffusion=exp(field))
     solution, error = kept_promise(problem, 2e-3, truth)
     assert solution.eta < 10 * error
     if degree == 1:
@@ -229,7 +229,7 @@ def test_a_diffusion_that_jumps_within_cells(start, end, value, tol):
         (end - start) / 2
     )
     truth = rod(lambda x: np.where((x > start) & (x < end), value, 1), [start, min(end, 0.9)])
-    assert_holds(held(mesh, 1, 1, diffusion=conditional(inside, Constant(value), 1)), tol, truth)
+    assert_holds(zero_bc(mesh, 1, 1, diffusion=conditional(inside, Constant(value), 1)), tol, truth)
 
 
 @pytest.mark.parametrize("value", [1e-3, 30])
@@ -268,7 +268,7 @@ def test_a_sink_within_cells(width, strength):
         inside = np.cosh(k * np.minimum(0.5 - x, width / 2)) / math.cosh(k * width / 2)
         return np.where(x < edge, a * x - x**2 / 2, 1 / strength + b * inside)
 
-    assert_holds(held(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth)
+    assert_holds(zero_bc(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth)
 
 
 @pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
@@ -276,18 +276,18 @@ def test_what_stays_unresolved_is_named(name, value):
     fine = box(2, 100)
     layer = conditional(abs(SpatialCoordinate(fine)[0] - 0.4) < 0.01, Constant(value), 1)
     for coefficient in (layer, Function(FunctionSpace(fine, "DG", 0)).interpolate(layer)):
-        problem = held(box(2, 16), 1, 0.5, lambda0=1e-3, **{name: coefficient})
+        problem = zero_bc(box(2, 16), 1, 0.5, lambda0=1e-3, **{name: coefficient})
         with pytest.warns(AccuracyWarning, match=f"{name} jumps"):
             assert solve(problem).converged
         with pytest.warns(AccuracyWarning, match=f"max_dofs.*{name} jumps"):
             assert not adapt(problem, 1e-4, max_dofs=300).converged
-    solve(held(fine, 1, 0.5, **{name: layer}))  # which follows the jumps, and so gets no warning
+    solve(zero_bc(fine, 1, 0.5, **{name: layer}))  # which follows the jumps, and so gets no warning
 
 
 @pytest.mark.parametrize("share", [0.1, 0.3, 0.8, 0.95])
 def test_an_allowance_is_named_with_its_share(share, monkeypatch):
     """A made-up allowance for the coefficient is a known share of the estimate."""
-    problem = held(box(2, 8), 1, 0.9)
+    problem = zero_bc(box(2, 8), 1, 0.9)
     monkeypatch.setattr(enriched.Hierarchical, "confirmed", lambda self, estimate, *_: estimate)
     plain = solve(problem)
     squares = plain.indicators.dat.data_ro**2 * (share / (1 - share) / 1.1) ** 2
@@ -303,7 +303,7 @@ def test_an_allowance_is_named_with_its_share(share, monkeypatch):
 
 
 def test_an_allowance_that_is_most_of_eta_is_named_though_it_is_no_doubt(monkeypatch):
-    problem = held(box(2, 8), 1, 0.9)
+    problem = zero_bc(box(2, 8), 1, 0.9)
     squares = solve(problem).indicators.dat.data_ro ** 2 * (4 / 3 / 1.1) ** 2  # a share of 80%
     monkeypatch.setattr(enriched, "thin_layers", lambda *_: squares)
     with pytest.warns(AccuracyWarning, match="Most of eta is an allowance, since .* layers"):
@@ -371,7 +371,7 @@ def test_boundary_values_whose_mean_the_nodes_miss():
 @pytest.mark.parametrize("estimator", [Enriched(), BankWeiser()], ids=["Enriched", "BankWeiser"])
 def test_a_tolerance_below_rounding_ends_at_once(estimator):
     with pytest.warns(AccuracyWarning, match="lost in the rounding"):
-        solution = adapt(held(box(2, 4), 1, 0.5), 1e-17, estimator=estimator)
+        solution = adapt(zero_bc(box(2, 4), 1, 0.5), 1e-17, estimator=estimator)
     assert len(solution.history) == 1 and not solution.converged
 
 

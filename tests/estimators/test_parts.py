@@ -15,7 +15,7 @@ from firedrake import (
     cos,
     sin,
 )
-from helpers import held
+from helpers import zero_bc
 from studies.domains import box
 from studies.draws import draw
 from studies.exact import true_error
@@ -81,7 +81,7 @@ def test_a_long_strip_that_is_one_cell_wide():
 
 def test_a_wave_in_step_with_a_large_mesh():
     mesh, k = box(1, 16_000), 16_000 * pi
-    problem = held(mesh, sin(Constant(k) * SpatialCoordinate(mesh)[0]), 0.5, 2)
+    problem = zero_bc(mesh, sin(Constant(k) * SpatialCoordinate(mesh)[0]), 0.5, 2)
     assert_needed(problem, lambda x: np.sin(k * x[:, 0]) / k, "Confirming poorly resolved waves")
 
 

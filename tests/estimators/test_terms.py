@@ -19,7 +19,7 @@ from firedrake import (
     dx,
 )
 from firedrake.mesh import plex_from_cell_list
-from helpers import floats, held, l2, state
+from helpers import floats, l2, state, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -117,7 +117,7 @@ def test_corner_term_completes_the_error_of_a_crack(degree):
 @pytest.mark.parametrize("q", [2, 3])
 def test_oscillation_of_a_monomial_is_legendre_s_polynomial(q):
     mesh, h = box(1, 4), 1 / 4
-    source = state(held(mesh, SpatialCoordinate(mesh)[0] ** (q + 1), 0.5, q - 1)).source
+    source = state(zero_bc(mesh, SpatialCoordinate(mesh)[0] ** (q + 1), 0.5, q - 1)).source
     squared = h ** (2 * q + 3) / (2 * q + 3) / comb(2 * q + 2, q + 1) ** 2
     assert DataFit(source, q, 0.5, pi**2).oscillation == pytest.approx(squared, rel=1e-6)
 
@@ -131,7 +131,9 @@ def test_oscillation_of_a_jump_is_damped_as_its_sine_series_is(s):
     k = waves * h / 2
     moments = h * ((1 - np.cos(k)) / k - 1.5 * (np.sin(k) - k * np.cos(k)) / k**2)
     true = sqrt(np.sum(2 * moments**2 * waves ** (-4 * s)))
-    assert 1 <= sqrt(DataFit(state(held(mesh, f, s)).source, 2, s, pi**2).effect.sum()) / true < 2
+    assert (
+        1 <= sqrt(DataFit(state(zero_bc(mesh, f, s)).source, 2, s, pi**2).effect.sum()) / true < 2
+    )
 
 
 def test_dirichlet_oscillation_of_a_parabola():
@@ -144,7 +146,7 @@ def test_dirichlet_oscillation_of_a_parabola():
 
 @pytest.mark.parametrize("s, reaction", [(0.3, 0), (0.6, 0), (0.6, 1e4), (1, 1e6)])
 def test_dirac_term_is_weyl_s_integral(s, reaction):
-    found = state(held(box(1, 10), 0, s, reaction=reaction, point_sources=[((0.43,), 3)]))
+    found = state(zero_bc(box(1, 10), 0, s, reaction=reaction, point_sources=[((0.43,), 3)]))
     least = CUT_OFF * 2 * 10
     integral = quad(
         lambda t: least / t**2 * ((least / t) ** 2 + reaction) ** (-2 * s), 0, 1, epsabs=0
@@ -174,7 +176,7 @@ def test_coefficient_term_is_the_distance_to_the_rod_s_true_values():
 
 
 def test_with_no_free_dof_the_terms_make_up_the_most_that_u_can_be():
-    terms, _ = sizes_of_terms(held(box(1, 1), 1, 1, lambda0=4))
+    terms, _ = sizes_of_terms(zero_bc(box(1, 1), 1, 1, lambda0=4))
     assert saturation.margin(1, 2) * np.hypot(terms.eta_H, terms.eta_empty) == pytest.approx(1 / 4)
 
 
@@ -225,7 +227,7 @@ def test_locking_term_covers_a_wave_that_no_space_holds():
 def test_rounding_term_is_one_ulp_of_the_stiffness_over_the_lowest_eigenvalue():
     """K's diagonal is 2 / h, and u = sin(pi x) / pi^2 is the lowest mode."""
     mesh, n = box(1, 2000), 2000
-    terms, u = sizes_of_terms(held(mesh, ufl.sin(pi * SpatialCoordinate(mesh)[0]), 1))
+    terms, u = sizes_of_terms(zero_bc(mesh, ufl.sin(pi * SpatialCoordinate(mesh)[0]), 1))
     share = saturation.margin(1, 2) * terms.eta_round / l2(u)
     assert share == pytest.approx(2.0**-53 * 2 * n**2 / pi**2, rel=0.01)
 
@@ -235,5 +237,5 @@ def test_what_is_missed_of_a_long_wave_is_damped_as_the_wave_is(cells, q):
     """For f = sin(k x), u = f / k. So polynomials miss 1 / k times as much of u as of f."""
     mesh, k = box(1, cells), 5 * pi
     f = ufl.sin(k * SpatialCoordinate(mesh)[0])
-    fit = DataFit(state(held(mesh, f, 0.5)).source, q, 0.5, pi**2)
+    fit = DataFit(state(zero_bc(mesh, f, 0.5)).source, q, 0.5, pi**2)
     assert 0.5 < k * sqrt(fit.effect.sum() / fit.oscillation.sum()) < 2

@@ -21,7 +21,7 @@ from firedrake import (
     dx,
     ln,
 )
-from helpers import accuracy_warnings, held, state
+from helpers import accuracy_warnings, state, zero_bc
 from studies.domains import box, l_shape
 from studies.shaped import radius, rings, sphere_of
 from test_fitting import assert_unfolded, boundary_vertices, volume
@@ -67,7 +67,7 @@ def test_bad_geometry_is_named_on_all_ranks():
     ]
     for geometry, kind, message in cases:
         with pytest.raises(kind, match=message):
-            held(mesh, 1, 0.5, geometry=geometry)
+            zero_bc(mesh, 1, 0.5, geometry=geometry)
     sphere = UnitIcosahedralSphereMesh(1)
     with pytest.raises(ValueError, match='"surface"'):
         V = FunctionSpace(sphere, "CG", 1)
@@ -76,7 +76,7 @@ def test_bad_geometry_is_named_on_all_ranks():
 
 def test_a_shape_follows_its_constants():
     mesh, size = UnitDiskMesh(2), Constant(1.0)
-    problem = held(mesh, 1, 0.5, geometry={1: size - radius(mesh)})
+    problem = zero_bc(mesh, 1, 0.5, geometry={1: size - radius(mesh)})
     before = state(problem).gap.distances.max()
     size.assign(1.02)
     assert state(problem).gap.distances.max() == pytest.approx(before + 0.02, rel=1e-3)
@@ -111,7 +111,7 @@ def test_only_sampled_curves_count_as_such():
 def test_a_polygon_gets_a_word_when_it_matters():
     def words(level, tol, **options):
         with accuracy_warnings() as found:
-            assert firefrac.adapt(held(UnitDiskMesh(level), 1, 0.9, **options), tol).converged
+            assert firefrac.adapt(zero_bc(UnitDiskMesh(level), 1, 0.9, **options), tol).converged
         return found
 
     (word,) = words(1, 5e-3)
@@ -153,10 +153,10 @@ def test_netgen_s_shapes_are_followed(kind):
 
 def test_netgen_s_shapes_are_the_default_unless_the_mesh_has_moved():
     mesh = netgen_mesh("splines")[0]
-    assert state(held(mesh, 1, 0.5)).gap and not state(held(mesh, 1, 0.5, geometry={})).gap
+    assert state(zero_bc(mesh, 1, 0.5)).gap and not state(zero_bc(mesh, 1, 0.5, geometry={})).gap
     mesh.coordinates.dat.data[:] *= 2
     with pytest.warns(firefrac.AccuracyWarning, match="miss the mesh, which has been moved"):
-        assert not state(held(mesh, 1, 0.5)).gap
+        assert not state(zero_bc(mesh, 1, 0.5)).gap
 
 
 @pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
@@ -186,7 +186,7 @@ def lens(folder):
 def test_a_shape_that_is_left_out_is_named_and_costs_no_other(folder):
     mesh = lens(folder)
     with accuracy_warnings() as words:
-        problem = held(mesh, firefrac.piecewise(mesh, {1: 0, 2: 1}), 0.8, 2)
+        problem = zero_bc(mesh, firefrac.piecewise(mesh, {1: 0, 2: 1}), 0.8, 2)
         firefrac.adapt(problem, 5e-4)
     assert len(words) == 2 and "meshed shape" in words[0]
     if COMM_WORLD.size == 1:  # Netgen cannot send a geometry with B-splines
@@ -202,7 +202,7 @@ def test_curved_cells_that_sample_a_curve_count_too(degree):
     gap = assemble(abs(radius(mesh) - 1) * ds(degree=14)) / np.pi
     assert 0.5 < missing_share(CellGeometry(mesh, Constant(1.0)), ())[0] / gap < 2
     with pytest.warns(firefrac.AccuracyWarning, match="meshed shape"):
-        firefrac.adapt(held(mesh, 1, 0.9, 2), 5e-5)
+        firefrac.adapt(zero_bc(mesh, 1, 0.9, 2), 5e-5)
 
     square = box(2, 4)
     x, y = SpatialCoordinate(square)
@@ -217,7 +217,7 @@ def test_an_interface_that_samples_a_curve_counts_if_the_data_jumps_there():
     inside = Function(FunctionSpace(mesh, "DG", 0))
     inside.interpolate(conditional(radius(mesh) < 0.2, 1, 0))
     for f, diffusion, expected in ((inside, 1, 1), (1, 1 + inside, 1), (1 + 0 * inside, 1, 0)):
-        operator = state(problem := held(mesh, f, 0.8, diffusion=diffusion)).operator
+        operator = state(problem := zero_bc(mesh, f, 0.8, diffusion=diffusion)).operator
         share = missing_share(operator.geometry, (), interfaces(operator, problem.f))[2]
         lacking = np.pi * 0.2**2 / assemble(inside * dx) - 1
         assert share == pytest.approx(expected * lacking, rel=0.1)
@@ -229,5 +229,5 @@ def test_pixels_are_no_samples_of_a_curve_and_a_rank_may_be_empty():
     for mesh in (UnitSquareMesh(8, 16), UnitSquareMesh(1, 1)):
         x, y = SpatialCoordinate(mesh)
         f = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(y < 0.63 - x / 4, 1, 0))
-        operator = state(held(mesh, f, 0.5)).operator
+        operator = state(zero_bc(mesh, f, 0.5)).operator
         assert missing_share(operator.geometry, (), interfaces(operator, f)) == (0, 0, 0)

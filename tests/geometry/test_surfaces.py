@@ -21,7 +21,7 @@ from firedrake import (
     sin,
     sqrt,
 )
-from helpers import held, l2
+from helpers import l2, zero_bc
 from studies import exact
 from studies.domains import box
 
@@ -67,12 +67,12 @@ def test_a_diffusion_acts_along_a_surface_alone():
     normal = np.array([0.8, 0, -0.6])
     for across in (0, -5):
         tensor = Constant(4 * np.eye(3) + (across - 4) * np.outer(normal, normal))
-        solution = firefrac.adapt(held(slope, 2, 0.5, diffusion=tensor), 3e-3)
+        solution = firefrac.adapt(zero_bc(slope, 2, 0.5, diffusion=tensor), 3e-3)
         truth = exact.unit_box(0.5, 2)
         error = exact.true_error(solution.u, lambda p, u=truth: u(p[:, :2] / [0.6, 1]))
         assert solution.converged and error < solution.eta < 2 * error
     with pytest.raises(ValueError, match="positive definite"):
-        held(slope, 1, 0.5, diffusion=np.diag([1, 0, 1]))
+        zero_bc(slope, 1, 0.5, diffusion=np.diag([1, 0, 1]))
 
     V = FunctionSpace(sphere := UnitIcosahedralSphereMesh(2), "CG", 1)
     x = SpatialCoordinate(sphere)

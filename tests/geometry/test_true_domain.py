@@ -19,7 +19,7 @@ from firedrake import (
     dx,
     sin,
 )
-from helpers import held, l2, state
+from helpers import l2, state, zero_bc
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros, y0
 from studies.exact import true_error
@@ -71,7 +71,7 @@ def test_tol_holds(name, s, degree, tol):
 def test_layers_follow_the_circle_as_cheaply_as_a_side():
     problem, truth = CASES["disc"](0.15, 1)
     disc = firefrac.adapt(problem, 3e-3, verbose=False)
-    square = firefrac.adapt(held(SquareMesh(4, 4, np.pi**0.5), 1, 0.15), 3e-3, verbose=False)
+    square = firefrac.adapt(zero_bc(SquareMesh(4, 4, np.pi**0.5), 1, 0.15), 3e-3, verbose=False)
     error = true_error(disc.u, truth, 1e5)
     assert disc.converged and error < disc.eta < 1.5 * error
     assert disc.history[-1].dofs < 2 * square.history[-1].dofs
@@ -116,7 +116,7 @@ def test_solve_sees_the_gap_of_straight_cells(name):
 
 def test_smooth_data_converges_at_the_order_of_the_space():
     mesh = UnitDiskMesh(0)
-    problem = held(mesh, bessel_J(0, ZERO * radius(mesh)), 1.4, 2, geometry={1: sphere_of(mesh)})
+    problem = zero_bc(mesh, bessel_J(0, ZERO * radius(mesh)), 1.4, 2, geometry={1: sphere_of(mesh)})
     errors = []
     for _ in range(3):
         problem = everywhere(problem)
@@ -144,18 +144,18 @@ def test_lambda0_is_below_the_true_eigenvalue():
     triangle, ring = rings((0, 1), 3), rings((0.7, 1), 5, 0)
     for mesh, sizes, exact in ((triangle, [1], ZERO), (ring, [0.7, 1], brentq(crossed, 5, 15))):
         geometry = {i: sphere_of(mesh, size) for i, size in enumerate(sizes, 1)}
-        problem = held(mesh, 1, 0.5, geometry=geometry)
+        problem = zero_bc(mesh, 1, 0.5, geometry=geometry)
         for stage in (problem, everywhere(everywhere(problem))):
             assert 0.65 < stage.lambda0 / exact**2 <= 1
     geometry = {1: sphere_of(triangle)}
-    assert held(triangle, 1, 0.5, geometry=geometry, lambda0=ZERO**2).lambda0 == ZERO**2
+    assert zero_bc(triangle, 1, 0.5, geometry=geometry, lambda0=ZERO**2).lambda0 == ZERO**2
 
 
 @pytest.mark.parallel([1, 2])
 def test_functions_go_on_smoothly_and_keep_to_their_regions():
     mesh = rings((0, 0.5, 1), 5)
     x, y = SpatialCoordinate(mesh)
-    problem = held(
+    problem = zero_bc(
         mesh,
         Function(FunctionSpace(mesh, "CG", 2)).interpolate(x * y + x),
         0.5,
@@ -180,7 +180,7 @@ def test_functions_on_curved_cells_move_exactly():
     )
     f = Function(FunctionSpace(mesh, "CG", 2))
     f.dat.data[:] = np.random.default_rng(0).normal(size=len(f.dat.data))
-    problem = everywhere(everywhere(held(mesh, f, 0.5)))
+    problem = everywhere(everywhere(zero_bc(mesh, f, 0.5)))
     assert state(problem).field.misfit is None
     assert l2(problem.f) == pytest.approx(l2(f), rel=1e-11)
 
@@ -188,7 +188,7 @@ def test_functions_on_curved_cells_move_exactly():
 def test_waves_in_a_shape_that_are_in_step_with_the_mesh_are_in_the_estimate():
     mesh = SquareMesh(16, 16, 1)
     x, y = SpatialCoordinate(mesh)
-    problem = held(mesh, 1, 0.9, geometry={4: y - 1 + 0.03 * sin(48 * np.pi * x) ** 2})
+    problem = zero_bc(mesh, 1, 0.9, geometry={4: y - 1 + 0.03 * sin(48 * np.pi * x) ** 2})
     # The waves hold u down at least as much as a straight side at their mean would.
     lower = Separable([1, 0.985], [(1, [Wave(), Wave()])], 0.9)
     solution = firefrac.solve(problem)

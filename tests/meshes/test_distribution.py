@@ -18,7 +18,7 @@ from firedrake import (
     dx,
 )
 from firedrake import DistributedMeshOverlapType as Overlap
-from helpers import held, l2
+from helpers import l2, zero_bc
 from studies.domains import box
 
 import firefrac
@@ -116,7 +116,7 @@ def test_a_resumed_run_keeps_the_parameters(given, folder):
     parameters = {"overlap_type": overlap, "partition": not given or uneven(32)}
     # Firedrake would name the distribution after the partition, which differs between the ranks.
     mesh = box(2, 4, distribution_parameters=parameters, distribution_name="mine")
-    problem = held(mesh, 1, 0.5)
+    problem = zero_bc(mesh, 1, 0.5)
     for tol in (2e-2, 8e-3):
         solution = firefrac.adapt(problem, tol, checkpoint=folder / "run.h5")
         assert has_overlap(solution.u.function_space().mesh(), *overlap)

@@ -24,7 +24,7 @@ from firedrake import (
     sin,
     split,
 )
-from helpers import held, l2
+from helpers import l2, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from studies.domains import box, irregular
@@ -132,13 +132,13 @@ def test_submesh():
     whole = box(2, 8)
     left = conditional(SpatialCoordinate(whole)[0] < 0.5, 1, 0)
     tagged = RelabeledMesh(whole, [Function(FunctionSpace(whole, "DG", 0)).interpolate(left)], [7])
-    problem = refined(refined(held(Submesh(tagged, 2, 7), 1, 0.5)))
+    problem = refined(refined(zero_bc(Submesh(tagged, 2, 7), 1, 0.5)))
     assert assemble(problem.f * ds(domain=problem.V.mesh())) == pytest.approx(3)
 
 
 def test_old_meshes_are_let_go():
     mesh = box(2, 4)
-    middle = refined(held(mesh, Function(FunctionSpace(mesh, "CG", 1)).assign(1), 0.5))
+    middle = refined(zero_bc(mesh, Function(FunctionSpace(mesh, "CG", 1)).assign(1), 0.5))
     last, reference_to_middle = refined(middle), weakref.ref(middle.V.mesh())
     del middle
     # A compiler's caught exceptions may hold the problem in a cycle, and its mesh is in another.
@@ -158,14 +158,14 @@ def test_data_moves_exactly():
     parts.append(Function(FunctionSpace(mesh, "RT", 1)).interpolate(as_vector([y * y, sin(x)]))[0])
     mixed = Function(FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "CG", 1))
     mixed.sub(1).interpolate(x * y)
-    problem = held(mesh, sum(parts) + split(mixed)[1], 0.5)
+    problem = zero_bc(mesh, sum(parts) + split(mixed)[1], 0.5)
     assert l2(problem.f - sum(parts) - mixed.sub(1)) < 1e-12
     fine = refined(refined(problem))
     moments = [
         assemble(p.f**2 * SpatialCoordinate(p.V.mesh())[0] * dx(degree=12)) for p in (problem, fine)
     ]
     assert moments[1] == pytest.approx(moments[0], rel=1e-10)
-    assert l2(refined(held(mesh, CellDiameter(mesh), 0.5)).f) < l2(CellDiameter(mesh))
+    assert l2(refined(zero_bc(mesh, CellDiameter(mesh), 0.5)).f) < l2(CellDiameter(mesh))
 
 
 @pytest.mark.parallel([1, 2])
@@ -178,7 +178,7 @@ def test_data_of_another_mesh_is_seen_better_on_finer_meshes(options):
     other = UnitSquareMesh(37, 41, **options)
     x, y = SpatialCoordinate(other)
     data = Function(FunctionSpace(other, "CG", 2)).interpolate(sin(9 * x) * y)
-    problem, errors = held(box(2, 4), data, 0.5, diffusion=1.001 + data), []
+    problem, errors = zero_bc(box(2, 4), data, 0.5, diffusion=1.001 + data), []
     for _ in range(3):
         mesh = problem.V.mesh()
         x, y = SpatialCoordinate(mesh)
@@ -196,7 +196,7 @@ def test_jumps_of_another_mesh_stay_positive():
     )
     for diffusion, least in ((scalar, 1), (tensor, 0.1)):
         mesh = irregular(2, 5)
-        moved = held(mesh, 1, 0.5, diffusion=diffusion).diffusion
+        moved = zero_bc(mesh, 1, 0.5, diffusion=diffusion).diffusion
         values = reference.sample(moved, mesh, reference.quadrature(2, 6, 2))
         values = np.linalg.eigvalsh(values) if moved.ufl_shape else values
         assert values.min() == pytest.approx(least) and values.max() == pytest.approx(1e6)

@@ -17,7 +17,7 @@ from firedrake import (
     SpatialCoordinate,
     UnitIcosahedralSphereMesh,
 )
-from helpers import ROOT, checkerboard, held
+from helpers import ROOT, checkerboard, zero_bc
 from matplotlib import colormaps, pyplot
 from matplotlib.image import imread
 from scipy.ndimage import gaussian_filter
@@ -52,7 +52,7 @@ def test_summary_table_and_files(folder):
 
 @pytest.mark.parallel([1, 2])
 def test_any_name_gives_files_that_vtk_reads(folder):
-    solution = solve(held(box(2, 4), 1, 0.5), estimator=None)
+    solution = solve(zero_bc(box(2, 4), 1, 0.5), estimator=None)
     solution.u.rename(field := 'é & "u"')
     for name in ("Matérn", "a&b", '<it\'s "so">', "a b.c", "draft", "é & <'\">/ünder/&amp;"):
         solution.write(path := folder / f"{name}.pvd")
@@ -168,7 +168,7 @@ def test_surfaces_and_missing_estimates(folder):
         FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[2], 0.5
     )
     assert "from above" in solve(problem, estimator=None).plot(folder / "u.png").axes[0].get_title()
-    bare = solve(held(box(2, 4), 1, 0.5), estimator=None)
+    bare = solve(zero_bc(box(2, 4), 1, 0.5), estimator=None)
     for draw in (bare.plot_mesh, bare.plot_convergence):
         with pytest.raises(ValueError, match="estimator"):
             draw()
@@ -177,7 +177,7 @@ def test_surfaces_and_missing_estimates(folder):
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(monkeypatch, caplog):
     monkeypatch.setattr(reporting, "TERMINAL_DELAY", 0)
     monkeypatch.setattr(reporting, "FILE_DELAY", 0)
-    problem, screen = held(box(2, 4), 1, 0.5), io.StringIO()
+    problem, screen = zero_bc(box(2, 4), 1, 0.5), io.StringIO()
     monkeypatch.setattr("sys.stderr", screen)
     with caplog.at_level(logging.INFO, "firefrac"):
         solve(problem, estimator=None)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, ConvergenceError, Ensemble
-from helpers import DIRECT, checkerboard, distance, floats, held, l2
+from helpers import DIRECT, checkerboard, distance, floats, l2, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from studies.domains import box, irregular
@@ -35,7 +35,10 @@ def test_solver_parameters_give_one_answer():
 def test_fieldsplit_takes_batches_and_options_for_each_block(capfd):
     parameters = {"pc_type": "fieldsplit", "fieldsplit_1_pc_type": "icc", "ksp_view": None}
     solve(
-        held(box(2, 8), 1, 0.5), scheme=BP(0.5, 0.3), estimator=None, solver_parameters=parameters
+        zero_bc(box(2, 8), 1, 0.5),
+        scheme=BP(0.5, 0.3),
+        estimator=None,
+        solver_parameters=parameters,
     )
     view = capfd.readouterr().out
     assert f"total splits = {configured.FIELDSPLIT_BATCH}" in view
@@ -47,7 +50,7 @@ def test_fieldsplit_takes_batches_and_options_for_each_block(capfd):
 def test_direct_solvers_in_micrometres(kind):
     mesh = box(2, 16)
     mesh.coordinates.dat.data[:] *= 1e-6
-    problem = held(mesh, 1, 0.5)
+    problem = zero_bc(mesh, 1, 0.5)
     direct = solve(
         problem, estimator=None, solver_parameters={"ksp_type": "preonly", "pc_type": kind}
     )
@@ -55,7 +58,7 @@ def test_direct_solvers_in_micrometres(kind):
 
 
 def test_default_is_cg_with_gamg(capfd):
-    solve(held(box(2, 16), 1, 0.5), estimator=None, solver_parameters={"ksp_view": None})
+    solve(zero_bc(box(2, 16), 1, 0.5), estimator=None, solver_parameters={"ksp_view": None})
     view = capfd.readouterr().out
     assert "type: cg" in view and "type: gamg" in view
 
@@ -140,9 +143,9 @@ def test_ensemble():
         )
     mesh, member = shared.V.mesh(), ensemble.ensemble_rank
     for name, problem in {
-        "f": held(mesh, (-1) ** member, 0.6),
-        "s": held(mesh, 1, 0.3 + 0.1 * member),
-        "operator": held(mesh, 1, 0.6, diffusion=1 + member),
+        "f": zero_bc(mesh, (-1) ** member, 0.6),
+        "s": zero_bc(mesh, 1, 0.3 + 0.1 * member),
+        "operator": zero_bc(mesh, 1, 0.6, diffusion=1 + member),
     }.items():
         with pytest.raises(ValueError, match=f"same {name}"):
             solve(problem, ensemble=ensemble)

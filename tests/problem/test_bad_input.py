@@ -18,7 +18,7 @@ from firedrake import (
     sqrt,
 )
 from firedrake.mesh import plex_from_cell_list
-from helpers import held
+from helpers import zero_bc
 from studies.domains import box
 
 from firefrac import BankWeiser, FractionalProblem, solve
@@ -115,7 +115,7 @@ def from_cells(cells, points):
 @pytest.mark.parallel([1, 2])
 def test_meshes():
     with pytest.raises(ValueError, match="1 degenerate cell"):
-        held(from_cells([[0, 1, 2], [0, 1, 3]], [[0, 0], [1, 0], [0, 1], [2, 0]]), 1, 0.5)
+        zero_bc(from_cells([[0, 1, 2], [0, 1, 3]], [[0, 0], [1, 0], [0, 1], [2, 0]]), 1, 0.5)
 
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     apart = from_cells([[0, 1, 2], [0, 2, 3], [4, 5, 6], [4, 6, 7]], [*square, *(square + 2)])
@@ -133,4 +133,4 @@ def test_meshes():
 def test_mesh_without_overlap():
     mesh = box(2, 4, distribution_parameters={"overlap_type": (DistributedMeshOverlapType.NONE, 0)})
     with pytest.raises(ValueError, match="overlap"):
-        solve(held(mesh, 1, 0.5), estimator=BankWeiser())
+        solve(zero_bc(mesh, 1, 0.5), estimator=BankWeiser())

@@ -30,7 +30,7 @@ from firedrake.adjoint import (
     pause_annotation,
     stop_annotating,
 )
-from helpers import FORMATS, checkerboard, distance, held, l2
+from helpers import FORMATS, checkerboard, distance, l2, zero_bc
 from studies.domains import box, from_gmsh
 
 import firefrac
@@ -58,15 +58,15 @@ def test_cells_that_gmsh_repeats_are_refused():
         gmsh.model.addPhysicalGroup(2, [1], 2)
 
     with pytest.raises(ValueError, match="repeated.*format 4.1"):
-        held(from_gmsh(build, 0.25, {"Mesh.MshFileVersion": 2.2}), 1, 0.5)
-    problem = held(from_gmsh(build, 0.25, {"Mesh.MshFileVersion": 4.1}), 1, 0.5)
+        zero_bc(from_gmsh(build, 0.25, {"Mesh.MshFileVersion": 2.2}), 1, 0.5)
+    problem = zero_bc(from_gmsh(build, 0.25, {"Mesh.MshFileVersion": 4.1}), 1, 0.5)
     assert assemble(problem.f * dx(problem.V.mesh())) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_mesh_that_is_folded_later_is_refused(dim):
     mesh = box(dim, 4)
-    problem, points = held(mesh, 1, 0.5), mesh.coordinates.dat.data.reshape(-1, dim)
+    problem, points = zero_bc(mesh, 1, 0.5), mesh.coordinates.dat.data.reshape(-1, dim)
     points[abs(points - 0.5).max(axis=1) < 1e-9, 0] = 0.9
     with pytest.raises(ValueError, match="folded"):
         solve(problem)
@@ -105,12 +105,12 @@ def test_subclasses_of_dirichlet_bc():
 
 def test_a_problem_follows_its_power_and_an_operator_does_not():
     mesh, s = box(2, 8), Constant(0.5)
-    problem = held(mesh, 1, s)
+    problem = zero_bc(mesh, 1, s)
     operator = FractionalOperator(problem.V, s, problem.bcs)
     before, refined = operator.solve(1), adapt(problem, 3e-3).problem
     s.assign(0.8)
     assert problem.s == refined.s == 0.8 and operator.s == 0.5
-    assert distance(solve(problem).u, solve(held(mesh, 1, 0.8)).u) < 1e-12
+    assert distance(solve(problem).u, solve(zero_bc(mesh, 1, 0.8)).u) < 1e-12
     assert distance(operator.solve(1), before) < 1e-12
     s.assign(-1)
     with pytest.raises(ValueError, match="^s must"):
@@ -122,7 +122,7 @@ def test_data_of_a_macro_element_keeps_its_integral(variant):
     mesh = box(2, 2)
     space = FunctionSpace(mesh, "CG", 1, variant=variant)
     f = Function(space).interpolate(sin(2 * pi * SpatialCoordinate(mesh)[0]) ** 2)
-    solution = adapt(held(mesh, f, 0.5), 1e-3)
+    solution = adapt(zero_bc(mesh, f, 0.5), 1e-3)
     assert len(solution.history) > 2
     assert assemble(solution.problem.f * dx) == pytest.approx(assemble(f * dx), rel=1e-3)
 
@@ -131,10 +131,10 @@ def test_data_without_values_everywhere_is_refused():
     mesh = box(2, 2)
     points = Function(FunctionSpace(VertexOnlyMesh(mesh, [[0.3, 0.4]]), "DG", 0))
     with pytest.raises(NotImplementedError, match="f is on a VertexOnlyMesh"):
-        held(mesh, points, 0.5)
+        zero_bc(mesh, points, 0.5)
     element = FiniteElement("Quadrature", mesh.ufl_cell(), 2, quad_scheme="default")
     with pytest.raises(NotImplementedError, match="f holds .* Quadrature"):
-        held(mesh, Function(FunctionSpace(mesh, element)), 0.5)
+        zero_bc(mesh, Function(FunctionSpace(mesh, element)), 0.5)
 
 
 def test_a_refined_problem_follows_a_mesh_that_its_data_is_on():
@@ -142,7 +142,7 @@ def test_a_refined_problem_follows_a_mesh_that_its_data_is_on():
     f = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
         conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
     )
-    problem = adapt(held(mesh, f, 0.5), 1e-2).problem
+    problem = adapt(zero_bc(mesh, f, 0.5), 1e-2).problem
     points = mesh.coordinates.dat.data
     points[points == 0.5] = 0.3
     assert assemble(solve(problem).problem.f * dx) == pytest.approx(0.3, abs=3e-3)
@@ -194,13 +194,13 @@ def test_a_checkpoint_tells_where_each_number_stands(folder):
         ("reaction", disc(mesh, 0.2, 0.6), disc(mesh, 0.6, 0.2)),
     ):
         path.unlink(missing_ok=True)
-        first = adapt(held(mesh, s=0.5, **{"f": 1, name: one}), 10, checkpoint=path)
+        first = adapt(zero_bc(mesh, s=0.5, **{"f": 1, name: one}), 10, checkpoint=path)
         assert (
-            adapt(held(mesh, s=0.5, **{"f": 1, name: one}), 10, checkpoint=path).history
+            adapt(zero_bc(mesh, s=0.5, **{"f": 1, name: one}), 10, checkpoint=path).history
             == first.history
         )
         with pytest.raises(ValueError, match=f"differs in {name}"):
-            adapt(held(mesh, s=0.5, **{"f": 1, name: other}), 10, checkpoint=path)
+            adapt(zero_bc(mesh, s=0.5, **{"f": 1, name: other}), 10, checkpoint=path)
 
 
 def test_a_checkpoint_tells_which_side_has_which_values(folder):
@@ -248,7 +248,7 @@ def test_a_checkpoint_with_data_of_another_mesh_resumes_on_other_ranks(folder):
         f = Function(FunctionSpace(other, "DG", 0)).interpolate(
             conditional(x + y * z < 0.6 + shift, 1, 0)
         )
-        return held(box(3, 2, comm=comm), f, 0.5)
+        return zero_bc(box(3, 2, comm=comm), f, 0.5)
 
     first = adapt(problem(COMM_WORLD), 1, checkpoint=folder / "run.h5")
     assert load(folder / "run.h5", problem(COMM_SELF)).history == first.history
@@ -257,7 +257,7 @@ def test_a_checkpoint_with_data_of_another_mesh_resumes_on_other_ranks(folder):
 
 
 def test_a_saved_estimate_is_confirmed_before_it_converges(folder):
-    path, problem = folder / "run.h5", held(box(1, 1), 1, 0.5, 2)
+    path, problem = folder / "run.h5", zero_bc(box(1, 1), 1, 0.5, 2)
     shutil.copy(FORMATS / "format-1.h5", folder)
     seen = []
     adapt(
@@ -302,7 +302,7 @@ def test_nothing_runs_unseen_under_a_tape(tape):
 
 
 def test_terms_that_are_taken_under_a_tape_are_refused():
-    found = firefrac.terms(held(box(1, 4), 1, 0.5), firefrac.BP(0.5, 1))
+    found = firefrac.terms(zero_bc(box(1, 4), 1, 0.5), firefrac.BP(0.5, 1))
     continue_annotation()
     try:
         with pytest.raises(NotImplementedError, match="not taped"):

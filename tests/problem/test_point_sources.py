@@ -17,7 +17,7 @@ from firedrake import (
     pi,
 )
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
-from helpers import Dense, held, l2, state
+from helpers import Dense, l2, state, zero_bc
 from studies import exact
 from studies.domains import box, irregular
 from studies.separable import Separable, Wave, dirac
@@ -66,15 +66,17 @@ def test_each_source_counts_once_wherever_it_lies(dim):
 )
 def test_the_estimate_holds(dim, s, degree, rtol):
     sources = [((0.3, 0.6)[:dim], 1), ((0.8, 0.5)[:dim], -0.5)]
-    solution = adapt(held(irregular(dim, 4), 0, s, degree, point_sources=sources), rtol=rtol)
+    solution = adapt(zero_bc(irregular(dim, 4), 0, s, degree, point_sources=sources), rtol=rtol)
     check(solution, green(dim, s, sources), rtol)
 
 
 def test_the_estimate_holds_in_3d_and_in_the_energy_norm():
     sources = [((0.3, 0.6, 0.45), 1)]
-    check(adapt(held(box(3, 3), 0, 1, point_sources=sources), rtol=0.3), green(3, 1, sources), 0.3)
+    check(
+        adapt(zero_bc(box(3, 3), 0, 1, point_sources=sources), rtol=0.3), green(3, 1, sources), 0.3
+    )
     sources = [((0.3,), 1)]
-    solution = adapt(held(box(1, 4), 0, 0.9, point_sources=sources), rtol=0.05, norm="energy")
+    solution = adapt(zero_bc(box(1, 4), 0, 0.9, point_sources=sources), rtol=0.05, norm="energy")
     check(solution, green(1, 0.9, sources, kind=Series), 0.05)
 
 
@@ -112,7 +114,7 @@ def test_a_source_in_a_sheet_or_a_rod_with_a_strong_reaction(sides):
 
 def test_adapting_beats_uniform_refinement():
     sources, rates = [((0.3, 0.6), 1)], []
-    problem, truth = held(box(2, 4), 0, 0.85, point_sources=sources), green(2, 0.85, sources)
+    problem, truth = zero_bc(box(2, 4), 0, 0.85, point_sources=sources), green(2, 0.85, sources)
     for theta, rtol in ((0.85, 1e-2), (1, 5e-2)):
         found = []
         adapt(problem, rtol=rtol, theta=theta, callback=found.append)
@@ -124,7 +126,7 @@ def test_adapting_beats_uniform_refinement():
 @pytest.mark.parametrize("s", [0.3, 1.3])
 @pytest.mark.parametrize("scheme", [BURA, BP, BURA(0.3, 6, 9.0)], ids=repr)
 def test_the_rational_error_is_bounded(scheme, s):
-    problem = held(box(1, 200), 0, s, point_sources=[(0.3, 1)])
+    problem = zero_bc(box(1, 200), 0, s, point_sources=[(0.3, 1)])
     solution, dense = solve(problem, scheme=scheme), Dense(problem.V, problem.bcs)
     load = 1.0 * (abs(problem.V.mesh().coordinates.dat.data_ro - 0.3) < 1e-9)
     error = solution.u.copy(deepcopy=True)
@@ -136,14 +138,14 @@ def test_the_rational_error_is_bounded(scheme, s):
 
 def test_with_layers_a_checkpoint_and_a_strength_that_changes(folder):
     strength, path = Constant(0.01), folder / "run.h5"
-    problem = held(box(1, 4), 1, 0.45, point_sources=[(0.3, strength)])
+    problem = zero_bc(box(1, 4), 1, 0.45, point_sources=[(0.3, strength)])
     solution = adapt(problem, rtol=1e-3, layers=True, checkpoint=path)
     assert recall(solution.problem.V.mesh())
     check(solution, green(1, 0.45, [((0.3,), 0.01)], f=1), 1e-3)
     assert firefrac.load(path, problem).problem.point_sources == [((0.3,), strength)]
     strength.assign(0)
     assert exact.true_error(solve(solution.problem).u, exact.unit_box(0.45, 1)) < solution.eta
-    for other in (problem, held(problem.V.mesh(), 1, 0.45)):
+    for other in (problem, zero_bc(problem.V.mesh(), 1, 0.45)):
         with pytest.raises(ValueError, match="differs in point_sources"):
             adapt(other, rtol=1e-3, checkpoint=path)
 
@@ -151,7 +153,9 @@ def test_with_layers_a_checkpoint_and_a_strength_that_changes(folder):
 def test_on_a_true_disc():
     mesh = UnitDiskMesh(1)
     x = SpatialCoordinate(mesh)
-    problem = held(mesh, 0, 1, point_sources=[((0, 0), 1)], geometry={"on_boundary": dot(x, x) - 1})
+    problem = zero_bc(
+        mesh, 0, 1, point_sources=[((0, 0), 1)], geometry={"on_boundary": dot(x, x) - 1}
+    )
     solution = adapt(problem, 2e-3)
     x = SpatialCoordinate(solution.u.function_space().mesh())
     assert 1 < solution.eta / l2(solution.u + ln(dot(x, x)) / (4 * pi)) < 2
@@ -161,7 +165,9 @@ def test_a_source_between_the_mesh_and_its_shape():
     def run(radius):
         mesh, point = UnitDiskMesh(0), radius * np.array([np.cos(np.pi / 8), np.sin(np.pi / 8)])
         circle = {"on_boundary": SpatialCoordinate(mesh) ** 2 - 1}
-        return adapt(held(mesh, 0, 1, point_sources=[(point, 1)], geometry=circle), rtol=0.1), point
+        return adapt(
+            zero_bc(mesh, 0, 1, point_sources=[(point, 1)], geometry=circle), rtol=0.1
+        ), point
 
     solution, point = run(0.95)
     x = SpatialCoordinate(solution.u.function_space().mesh())
@@ -176,7 +182,7 @@ def test_a_source_on_a_slanted_dirichlet_side_stays_idle_in_layers():
     mesh, turn = box(2, 4), np.array([[0.8, 0.6], [-0.6, 0.8]])
     mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ turn
     sources = [(point, 1) for point in np.array([[0.61, 0], [1, 0.61]]) @ turn]
-    solution = adapt(held(mesh, 1, 0.1, point_sources=sources), 3e-3)
+    solution = adapt(zero_bc(mesh, 1, 0.1, point_sources=sources), 3e-3)
     assert solution.converged and state(solution.problem).source.points is None
 
 
@@ -188,7 +194,7 @@ def test_natural_conditions_need_balanced_sources_and_dirichlet_ones_absorb_them
     assert abs(assemble(u * dx)) < 1e-12 < l2(u)
     with pytest.raises(ValueError, match="zero mean"):
         FractionalProblem(V, 0, 1, point_sources=[(0.5, 1)])
-    assert adapt(held(box(2, 2), 0, 0.3, point_sources=[((0.3, 0), 1)]), rtol=0.1).eta == 0
+    assert adapt(zero_bc(box(2, 2), 0, 0.3, point_sources=[((0.3, 0), 1)]), rtol=0.1).eta == 0
 
 
 @pytest.mark.parallel([1, 2])
@@ -203,11 +209,11 @@ def test_bad_sources():
         ([((0.5, 0.5), SpatialCoordinate(mesh)[0])], TypeError, "strength"),
     ):
         with pytest.raises(error, match=match):
-            held(mesh, 0, 0.8, point_sources=sources)
+            zero_bc(mesh, 0, 0.8, point_sources=sources)
     if COMM_WORLD.size > 1:
         with pytest.raises(ValueError, match="differs between the ranks"):
-            held(mesh, 0, 0.8, point_sources=[((0.5, 0.5), COMM_WORLD.rank)])
-    rough, smoother = (held(mesh, 0, s, point_sources=[((0.5, 0.5), 1)]) for s in (0.5, 1))
+            zero_bc(mesh, 0, 0.8, point_sources=[((0.5, 0.5), COMM_WORLD.rank)])
+    rough, smoother = (zero_bc(mesh, 0, s, point_sources=[((0.5, 0.5), 1)]) for s in (0.5, 1))
     with pytest.raises(ValueError, match="finite L2 norm only for s > 0.5"):
         adapt(rough, 1)
     with pytest.raises(ValueError, match="finite energy norm only for s > 1"):

@@ -22,7 +22,7 @@ from firedrake import (
     grad,
     inner,
 )
-from helpers import floats, held
+from helpers import floats, zero_bc
 from hypothesis import given
 from modes import CASES, box, integral
 from scipy.integrate import quad
@@ -72,7 +72,7 @@ def test_interval_encloses_the_goal(case):
 
 @pytest.mark.parametrize("s", [0.2, 0.7])
 def test_energy_is_bounded_closely_from_above(s):
-    problem = held(irregular(2, 5), 1, s)
+    problem = zero_bc(irregular(2, 5), 1, s)
     u = firefrac.solve(problem, estimator=None, verbose=False).u
     error = Series([1, 1], [(1, [Wave(), Wave()])], s).error(u)
     lower, upper = firefrac.bounds(problem, u, "energy")
@@ -97,7 +97,7 @@ def test_data_between_the_quadrature_points_counts():
     x, y = SpatialCoordinate(mesh)
     peak = exp(-((x - 0.31) ** 2 + (y - 0.57) ** 2) / (2 * width**2)) / (2 * pi * width**2)
     data = [(1 / (2 * pi * width**2), [Peak(0.31, width), Peak(0.57, width)])]
-    problem, truth = held(mesh, peak, 0.9), Separable([1, 1], data, 0.9)
+    problem, truth = zero_bc(mesh, peak, 0.9), Separable([1, 1], data, 0.9)
     lower, upper = firefrac.bounds(problem, Function(problem.V))
     assert lower <= truth.norm <= upper <= 3 * lower
     goal = firefrac.solve(problem, goal=conditional(x < 0.4321, 1, 0), verbose=False).goal
@@ -110,10 +110,10 @@ def test_a_goal_whose_weight_the_first_mesh_misses():
     x, y = SpatialCoordinate(mesh)
     probe = exp(-((x - 0.5) ** 2 + (y - 0.25) ** 2) / Constant(2 * width**2))
     truth = Separable([1, 1], [(1, [Wave(), Wave()])], 0.9)
-    run = firefrac.adapt(held(mesh, 1, 0.9, 2), rtol=0.1, goal=probe, verbose=False)
+    run = firefrac.adapt(zero_bc(mesh, 1, 0.9, 2), rtol=0.1, goal=probe, verbose=False)
     exact = truth.integral([(1, [Peak(0.5, width), Peak(0.25, width)])])
     assert run.converged and run.goal.lower < exact < run.goal.upper
-    first, plain = (firefrac.solve(held(mesh, 1, 0.9, 2), goal=g).u for g in (probe, None))
+    first, plain = (firefrac.solve(zero_bc(mesh, 1, 0.9, 2), goal=g).u for g in (probe, None))
     assert true_error(first, truth) < 1.2 * true_error(plain, truth)
 
 
@@ -123,11 +123,11 @@ def test_a_peak_that_nested_powers_make_counts():
     peak = reduce(lambda base, _: base**4, range(5), cos(pi * (x - 0.44)))
     # The solution for the datum 2 is x (1 - x).
     exact = quad(lambda x: x * (1 - x) * np.cos(pi * (x - 0.44)) ** 1024, 0, 1, points=[0.44])[0]
-    goal = firefrac.solve(held(mesh, 2, 1, 3), goal=peak, verbose=False).goal
+    goal = firefrac.solve(zero_bc(mesh, 2, 1, 3), goal=peak, verbose=False).goal
     assert goal.lower <= exact <= goal.upper < 1.01 * goal.lower
-    with_peak = held(mesh, 1, 1, 3, reaction=1e4 * peak)
+    with_peak = zero_bc(mesh, 1, 1, 3, reaction=1e4 * peak)
     fine = firefrac.solve(
-        held(studies.domains.box(1, 200), 1, 1, 3, reaction=1e4 * peak), verbose=False
+        zero_bc(studies.domains.box(1, 200), 1, 1, 3, reaction=1e4 * peak), verbose=False
     )
     goal = firefrac.solve(with_peak, goal=1, verbose=False).goal
     assert goal.lower < integral(fine.u) < goal.upper
@@ -147,12 +147,12 @@ def test_inverse_of_a_polynomial_diffusion_counts(profile):
     (x,) = SpatialCoordinate(mesh)
     diffusion = Function(FunctionSpace(mesh, "DG", 6)).interpolate(profile(2 * x - 1))
     exact = 2 * quad(lambda x: (x - 0.5) ** 2 / profile(2 * x - 1), 0, 0.5, epsabs=1e-14)[0]
-    goal = firefrac.solve(held(mesh, 1, 1, diffusion=diffusion), goal=1, verbose=False).goal
+    goal = firefrac.solve(zero_bc(mesh, 1, 1, diffusion=diffusion), goal=1, verbose=False).goal
     assert goal.lower <= exact <= goal.upper * (1 + 1e-10)
 
 
 def test_exact_solution_gets_a_tiny_bound_and_a_warning():
-    problem = held(irregular(1, 8), 2, 1, 3)
+    problem = zero_bc(irregular(1, 8), 2, 1, 3)
     (x,) = SpatialCoordinate(problem.V.mesh())
     with pytest.warns(firefrac.AccuracyWarning, match="no bound within ratio=3"):
         lower, upper = firefrac.bounds(problem, Function(problem.V).interpolate(x * (1 - x)))
@@ -168,7 +168,7 @@ def test_high_degrees_neither_crash_nor_lose_digits(dim, degree, most):
 
 
 def test_no_data_gives_the_norm_of_the_function():
-    problem = held(irregular(2, 5), 0, 0.5)
+    problem = zero_bc(irregular(2, 5), 0, 0.5)
     assert firefrac.bounds(problem, Function(problem.V)) == (0, 0)
     assert firefrac.bounds(problem, Function(problem.V).assign(2)) == pytest.approx((2, 2))
 
@@ -176,14 +176,14 @@ def test_no_data_gives_the_norm_of_the_function():
 @pytest.mark.parametrize("s, layers", [(0.15, True), (0.6, False)])
 def test_guaranteed_run_ends_with_a_sharp_bound(s, layers):
     options = {"estimator": firefrac.Guaranteed(), "layers": layers, "verbose": False}
-    solution = firefrac.adapt(held(irregular(2, 5), 1, s), rtol=1e-2, **options)
+    solution = firefrac.adapt(zero_bc(irregular(2, 5), 1, s), rtol=1e-2, **options)
     truth = Separable([1, 1], [(1, [Wave(), Wave()])], s)
     error = true_error(solution.u, truth)
     assert solution.converged and error <= solution.eta <= min(2.5 * error, 1e-2 * truth.norm)
 
 
 def test_run_that_stops_short_still_ends_with_a_bound():
-    problem, options = held(irregular(2, 5), 1, 0.6), {"estimator": firefrac.Guaranteed()}
+    problem, options = zero_bc(irregular(2, 5), 1, 0.6), {"estimator": firefrac.Guaranteed()}
     with pytest.warns(firefrac.AccuracyWarning, match="max_dofs"):
         solution = firefrac.adapt(problem, 1e-6, max_dofs=100, verbose=False, **options)
     assert not solution.converged
@@ -192,7 +192,7 @@ def test_run_that_stops_short_still_ends_with_a_bound():
 
 def test_goal_is_refined_for_until_its_interval_is_narrow():
     exact = Separable([1, 1], [(1, [Wave(), Wave()])], 0.3).integral([(1, [Wave(), Wave()])])
-    solution = firefrac.adapt(held(irregular(2, 5), 1, 0.3, 2), rtol=1e-4, goal=1, verbose=False)
+    solution = firefrac.adapt(zero_bc(irregular(2, 5), 1, 0.3, 2), rtol=1e-4, goal=1, verbose=False)
     assert solution.converged and solution.goal.lower < exact < solution.goal.upper
     assert solution.eta == solution.history[-1].eta <= 1e-4 * exact
     assert integral(solution.u) == pytest.approx(exact, abs=3 * solution.eta)

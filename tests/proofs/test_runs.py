@@ -17,7 +17,7 @@ from firedrake import (
     cos,
     pi,
 )
-from helpers import held, state
+from helpers import state, zero_bc
 from modes import neumann
 from studies.domains import box, irregular, l_shape
 
@@ -50,14 +50,14 @@ def test_results_are_those_of_one_rank():
 
 @pytest.mark.parallel(3)
 def test_ranks_without_cells():
-    problem = held(box(1, 2), 1, 1, 2)
+    problem = zero_bc(box(1, 2), 1, 1, 2)
     assert firefrac.solve(problem, goal=1, **QUIET).goal == pytest.approx([1 / 12] * 3)
     assert firefrac.bounds(problem, Function(problem.V)) == pytest.approx([120**-0.5] * 2, rel=0.01)
 
 
 def test_lowest_eigenvalue_of_the_l_shape_is_bounded_from_below():
     """Its value is that of Fox, Henrici and Moler."""
-    assert 0.6 * 9.6397238 < Medium(state(held(l_shape(3), 1, 0.5))).lambda0 < 9.6397238
+    assert 0.6 * 9.6397238 < Medium(state(zero_bc(l_shape(3), 1, 0.5))).lambda0 < 9.6397238
 
 
 def test_mean_of_a_goal_plays_no_part_without_conditions():
@@ -72,7 +72,7 @@ def test_mean_of_a_goal_plays_no_part_without_conditions():
 
 def test_checkpoint_keeps_a_goal_and_tells_it_from_another(folder):
     def run(tol, **options):
-        problem = held(irregular(2, 5), 1, 0.6, 2)
+        problem = zero_bc(irregular(2, 5), 1, 0.6, 2)
         options |= {"layers": False, "checkpoint": folder / "run.h5"}  # or it would solve again
         return firefrac.adapt(problem, tol, **options, **QUIET)
 
@@ -87,7 +87,7 @@ def test_checkpoint_keeps_a_goal_and_tells_it_from_another(folder):
 
 def test_estimate_in_a_checkpoint_is_not_taken_for_a_proof(folder):
     def run(**options):
-        problem = held(irregular(2, 5), 1, 0.6)
+        problem = zero_bc(irregular(2, 5), 1, 0.6)
         return firefrac.adapt(problem, 1e-2, checkpoint=folder / "run.h5", **options, **QUIET)
 
     estimated, bounded = run(), run(estimator=firefrac.Guaranteed())
@@ -100,7 +100,7 @@ def test_estimate_in_a_checkpoint_is_not_taken_for_a_proof(folder):
 def test_only_the_last_mesh_is_proven_even_if_it_falls_short():
     seen, options = [], {"estimator": firefrac.Guaranteed(), "max_dofs": 100, **QUIET}
     with pytest.warns(firefrac.AccuracyWarning, match="max_dofs"):
-        firefrac.adapt(held(irregular(2, 5), 1, 0.6), 1e-6, callback=seen.append, **options)
+        firefrac.adapt(zero_bc(irregular(2, 5), 1, 0.6), 1e-6, callback=seen.append, **options)
     assert len(seen) > 1 and [step.proven for step in seen] == [False] * (len(seen) - 1) + [True]
 
 
@@ -117,19 +117,19 @@ def _uncovered():
     disk = UnitDiskMesh(1)
     circle = {"on_boundary": SpatialCoordinate(disk) ** 2 - 1}
     return [
-        ("point_sources", lambda: held(mesh, 1, 0.9, point_sources=[((0.3, 0.4), 1)])),
-        ("geometry", lambda: held(disk, 1, 0.5, geometry=circle)),
+        ("point_sources", lambda: zero_bc(mesh, 1, 0.9, point_sources=[((0.3, 0.4), 1)])),
+        ("geometry", lambda: zero_bc(disk, 1, 0.5, geometry=circle)),
         ("surfaces", lambda: firefrac.FractionalProblem(sphere, 1, 0.5, reaction=1)),
         (
             "inside the domain",
             lambda: firefrac.FractionalProblem(cut, 1, 0.5, DirichletBC(cut, 0, 9)),
         ),
-        ("another mesh", lambda: held(mesh, 1, 0.5, diffusion=other)),
-        ("another mesh", lambda: held(mesh, other, 0.5)),
-        ("depends on the cells", lambda: held(mesh, CellVolume(mesh), 0.5)),
-        ("no bounds", lambda: held(line, abs(t - 0.3) ** -0.2, 0.5)),
-        ("no bounds", lambda: held(line, t**-0.3, 0.5)),
-        ("no bounds", lambda: held(mesh, ((x[0] - 0.5) ** 2 + x[1] ** 2) ** -0.1, 0.5)),
+        ("another mesh", lambda: zero_bc(mesh, 1, 0.5, diffusion=other)),
+        ("another mesh", lambda: zero_bc(mesh, other, 0.5)),
+        ("depends on the cells", lambda: zero_bc(mesh, CellVolume(mesh), 0.5)),
+        ("no bounds", lambda: zero_bc(line, abs(t - 0.3) ** -0.2, 0.5)),
+        ("no bounds", lambda: zero_bc(line, t**-0.3, 0.5)),
+        ("no bounds", lambda: zero_bc(mesh, ((x[0] - 0.5) ** 2 + x[1] ** 2) ** -0.1, 0.5)),
     ]
 
 
@@ -147,13 +147,13 @@ def test_what_the_proof_does_not_cover_is_refused(index):
 
 
 def test_bad_arguments():
-    problem = held(box(2, 4), 1, 0.5)
+    problem = zero_bc(box(2, 4), 1, 0.5)
     u, x = Function(problem.V), SpatialCoordinate(problem.V.mesh())
     for error, words, call in [
         (ValueError, "ratio", lambda: firefrac.bounds(problem, u, ratio=1)),
         (ValueError, "norm", lambda: firefrac.bounds(problem, u, "H1")),
         (TypeError, "Function", lambda: firefrac.bounds(problem, x[0])),
-        (ValueError, "space", lambda: firefrac.bounds(held(box(2, 4), 1, 0.5), u)),
+        (ValueError, "space", lambda: firefrac.bounds(zero_bc(box(2, 4), 1, 0.5), u)),
         (
             ValueError,
             "finite",

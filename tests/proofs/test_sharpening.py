@@ -15,7 +15,7 @@ from firedrake import (
     max_value,
     sin,
 )
-from helpers import floats, held, state
+from helpers import floats, state, zero_bc
 from hypothesis import given, strategies
 from modes import CASES, integral
 from modes import box as mode
@@ -91,7 +91,7 @@ def test_law_of_cosines_makes_up_for_the_order_that_the_remainder_loses():
 
 def test_a_degree_or_a_halving_gains_what_the_steps_expect():
     def remainder(cells, degree):
-        problem = held(box(2, cells), 1, 1)
+        problem = zero_bc(box(2, cells), 1, 1)
         return attempt(problem, Function(problem.V), degree)[0].remainder.value
 
     assert remainder(4, 2) > steps.GAIN * remainder(4, 3) > 0.9 * steps.GAIN**2 * remainder(8, 3)
@@ -131,7 +131,7 @@ def test_exponents_at_the_vertices():
 @pytest.mark.parametrize("case", ["square", "corner", "inclusion"])
 def test_one_attempt_on_one_mesh_ends_a_guaranteed_run(case, attempts):
     mesh = l_shape(4) if case == "corner" else box(2, 8)
-    problem = held(mesh, 1, 0.6, diffusion=_inclusion(mesh, 1000) if case == "inclusion" else 1)
+    problem = zero_bc(mesh, 1, 0.6, diffusion=_inclusion(mesh, 1000) if case == "inclusion" else 1)
     run = firefrac.adapt(problem, rtol=1e-2, estimator=firefrac.Guaranteed(), verbose=False)
     assert run.converged and attempts == [3]
     forecast = firefrac.solve(run.problem, verbose=False).eta * guaranteed.HEADROOM[2]
@@ -142,7 +142,7 @@ def test_one_attempt_on_one_mesh_ends_a_guaranteed_run(case, attempts):
 @pytest.mark.parallel(2)
 def test_norm_on_the_l_shape_is_the_published_one():
     """The square of the energy norm of the torsion function is 0.2140758036140825."""
-    problem = held(l_shape(2), 1, 1)
+    problem = zero_bc(l_shape(2), 1, 1)
     upper = firefrac.bounds(problem, Function(problem.V), "energy", 1.01).upper
     assert 1 <= upper / sqrt(0.2140758036140825) <= 1.01
 
@@ -165,7 +165,7 @@ def test_thin_domain_needs_no_finer_mesh(dim, attempts):
     x = SpatialCoordinate(mesh)
     f = prod(sin(pi * x[i]) for i in range(dim - 1)) * sin(pi * x[dim - 1] / thickness)
     mesh.coordinates.dat.data[:, -1] *= thickness
-    problem, truth = held(mesh, f, 0.9), f * (pi**2 * (dim - 1 + thickness**-2)) ** -0.9
+    problem, truth = zero_bc(mesh, f, 0.9), f * (pi**2 * (dim - 1 + thickness**-2)) ** -0.9
     u = Function(problem.V).interpolate(truth)
     lower, upper = firefrac.bounds(problem, u)
     assert lower < sqrt(integral((u - truth) ** 2)) < upper and len(attempts) == 1
@@ -183,7 +183,7 @@ def test_grading_stops_at_double_precision_and_keeps_its_bounds(attempts):
 
 def test_limit_of_the_unknowns_is_kept(monkeypatch):
     monkeypatch.setitem(steps.DEAR, 2, 100)
-    problem = held(box(2, 4), 1, 0.3)
+    problem = zero_bc(box(2, 4), 1, 0.3)
     with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
         lower, upper = firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
     assert lower < Separable([1, 1], ONES, 0.3).norm < upper
@@ -196,13 +196,13 @@ def test_a_mesh_that_outgrows_its_forecast_is_made_anew(monkeypatch):
     monkeypatch.setattr(steps, "CLOSURE", 0.3)
     monkeypatch.setitem(steps.MOST_DEGREE, 2, 3)
     monkeypatch.setitem(steps.DEAR, 2, 15_000)
-    problem = held(box(2, 4), 1, 0.9)
+    problem = zero_bc(box(2, 4), 1, 0.9)
     with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
         firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
     assert sizes[1] <= steps.OVERRUN * 15_000 < sizes[0]
 
 
 def test_radius_of_a_goal_keeps_its_rate_on_anisotropic_cells():
-    run = firefrac.adapt(held(box(2, 4), 1, 0.3), 2e-4, goal=1, verbose=False)
+    run = firefrac.adapt(zero_bc(box(2, 4), 1, 0.3), 2e-4, goal=1, verbose=False)
     assert run.goal.lower < Separable([1, 1], ONES, 0.3).integral(ONES) < run.goal.upper
     assert run.history.rate() < -0.9

@@ -24,7 +24,7 @@ from firedrake import (
     grad,
     sign,
 )
-from helpers import held, state
+from helpers import state, zero_bc
 from scipy.optimize import brentq
 from studies import exact
 from studies.domains import box, irregular, l_shape, slit
@@ -84,7 +84,7 @@ def test_a_robin_side_acts_as_a_dirichlet_one_on_cells_larger_than_its_length(di
 def test_anisotropic_cells_feel_a_corner_that_they_pass_close_by():
     mesh = l_shape(8)
     mesh.coordinates.dat.data[:, 1] *= 1e-3
-    felt = cell_exponents(state(held(mesh, 1, 0.5)).operator) < 1
+    felt = cell_exponents(state(zero_bc(mesh, 1, 0.5)).operator) < 1
     np.testing.assert_array_equal(felt, (cell_nodes(mesh, 1)[..., 0] == 0).any(axis=1))
 
 
@@ -162,7 +162,7 @@ def test_only_a_contrast_across_an_edge_makes_it_singular():
     checks = conditional((x - 0.5) * (y - 0.5) > 0, 161.4476, 1)
 
     def exponent(*diagonal):
-        problem = held(mesh, 1, 0.5, diffusion=diag(as_vector(diagonal)))
+        problem = zero_bc(mesh, 1, 0.5, diffusion=diag(as_vector(diagonal)))
         return least_exponent(problem)
 
     assert exponent(checks, checks, 1) == pytest.approx(0.1, rel=1e-4)

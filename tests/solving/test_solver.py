@@ -14,7 +14,7 @@ from firedrake import (
     SquareMesh,
     exp,
 )
-from helpers import DIRECT, Dense, checkerboard, distance, floats, held, l2, sines, state
+from helpers import DIRECT, Dense, checkerboard, distance, floats, l2, sines, state, zero_bc
 from hypothesis import given
 from studies.domains import box, irregular
 
@@ -30,7 +30,7 @@ def test_values_of_independent_implementations(dim, eta, error, backend):
     mesh = SquareMesh(16, 16, math.pi) if dim == 2 else CubeMesh(4, 4, 4, math.pi)
     f = sines(mesh, 1)
     solution = solve(
-        held(mesh, f, 0.5), scheme=BP(0.5, 0.41), estimator=BankWeiser(backend=backend)
+        zero_bc(mesh, f, 0.5), scheme=BP(0.5, 0.41), estimator=BankWeiser(backend=backend)
     )
     assert solution.eta_fe == pytest.approx(eta, rel=1e-5)
     assert l2(solution.u - f / math.sqrt(dim)) == pytest.approx(error, rel=1e-5)
@@ -45,7 +45,7 @@ def test_agrees_with_a_dense_eigendecomposition(dim, degree, family):
     mesh = irregular(dim, (12, 6, 4)[dim - 1])
     f = 1 + SpatialCoordinate(mesh)[0] ** 2
     for s in (0.01, 0.3, 0.99):
-        problem = held(mesh, f, s, degree)
+        problem = zero_bc(mesh, f, s, degree)
         oracle, solution = (
             Dense(problem.V, problem.bcs),
             solve(problem, scheme=family, estimator=None),
@@ -59,7 +59,7 @@ def test_agrees_with_a_dense_eigendecomposition(dim, degree, family):
 def test_any_power_and_size_of_data(s, scale):
     mesh = irregular(1, 12)
     f = Constant(scale) * (1 + SpatialCoordinate(mesh)[0])
-    problem = held(mesh, f, s)
+    problem = zero_bc(mesh, f, s)
     solution, exact = (
         solve(problem, estimator=None),
         Dense(problem.V, problem.bcs)(lambda lam: lam**-s, f),
@@ -72,7 +72,7 @@ def test_order_on_smooth_data(dim, degree):
     errors, estimates = [], []
     for n in (8, 16):
         mesh = box(dim, n)
-        solution = solve(held(mesh, sines(mesh), 0.6, degree), estimator=BankWeiser())
+        solution = solve(zero_bc(mesh, sines(mesh), 0.6, degree), estimator=BankWeiser())
         errors.append(l2(solution.u - sines(mesh) * (dim * math.pi**2) ** -0.6))
         estimates.append(solution.eta)
         assert solution.eta_rational < 0.02 * errors[-1]
@@ -102,7 +102,7 @@ def test_ranks_agree():
     "estimator", [BankWeiser(), firefrac.Enriched()], ids=["BankWeiser", "Enriched"]
 )
 def test_no_free_dofs_and_a_rank_with_no_cells(estimator):
-    problem = held(box(2, 1), 1, 0.5)
+    problem = zero_bc(box(2, 1), 1, 0.5)
     solution = solve(problem, estimator=estimator)
     assert l2(solution.u) == 0
     assert 0.05 < solution.eta < 0.5  # the norm of the exact solution is 0.187
@@ -110,7 +110,7 @@ def test_no_free_dofs_and_a_rank_with_no_cells(estimator):
 
 
 def test_zero_data():
-    problem = held(box(2, 4), 0, 0.5)
+    problem = zero_bc(box(2, 4), 0, 0.5)
     for solution in (solve(problem), firefrac.adapt(problem, 1e-12)):
         assert l2(solution.u) == solution.eta == 0
         assert solution.converged
@@ -119,7 +119,7 @@ def test_zero_data():
 def test_follows_changes_to_the_data():
     mesh, size, diffusion = box(2, 6), Constant(1), Constant(1)
     f = Function(FunctionSpace(mesh, "DG", 0)).assign(1)
-    problem = held(mesh, size * f, 0.5, diffusion=diffusion)
+    problem = zero_bc(mesh, size * f, 0.5, diffusion=diffusion)
     first, lambda0 = solve(problem, estimator=BankWeiser()), problem.lambda0
     size.assign(2)
     f.assign(3)
@@ -148,15 +148,15 @@ def test_follows_a_dirichlet_value_that_is_set_anew():
 def test_follows_an_array_that_the_user_holds():
     f = Function(FunctionSpace(box(2, 4), "DG", 0))
     array = f.dat.data
-    problem = held(f.function_space().mesh(), f, 0.5)
+    problem = zero_bc(f.function_space().mesh(), f, 0.5)
     array[:] = 1
-    expected = solve(held(f.function_space().mesh(), 1, 0.5), estimator=None)
+    expected = solve(zero_bc(f.function_space().mesh(), 1, 0.5), estimator=None)
     assert distance(solve(problem, estimator=None).u, expected.u) < 1e-10
 
 
 @pytest.mark.parametrize("s", [1 + 1e-9, 1.001, 2.04])
 def test_powers_just_above_a_whole_number(s):
-    problem = held(irregular(2, 6), 1, s)
+    problem = zero_bc(irregular(2, 6), 1, s)
     solution, exact = (
         solve(problem, estimator=None),
         Dense(problem.V, problem.bcs)(lambda lam: lam**-s, problem.f),
@@ -167,7 +167,7 @@ def test_powers_just_above_a_whole_number(s):
 
 def test_a_power_too_small_for_any_scheme_gets_a_warning():
     with pytest.warns(firefrac.AccuracyWarning, match="too small for any scheme"):
-        solve(held(box(1, 4), 1, 0.002), estimator=None)
+        solve(zero_bc(box(1, 4), 1, 0.002), estimator=None)
 
 
 def test_own_scheme():
@@ -185,7 +185,7 @@ def test_own_scheme():
 
 def test_each_term():
     mesh = SquareMesh(8, 8, math.pi)
-    problem, scheme = held(mesh, sines(mesh, 1), 0.5), BP(0.5, 0.7)
+    problem, scheme = zero_bc(mesh, sines(mesh, 1), 0.5), BP(0.5, 0.7)
     total, found = Function(problem.V), list(firefrac.terms(problem, scheme))
     assert len(found) == len(scheme)
     for term in found:
@@ -223,4 +223,4 @@ def test_lifting_is_harmonic():
 )
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
-        solve(held(box(2, 4), 1, 0.5), **options)
+        solve(zero_bc(box(2, 4), 1, 0.5), **options)

@@ -4,7 +4,7 @@ import gmsh
 import numpy as np
 import pytest
 from firedrake import DirichletBC, FunctionSpace, SpatialCoordinate, conditional
-from helpers import Dense, floats, held
+from helpers import Dense, floats, zero_bc
 from hypothesis import given
 from scipy.optimize import brentq
 from scipy.special import j0, y0
@@ -31,7 +31,7 @@ def test_turned_thin_rectangles(angle, thinness, scale):
     mesh, sides = box(2, 3), 10**scale * np.array([1, 10**-thinness])
     turn = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
     mesh.coordinates.dat.data[:] = (mesh.coordinates.dat.data_ro * sides) @ turn
-    assert_sharp(held(mesh, 1, 0.5), math.pi**2 * np.sum(sides**-2))
+    assert_sharp(zero_bc(mesh, 1, 0.5), math.pi**2 * np.sum(sides**-2))
 
 
 @pytest.mark.parallel([1, 2])
@@ -40,7 +40,7 @@ def test_corners(scale):
     # The values are those of Trefethen and Betcke, 2006, and of Blum and Rannacher, 1990.
     for mesh, eigenvalue in ((l_shape(1), 9.6397238440219), (slit(1), 8.3713297112)):
         mesh.coordinates.dat.data[:] *= scale
-        assert_sharp(held(mesh, 1, 0.5), eigenvalue / scale**2)
+        assert_sharp(zero_bc(mesh, 1, 0.5), eigenvalue / scale**2)
 
 
 @pytest.mark.parametrize("inner, size", [(0, 0.1), (0.3, 0.08), (0.95, 0.05)])
@@ -58,7 +58,7 @@ def test_discs_and_rings(inner, size):
             lambda k: j0(k * inner) * y0(k) - j0(k) * y0(k * inner), 0.8 * guess, 1.1 * guess
         )
     assert_sharp(
-        held(from_gmsh(build, size), 1, 0.5), 1.005 * root**2
+        zero_bc(from_gmsh(build, size), 1, 0.5), 1.005 * root**2
     )  # the polygon is a little smaller
 
 
@@ -91,10 +91,10 @@ def test_reaction_on_a_part(strength):
 def test_is_computed_once_and_only_when_needed(monkeypatch):
     calls, sharp = [], bounds._sharp_bound
     monkeypatch.setattr(bounds, "_sharp_bound", lambda operator: calls.append(1) or sharp(operator))
-    large = held(l_shape(64), 1, 0.5)
+    large = zero_bc(l_shape(64), 1, 0.5)
     solve(large, estimator=None)
     assert not calls
-    problem = held(l_shape(2), 1, 0.5)
+    problem = zero_bc(l_shape(2), 1, 0.5)
     assert problem.lambda0 == problem.lambda0
     solve(problem, estimator=None)
     assert len(calls) == 1
@@ -108,7 +108,7 @@ def test_large_mesh_with_natural_boundaries():
 
 def test_given_lambda0():
     mesh = l_shape(4)
-    problem = held(mesh, 1, 0.5, lambda0=9.6)
+    problem = zero_bc(mesh, 1, 0.5, lambda0=9.6)
     assert problem.lambda0 == 9.6
     with pytest.raises(ValueError, match="lambda0=.* is too high"):
-        held(mesh, 1, 0.5, lambda0=1.01 * Dense(problem.V, problem.bcs).values[0])
+        zero_bc(mesh, 1, 0.5, lambda0=1.01 * Dense(problem.V, problem.bcs).values[0])

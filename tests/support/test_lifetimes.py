@@ -22,7 +22,7 @@ from firedrake import (
     assemble,
     dx,
 )
-from helpers import DIRECT, checkerboard, distance, held, l2, run
+from helpers import DIRECT, checkerboard, distance, l2, run, zero_bc
 from petsc4py import PETSc
 from studies.domains import box
 
@@ -81,7 +81,7 @@ def test_a_solver_that_one_rank_s_garbage_holds_hangs_no_later_one(monkeypatch):
 
 @pytest.mark.parallel([1, 2])
 def test_preconditioners_that_cannot_work_are_refused():
-    problem = held(box(2, 4), 1, 0.5)
+    problem = zero_bc(box(2, 4), 1, 0.5)
     for parameters, error, words in (
         ({"pc_type": "mg"}, ValueError, "MeshHierarchy"),
         ({"mg_levels": STAR}, NotImplementedError, "within gamg"),
@@ -149,7 +149,7 @@ def test_an_interrupt_leaves_the_operator_working(monkeypatch, handler):
     actions = [lambda: COMM_WORLD.rank or signal.raise_signal(signal.SIGINT)]
     for action in actions + [raise_interrupt] * (COMM_WORLD.size == 1):
         for moment in (1, 7, 20):
-            for call in (lambda: operator.solve(1), lambda: solve(held(V.mesh(), 1, 0.5))):
+            for call in (lambda: operator.solve(1), lambda: solve(zero_bc(V.mesh(), 1, 0.5))):
                 with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
                     patch.setattr(Multigrid, "apply", interrupted(apply, action, moment))
                     call()
@@ -223,7 +223,7 @@ def test_what_objects_say_of_themselves():
     )
     tree = sum(x**k for k in range(9) for x in SpatialCoordinate(V.mesh()))
     for call in (
-        lambda: held(V.mesh(), 1, tree),
+        lambda: zero_bc(V.mesh(), 1, tree),
         lambda: adapt(problem, tree),
         lambda: solve(problem, scheme=tree),
     ):
@@ -259,7 +259,7 @@ def test_a_robin_coefficient_of_the_normal(estimator):
 def test_options_left_lists_only_the_user_s():
     script = (
         "import sys, firefrac, helpers, studies.domains as domains; sys.stderr = sys.stdout\n"
-        "problem = helpers.held(domains.l_shape(4), 1, 0.5)\n"
+        "problem = helpers.zero_bc(domains.l_shape(4), 1, 0.5)\n"
         "for parameters in ({'misspelt': 1, 'ksp_max_it': 500}, {'pc_type': 'fieldsplit'}, "
         "{'pc_type': 'python', 'pc_python_type': 'firedrake.ASMStarPC'}):\n"
         "    firefrac.adapt(problem, 3e-2, solver_parameters=parameters)\n"
