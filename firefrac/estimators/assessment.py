@@ -107,14 +107,14 @@ class Assessment(ABC):
     def solved(self, choice: SchemeChoice, expected: float, balance: float) -> Estimate:
         """Solve for an ``expected`` error, and again if that was too high. Return the estimate."""
         discrete, rational = self.discrete, balance * expected
-        for _ in range(4):
+        while True:
             discrete.solve(choice, expected, rational)
             estimate = self.estimate()
-            size = max(estimate.value, discrete.resolution)
+            # Solves for far too large an error may end on u = 0, and show no error in that.
+            size = max(estimate.value, discrete.resolution) or self.least_error()
             if expected <= OVERSHOOT * size or not size:
-                break
+                return estimate
             expected, rational = size / 2, min(rational, balance * size)
-        return estimate
 
     @abstractmethod
     def estimate(self) -> Estimate:

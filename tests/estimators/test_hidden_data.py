@@ -271,6 +271,23 @@ def test_a_sink_within_cells(width, strength):
     assert_holds(zero_bc(mesh, 1, 1, 2, reaction=reaction), 1e-5, truth)
 
 
+def test_a_sink_within_a_cell_as_the_only_anchor():
+    V, edge = FunctionSpace(UnitIntervalMesh(3), "CG", 2), 0.48
+    reaction = conditional(abs(SpatialCoordinate(V.mesh())[0] - 0.5) < 0.5 - edge, 1e8, 0)
+
+    def truth(points):
+        x = np.minimum(points[:, 0], 1 - points[:, 0])
+        return np.maximum(edge**2 - x**2, 0) / 2 + edge / 1e4 * np.exp(1e4 * (edge - x).clip(max=0))
+
+    kept_promise(FractionalProblem(V, 1, 1, reaction=reaction), 1e-3, truth)
+
+
+def test_solve_says_that_it_cannot_follow_a_wave():
+    mesh = box(1, 4)
+    with pytest.warns(AccuracyWarning, match="f varies faster"):
+        solve(zero_bc(mesh, sin(400 * pi * SpatialCoordinate(mesh)[0]), 0.1))
+
+
 @pytest.mark.parametrize("name, value", [("diffusion", 1e-4), ("reaction", 1e4)])
 def test_what_stays_unresolved_is_named(name, value):
     fine = box(2, 100)
