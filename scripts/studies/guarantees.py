@@ -29,6 +29,8 @@ def _inclusion() -> firefrac.FractionalProblem:
     return _zero_bc(mesh, 0.5, diffusion=ufl.conditional(inside, 1000, 1))
 
 
+#: A run of fewer seconds is timed anew, since compiling may have been much of it.
+LONG = 100
 _RACES = [
     Race(2, 0.1, 1, 1e-3),
     Race(2, 0.3, 1, 1e-4),
@@ -55,9 +57,10 @@ def guaranteed(shrink: int) -> str:
     """Guaranteed runs beside the default's. The L2 error is taken as a lower bound within 1.1."""
     rows, proven = [], {"estimator": firefrac.Guaranteed()}
     for name, (_, tol, norm) in CASES.items():
-        _adapt(name, shrink**2, **proven)  # which compiles
         default = timed(partial(_adapt, name, shrink**2), 2)
         run = timed(partial(_adapt, name, shrink**2, **proven))
+        if run.seconds < LONG:
+            run = timed(partial(_adapt, name, shrink**2, **proven))
         last, sharpness = run.result, ""
         if norm == "L2":
             with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):

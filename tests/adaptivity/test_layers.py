@@ -100,10 +100,10 @@ def test_random_turned_boxes_with_jumps_reactions_and_natural_sides(seed):
     check(adapt(problem, tol), lambda x: truth((x - shift) @ turn.T), tol, 10_000)
 
 
-def singular_lines(problem):
+def singular_lines(problem, goal=1e-5):
     """Return the x of the vertical facets with layers, and the y of the horizontal ones."""
     mesh = problem.V.mesh()
-    needs = find_singular(state(problem), problem.s, 2, 1e-5).needs
+    needs = find_singular(state(problem), problem.s, 2, goal).needs
     cells, sides = np.nonzero(needs[cell_facets(mesh)])
     ends = nodal_values(mesh.coordinates)[cells[:, None], (sides[:, None] + [1, 2]) % 3]
     level = ends[:, 0] == ends[:, 1]
@@ -115,7 +115,7 @@ def test_finds_where_the_data_makes_layers():
     mesh = box(2, 4)
     (x, y), V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", 1)
     step, smooth = conditional(x < 0.5, 1, 9), sines(mesh)
-    assert singular_lines(zero_bc(mesh, smooth, 0.2)) == [[], []]
+    assert singular_lines(zero_bc(mesh, smooth, 0.2), goal=0) == [[], []]
     assert singular_lines(zero_bc(mesh, x * y * (1 - y), 0.2)) == [[1], []]
     assert singular_lines(zero_bc(mesh, step * smooth, 0.2)) == [[0.5], []]
     assert singular_lines(zero_bc(mesh, smooth, 0.2, diffusion=step)) == [[0.5], []]
@@ -127,6 +127,19 @@ def test_finds_where_the_data_makes_layers():
     assert singular_lines(robin) == [[], [0]]
     lifted = firefrac.FractionalProblem(V, 0, 0.2, DirichletBC(V, 1, 4), reaction=1e6)
     assert singular_lines(lifted) == [[], [1]]
+
+
+def test_faint_layers_count_only_beside_a_small_goal():
+    mesh = box(2, 4)
+    problem = zero_bc(mesh, sines(mesh) + 0.01, 0.2)
+    assert singular_lines(problem, 2e-2) == [[], []]
+    assert singular_lines(problem, 1e-4) == [[0, 1], [0, 1]]
+
+
+def test_smooth_data_of_another_mesh_makes_no_layers_between_cells():
+    other = box(2, 7)
+    f = Function(FunctionSpace(other, "CG", 1)).interpolate(sines(other, 2 * np.pi))
+    assert singular_lines(zero_bc(box(2, 4), f, 0.2)) == [[], []]
 
 
 @pytest.mark.parallel([1, 2])

@@ -8,7 +8,7 @@ from helpers import checkerboard, run, sines, zero_bc
 from studies import exact
 from studies.domains import box
 
-from firefrac import BP, BURA, AccuracyWarning, BankWeiser, adapt
+from firefrac import BP, BURA, AccuracyWarning, BankWeiser, History, adapt
 from firefrac.adaptivity.control import Trend
 
 
@@ -82,10 +82,16 @@ def test_stops_at_max_dofs_and_says_what_it_would_take():
     with pytest.warns(AccuracyWarning, match="max_dofs=1500") as caught:
         solution = adapt(problem, 2e-5, max_dofs=1500)
     assert not solution.converged
-    assert solution.history[-2].dofs < 1500 <= solution.history[-1].dofs < 3000
+    assert solution.history[-2].dofs < 1500 <= solution.history[-1].dofs < 2250
     needed = float(re.search(r"about (\S+) dofs", str(caught[-1].message))[1])
     assert 0.6 < needed / adapt(problem, 2e-5).history[-1].dofs < 1.6
     assert caught[-1].filename == __file__
+
+
+def test_a_run_that_has_stalled_is_foretold_at_the_best_rate(monkeypatch):
+    monkeypatch.setattr(History, "rate", lambda *_: -0.01)
+    with pytest.warns(AccuracyWarning, match="At the rate -1.00"):
+        adapt(checkerboard(box(2, 8), 0.9), 2e-5, max_dofs=50)
 
 
 def test_stops_where_double_precision_ends():

@@ -14,7 +14,7 @@ from studies.separable import Peak, Separable, dirac
 import firefrac
 from firefrac import AccuracyWarning, adapt
 from firefrac.adaptivity import refinement
-from firefrac.adaptivity.control import AIM, MOST_BIAS, Trend, next_share
+from firefrac.adaptivity.control import Trend, next_share
 from firefrac.adaptivity.halving import halved
 from firefrac.adaptivity.layered import recall
 from firefrac.adaptivity.marking import dorfler
@@ -59,11 +59,11 @@ def test_the_first_of_the_last_steps_is_the_short_one():
     assert next_share(1e-9, 0.1, 0.1) == 0.1
 
 
-@pytest.mark.parametrize("fall, gain", [(0.1**0.8, 0.8), (0.1**1.44, 1.2), (3, 1 / MOST_BIAS)])
+@pytest.mark.parametrize("fall, gain", [(0.1**0.8, 0.8), (0.1**1.44, 1.2), (3, 0.5)])
 def test_the_last_step_allows_for_the_bias_of_the_one_before(fall, gain):
     trend = Trend(slope=-1, dofs=100, estimate=1.0, share=0.99)
     trend.observe(300, fall, -1)
-    assert trend.remaining(fall / 2) ** gain == pytest.approx((AIM / 2) ** 2)
+    assert trend.remaining(fall / 2) ** gain == pytest.approx((0.93 / 2) ** 2)
 
 
 @pytest.mark.parallel([1, 2, 3])
@@ -101,8 +101,11 @@ def test_a_mesh_that_falls_short_of_its_plan_is_planned_again(monkeypatch):
     def timid(self, plan):
         return sizes(self, self.plan(plan.price * 30))
 
+    def check(solution):
+        assert steering.least_growth(solution) >= 1.1
+
     monkeypatch.setattr(Planner, "sizes", timid)
-    assert steering.least_growth(adapt(zero_bc(box(2, 8), 1, 0.9), 5e-5)) >= refinement.LEAST_GROWTH
+    assert adapt(zero_bc(box(2, 8), 1, 0.9), 5e-5, callback=check).converged
 
 
 def test_a_mesh_that_far_outgrows_max_dofs_is_planned_again(monkeypatch):
@@ -114,7 +117,7 @@ def test_a_mesh_that_far_outgrows_max_dofs_is_planned_again(monkeypatch):
     monkeypatch.setattr(Planner, "sizes", bold)
     with pytest.warns(AccuracyWarning, match="max_dofs"):
         solution = adapt(zero_bc(box(2, 8), 1, 0.9), 1e-7, max_dofs=1000)
-    assert solution.history[-1].dofs <= refinement.OVERRUN * 1000
+    assert solution.history[-1].dofs <= 2000
 
 
 @pytest.mark.parallel([1, 2])
@@ -192,12 +195,12 @@ def test_conformity_adds_about_the_cells_that_the_planner_expects(dim, n):
 
 def test_a_tiny_mesh_is_left_in_one_step():
     first, second, *_ = adapt(zero_bc(box(2, 2), 1, 0.9), 1e-5).history
-    assert first.dofs == 9 and 0.3 < second.dofs / refinement.FEW_DOFS < 1.5
+    assert first.dofs == 9 and 0.3 < second.dofs / 1000 < 1.5
 
 
 def test_no_layers_are_cut_where_their_rounding_would_spoil_the_goal(monkeypatch):
     problem = zero_bc(box(2, 4), 1, 0.1)
-    for share, is_cut in ((0.5, True), (2, False)):
-        error = share * refinement.ROUNDING_SHARE * 3e-2
+    for share, is_cut in ((0.125, True), (0.5, False)):
+        error = share * 3e-2
         monkeypatch.setattr(refinement, "rounding", lambda *_, error=error: error)
         assert (recall(adapt(problem, 3e-2).problem.V.mesh()) is not None) == is_cut

@@ -5,7 +5,14 @@ import math
 import numpy as np
 import pytest
 import ufl
-from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    Mesh,
+    SpatialCoordinate,
+    VectorFunctionSpace,
+)
 from helpers import zero_bc
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -101,6 +108,16 @@ def test_values_are_firedrake_s(leaves):
         np.testing.assert_allclose(found, expected[..., index], rtol=1e-9, atol=1e-11)
 
 
+def adaptive_quadrature(f, mesh):
+    return AdaptiveQuadrature(Formula(f, mesh), Simplices(np.arange(mesh.cell_set.size)), 6)
+
+
+def rough_mass(f, mesh):
+    """Return the integral over the cells where f is rough."""
+    volumes, rules = cell_values(cell_volume(mesh), mesh), adaptive_quadrature(f, mesh).samples()
+    return sum(volumes[samples.rows] @ samples.mean(samples.values) for samples in rules)
+
+
 PEAKS = [
     (1 + k % 3, random.uniform(0.1, 0.9, 3), random.uniform(2, 5))
     for k, random in enumerate(map(np.random.default_rng, range(15)))
@@ -114,14 +131,47 @@ def test_adaptive_quadrature_finds_the_mass_of_a_narrow_peak(dim, centre, digits
     mesh, width = box(dim, 2), 10**-digits
     offset = SpatialCoordinate(mesh) - Constant(centre[:dim])
     peak = ufl.exp(-ufl.dot(offset, offset) / Constant(2 * width**2))
-    volumes = cell_values(cell_volume(mesh), mesh)
-    adaptive = AdaptiveQuadrature(Formula(peak, mesh), Simplices(np.arange(len(volumes))), 6)
-    mass = sum(
-        volumes[samples.rows] @ samples.mean(samples.values) for samples in adaptive.samples()
-    )
-    assert mass / (math.sqrt(2 * math.pi) * width) ** dim == pytest.approx(
+    assert rough_mass(peak, mesh) / (math.sqrt(2 * math.pi) * width) ** dim == pytest.approx(
         1, rel=(1e-3, 0.02, 0.3)[dim - 1]
     )
+
+
+def test_adaptive_quadrature_finds_the_mass_of_a_rational_peak():
+    mesh, width = box(1, 1), 1e-5
+    peak = width / (width**2 + (SpatialCoordinate(mesh)[0] - 0.3) ** 2)
+    mass = math.atan(0.3 / width) + math.atan(0.7 / width)
+    assert rough_mass(peak, mesh) == pytest.approx(mass, rel=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-30])
+def test_the_height_of_a_pole_does_not_pass_for_its_mass(offset):
+    mesh = box(1, 1)
+    pole = (abs(SpatialCoordinate(mesh)[0] - 0.3) + Constant(offset)) ** -0.5
+    assert rough_mass(pole, mesh) == pytest.approx(2 * (0.3**0.5 + 0.7**0.5), rel=1e-3)
+
+
+def test_a_jump_is_sharp_and_a_short_wave_is_not():
+    mesh = box(1, 1)
+    (x,) = SpatialCoordinate(mesh)
+    for f, sharp in ((ufl.sign(x - 0.3), True), (ufl.sin(1e4 * x), False)):
+        (samples,) = adaptive_quadrature(f, mesh).samples()
+        assert samples.sharp.tolist() == [sharp]
+
+
+def test_the_far_tail_of_a_peak_is_not_rough():
+    mesh = box(1, 10)
+    f = 1 + ufl.exp(-(((SpatialCoordinate(mesh)[0] - 0.55) / 0.02) ** 2))
+    assert len(adaptive_quadrature(f, mesh).rough) == 3
+
+
+def test_what_has_no_rule_is_interpolated_closely():
+    flat = box(2, 2)
+    x, y = SpatialCoordinate(flat)
+    bent = ufl.as_vector([x + y * y / 4, y + x * x / 4])
+    mesh = Mesh(Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(bent))
+    rule, f = reference.quadrature(2, 3), ufl.JacobianInverse(mesh)[0, 0]
+    found = Formula(f, mesh).values(Simplices(np.arange(8)), rule[0][None])
+    np.testing.assert_allclose(found, reference.sample(f, mesh, rule), atol=1e-6)
 
 
 def test_smooth_data_and_jumps_along_facets_are_not_rough():

@@ -31,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
 
 
 def ends(mesh, degree=1, waves=1, s=0.5, **options):
-    """Return a problem that is held at x = 0 and 1, and whose data is an eigenfunction."""
+    """Return a problem with Dirichlet ends at x = 0 and 1, whose data is an eigenfunction."""
     V, f = FunctionSpace(mesh, "CG", degree), sin(Constant(waves * pi) * SpatialCoordinate(mesh)[0])
     return FractionalProblem(V, f, s, DirichletBC(V, 0, (1, 2)), **options)
 
@@ -226,6 +226,12 @@ def test_rounding_that_limits_the_accuracy_is_named():
     assert not solution.converged and error(solution) < solution.eta
     with pytest.warns(AccuracyWarning, match="more than rtol"):
         FractionalOperator(problem.V, 0.5, problem.bcs)
+
+
+def test_a_run_stops_before_a_mesh_that_rounding_would_swamp():
+    with pytest.warns(AccuracyWarning, match="rounding may move u"):
+        solution = adapt(ends(RectangleMesh(2, 4, 1, 4e-7)), rtol=0.03, theta=1)
+    assert error(solution) < solution.eta
 
 
 @pytest.mark.parallel(2)

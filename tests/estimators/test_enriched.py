@@ -65,6 +65,15 @@ def test_without_safety_it_is_the_distance_to_the_next_degree(s, monkeypatch):
         assert estimate == pytest.approx(l2(higher - lower), rel=0.02)
 
 
+def test_a_small_mesh_is_confirmed_though_nothing_is_suspect():
+    """On each of two cells, f is even and u's error is of degree 4, which degree 3 cannot show."""
+    mesh = box(1, 2)
+    f = (abs(SpatialCoordinate(mesh)[0] - 0.5) - 0.25) ** 2
+    exactly = solve(zero_bc(mesh, f, 1, 4), estimator=None).u
+    solution = solve(zero_bc(mesh, f, 1, 2))
+    assert 1 < solution.eta / l2(solution.u - exactly) < 2
+
+
 @pytest.mark.parametrize("estimator", [Enriched(), BankWeiser()], ids=["Enriched", "BankWeiser"])
 def test_the_lifting_s_error_counts(estimator):
     physics = PHYSICS["lifted"](2)

@@ -23,6 +23,7 @@ from helpers import floats, l2, state, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.special import spherical_jn
 from studies.domains import box, irregular, slit
 from studies.exact import true_error
 
@@ -45,12 +46,12 @@ from firefrac.rational.choice import SchemeChoice
 from firefrac.support.reporting import Reporter
 
 
-def sizes_of_terms(problem):
+def sizes_of_terms(problem, expected=1e-6):
     """Return the terms of the estimate from one degree more, without their margin, and u."""
     mesh, p = problem.V.mesh(), problem.V.ufl_element().degree()
     quiet = Reporter(mesh.comm, False)
     with Discretisation(problem, Options(None), Members(mesh), quiet, "sharp") as discrete:
-        estimate = Hierarchical(discrete).solved(SchemeChoice(BURA, problem.s), 1e-6, 1e-2)
+        estimate = Hierarchical(discrete).solved(SchemeChoice(BURA, problem.s), expected, 1e-2)
     sizes = np.sqrt(np.sum(estimate.evidence.terms, axis=1))
     return Terms(*sizes / saturation.margin(p, p + 1)), discrete.u
 
@@ -60,6 +61,15 @@ def test_nine_terms_add_in_squares_and_four_add_to_that():
     sums = np.sum(terms, axis=1)
     eta = sqrt(sums[:9].sum()) + np.sqrt(sums[9:]).sum()
     assert terms.combined(COMM_SELF).sum() == pytest.approx(eta**2)
+
+
+@pytest.mark.parametrize(
+    "term, share, is_doubt",
+    [("eta_gap", 0.6, True), ("osc_f", 0.6, False), ("eta_corner", 0.95, False)],
+)
+def test_the_share_at_which_a_term_is_a_doubt_depends_on_its_kind(term, share, is_doubt):
+    terms = Terms(*np.zeros((13, 1)))._replace(**{term: np.array([share**2])})
+    assert terms.allowance(COMM_SELF, 1, "diffusion").is_doubt == is_doubt
 
 
 def test_confirmation_adds_what_it_found_once_more():
@@ -134,6 +144,20 @@ def test_oscillation_of_a_jump_is_damped_as_its_sine_series_is(s):
     assert (
         1 <= sqrt(DataFit(state(zero_bc(mesh, f, s)).source, 2, s, pi**2).effect.sum()) / true < 2
     )
+
+
+@pytest.mark.parametrize("s", [0.1, 0.4, 0.75])
+def test_a_peak_is_damped_more_than_a_jump_and_less_than_its_sine_series(s):
+    """On a cell (-1, 1), degree 2 takes (1 - 5 P_2(t) / 2) / 2 off a unit peak at the centre."""
+    mesh, h, width = box(1, 15), 1 / 15, 1e-4
+    f = ufl.exp(-((SpatialCoordinate(mesh)[0] - 0.5) ** 2) / (2 * width**2))
+    waves = pi * np.arange(1, 20_000, 2)
+    fitted = spherical_jn(0, waves * h / 2) + 2.5 * spherical_jn(2, waves * h / 2)
+    moments = sqrt(2 * pi) * width * (np.exp(-((waves * width) ** 2) / 2) - fitted)
+    true = sqrt(np.sum(2 * moments**2 * waves ** (-4 * s)))
+    fit = DataFit(state(zero_bc(mesh, f, s)).source, 2, s, pi**2)
+    as_a_jump = sqrt(fit.oscillation.sum()) * (3 * pi / h) ** (-2 * s)
+    assert true < sqrt(fit.effect.sum()) < 0.99 * as_a_jump
 
 
 def test_dirichlet_oscillation_of_a_parabola():
@@ -239,3 +263,11 @@ def test_what_is_missed_of_a_long_wave_is_damped_as_the_wave_is(cells, q):
     f = ufl.sin(k * SpatialCoordinate(mesh)[0])
     fit = DataFit(state(zero_bc(mesh, f, 0.5)).source, q, 0.5, pi**2)
     assert 0.5 < k * sqrt(fit.effect.sum() / fit.oscillation.sum()) < 2
+
+
+@pytest.mark.parametrize("expected", [1, 1e6, 1e20])
+def test_solves_for_far_too_large_an_error_are_repeated(expected):
+    mesh = box(1, 200)
+    f = ufl.sin(pi * SpatialCoordinate(mesh)[0])
+    terms, u = sizes_of_terms(zero_bc(mesh, f, 0.5), expected)
+    assert l2(u - f / pi) < 1.5 * terms.eta_H

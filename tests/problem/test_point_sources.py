@@ -228,3 +228,11 @@ def test_bad_sources():
     finally:
         pause_annotation()
         get_working_tape().clear_tape()
+
+
+def test_a_source_within_a_very_thin_cell_is_not_on_its_dirichlet_facet():
+    mesh, offset, thin = box(1, 4), 1e6, 5e-8
+    x = mesh.coordinates.dat.data
+    x[:] = offset + np.interp(x, [0, 0.25, 0.75, 1], [0, thin, 1 - thin, 1])
+    sources = [((offset + thin / 2,), 1), ((offset + 1 - thin / 2,), 1)]
+    assert len(state(zero_bc(mesh, 0, 1, point_sources=sources)).source.points.places) == 2

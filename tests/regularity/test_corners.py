@@ -21,6 +21,7 @@ from firedrake import (
     diag,
     dot,
     dx,
+    exp,
     grad,
     sign,
 )
@@ -50,7 +51,7 @@ def test_corner_exponents():
     assert [exponent(irregular(2, 4)), exponent(irregular(3, 2), 1)] == pytest.approx([1, 1])
     assert exponent(l_shape(2)) == pytest.approx(2 / 3)
     assert exponent(slit(2)) == pytest.approx(1 / 2)
-    # This diffusion shears the box, so that a held and a natural side meet at 120 degrees.
+    # This diffusion shears the box, so that a Dirichlet and a natural side meet at 120 degrees.
     assert exponent(box(2, 4), 1, diffusion=[[2, 1], [1, 2]]) == pytest.approx(3 / 4)
     assert exponent(box(3, 2), 1, diffusion=[[2, 1, 0], [1, 2, 0], [0, 0, 5]]) == pytest.approx(
         3 / 4
@@ -134,6 +135,34 @@ def test_fans_have_the_exponents_that_shooting_finds(ends):
     found = fan_exponents(COMM_WORLD, sectors)
     true = np.array([expected[fan] for fan in sectors.fans])
     assert np.all((true - 1e-4 <= found) & (found <= true * (1 + (3 * true) ** 4 / 1000) + 1e-4))
+
+
+def test_fans_with_a_sliver_or_an_extreme_contrast():
+    """From a Dirichlet side, two right angles have tan(alpha pi / 2)^2 = 1 / contrast."""
+
+    def exponent(sliver, contrast):
+        sides = np.array([[0, 1], [1, 2], [2, 3]])
+        angles, diffusions = np.array([np.pi / 2, sliver, np.pi / 2]), np.array([1, 1, contrast])
+        sectors = Sectors(np.zeros(3, dtype=int), sides, sides == 0, angles, diffusions)
+        return fan_exponents(COMM_WORLD, sectors)[0]
+
+    assert exponent(1e-12, 20) == pytest.approx(2 / np.pi * np.arctan(20**-0.5), rel=1e-3)
+    assert all(1e-5 < exponent(1, 10.0**digits) < 1e-3 for digits in range(10, 21))
+
+
+def test_a_smooth_diffusion_makes_no_junction():
+    mesh = irregular(2, 4)
+    x, y = SpatialCoordinate(mesh)
+    assert least_exponent(zero_bc(mesh, 1, 0.5, diffusion=exp(x * y))) == 1
+
+
+def test_the_tip_of_a_stiff_octant_is_about_as_singular_as_fichera_s_corner():
+    """That has the exponent 0.454, and its edges have 2/3."""
+    mesh = box(3, 2)
+    x, y, z = SpatialCoordinate(mesh)
+    diffusion = conditional(And(x < 0.5, And(y < 0.5, z < 0.5)), 1e6, 1)
+    problem = zero_bc(mesh, 1, 0.5, diffusion=diffusion)
+    assert least_exponent(problem) == pytest.approx(0.454, abs=0.05)
 
 
 def _touching(dim, contrast):

@@ -5,10 +5,12 @@ import subprocess
 import sys
 import zipfile
 
+import knockouts
 import numpy as np
 import pytest
 from helpers import ROOT, run
 from matplotlib.image import imread
+from studies import tuned
 
 import firefrac
 
@@ -89,3 +91,18 @@ def test_benchmark_runs():
         (dim, dofs, s) for dim, dofs in (("2", "676"), ("3", "64")) for s in ("0.1", "0.5", "0.9")
     ]
     assert all(float(units) > 0 for row in rows for units in row[3:])
+
+
+def test_each_number_of_the_estimate_and_the_steering_has_a_kind_or_a_test():
+    assert set(tuned.numbers()) == set(tuned.LISTED)
+    kinds = {entry for name, entry in tuned.LISTED.items() if name not in tuned.TUNED}
+    assert kinds <= {"exact", "cost", "untested"}
+    assert [name for name, (_, test) in tuned.TUNED.items() if not tuned.places(test)] == []
+
+
+def test_a_knockout_fails_its_test_and_the_true_value_does_not():
+    name = "data.quadrature.WAVY"
+    value, test = tuned.TUNED[name]
+    (place,) = tuned.places(test)
+    assert knockouts.first_failure(name, value, [place]).startswith(place)
+    assert knockouts.first_failure(name, "WAVY", [place]) is None
