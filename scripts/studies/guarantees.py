@@ -31,6 +31,8 @@ def _inclusion() -> firefrac.FractionalProblem:
 
 #: A run of fewer seconds is timed anew, since compiling may have been much of it.
 LONG = 100
+#: On more dofs, close bounds take over ten gigabytes.
+BOUNDED_DOFS = 50_000
 _RACES = [
     Race(2, 0.1, 1, 1e-3),
     Race(2, 0.3, 1, 1e-4),
@@ -62,7 +64,7 @@ def guaranteed(shrink: int) -> str:
         if run.seconds < LONG:
             run = timed(partial(_adapt, name, shrink**2, **proven))
         last, sharpness = run.result, ""
-        if norm == "L2":
+        if norm == "L2" and last.history[-1].dofs <= BOUNDED_DOFS:
             with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
                 lower, _ = firefrac.bounds(last.problem, last.u, ratio=1.1)
             sharpness = f"{last.eta / lower:.2f}"
