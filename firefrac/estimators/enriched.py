@@ -35,9 +35,6 @@ from .thin_layers import thin_layers
 MUCH_RICHER = {1: 4, 2: 3, 3: 2}
 #: A mesh is small if that space has at most this many dofs.
 SMALL_SIZE = {1: 50_000, 2: 25_000, 3: 25_000}
-#: The solves are this much more accurate in the energy norm and with point sources, where their L2
-#: errors say little of what matters.
-ROUGH_ACCURACY = 0.1
 #: A smooth f is poorly resolved if its oscillation is this share of the estimate.
 WAVY = 0.15
 #: A mesh lacks the shape of u while its error is this share of u.
@@ -107,8 +104,6 @@ class Hierarchical(Assessment):
         discrete, accuracy = self.discrete, SOLVE_ACCURACY / (1 + gain)
         if q == operator.degree + 1:  # which the cells are marked by
             accuracy *= discrete.marking_tolerance_factor
-        if discrete.is_rough:
-            accuracy *= ROUGH_ACCURACY
         # The source of a corner's pollution is so small in L2 that a lazy solve could miss it.
         return Comparison(discrete.engine, operator, q, accuracy, lazy=not gain)
 

@@ -28,13 +28,11 @@ from ..support.parallel import total
 from .comparison import Comparison, Solved
 from .error_field import ErrorField
 
-#: The doubt about a first-order change, as a share of it: at least, for each unit of a gap over its
-#: facet's width, and at most.
-LEAST_DOUBT, BEND_DOUBT, MOST_DOUBT = 0.1, 3.0, 3.0
+#: The doubt about a first-order change, as a share of it: at least, and for each unit of a gap over
+#: its facet's width.
+LEAST_DOUBT, BEND_DOUBT = 0.1, 3.0
 #: What varies within a facet has this wave number for each node of an edge, over the facet's width.
 WAVE = 0.75 * pi
-#: The thinnest layer that the degree q holds dies away at this times q^2 over its cell's height.
-STEEPEST = 1.2
 
 
 class GapError(NamedTuple):
@@ -175,11 +173,8 @@ class _Strips:
         """Return the cells' loads for a term's solution, and how far the gaps shift its values."""
         rule, (w, slopes) = self.rule, self.rule.jets(self.element, nodal)
         slopes = _times(rule.inverses.swapaxes(2, 3), slopes)
-        # The discrete layer is no thinner than the cell lets it be.
-        rates = np.minimum(
-            np.sqrt(self.squared_rates(c, b)), STEEPEST * self.degree**2 / self.heights
-        )
-        widths = np.maximum(self.gaps * rates, 1e-300)
+        with np.errstate(invalid="ignore"):  # for no gap, and a layer of no width
+            widths = np.fmax(self.gaps * np.sqrt(self.squared_rates(c, b)), 1e-300)
         shares = -np.expm1(-widths) / widths
         sliding = np.sum(self.slides * slopes, axis=2)
         shifts = -shares * rule.depths * np.sum(self.conormals * slopes, axis=2) / self.across
@@ -333,6 +328,6 @@ class GapEffect:
         local[cells] += self._unseen(roots)
         wave = sqrt(max(self.lambda0 - self.operator.reaction.least, 0))
         doubts = np.maximum(BEND_DOUBT * gap.bends, wave * gap.distances / roots)
-        doubt = min(LEAST_DOUBT + total(comm, shares[cells] * doubts), MOST_DOUBT)
+        doubt = LEAST_DOUBT + total(comm, shares[cells] * doubts)
         nodal = reference.broken_values(pencil.function(effect), self.comparison.degree)
         return GapError(nodal, local, shares, doubt)

@@ -166,12 +166,12 @@ class Discretisation(Owner):
         return self.members.agree(max(smooth, rough / (1 if self.source.points is None else 10)))
 
     @property
-    def is_rough(self) -> bool:
+    def _is_rough(self) -> bool:
         """Whether the error of a scheme counts for more the higher the eigenvalue."""
         return bool(self.norm.sigma) or self.source.points is not None
 
     def _select(self, choice: SchemeChoice, rational: float) -> Scheme:
-        if not self.is_rough or choice.fixed:
+        if not self._is_rough or choice.fixed:
             return choice.select(rational, self.data_norm * self.lambda0**-self.whole, self.lambda0)
         if not self._foreseen:
             self.least_error()
@@ -182,7 +182,7 @@ class Discretisation(Owner):
     def _bound_rational(self, rational: float) -> None:
         """Bound the scheme's error, and find whether a finer one could have met ``rational``."""
         scheme, lambda0, foreseen = self.scheme, self.lambda0, self._foreseen
-        if not self.is_rough:
+        if not self._is_rough:
             self.eta_rational = rational_error(scheme, lambda0, self.whole) * self.data_norm
             self.finest_scheme = self.eta_rational > rational
             return
