@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from firedrake import COMM_SELF, COMM_WORLD, Constant, FunctionSpace, SpatialCoordinate, exp
+from firedrake import (
+    COMM_SELF,
+    COMM_WORLD,
+    Constant,
+    FunctionSpace,
+    SpatialCoordinate,
+    conditional,
+    exp,
+)
 from helpers import floats, l2, state, zero_bc
 from hypothesis import given
 from hypothesis import strategies as st
@@ -204,3 +212,26 @@ def test_no_layers_are_cut_where_their_rounding_would_spoil_the_goal(monkeypatch
         error = share * 3e-2
         monkeypatch.setattr(refinement, "rounding", lambda *_, error=error: error)
         assert (recall(adapt(problem, 3e-2).problem.V.mesh()) is not None) == is_cut
+
+
+def test_the_pollution_from_a_jump_s_quadrature_is_marked_at_the_jump():
+    """Away from the jump u is a parabola, for which P3 needs no more cells."""
+    mesh, a = box(1, 5), 0.4712
+    f = conditional(SpatialCoordinate(mesh)[0] < a, 1, 0)
+    solution = adapt(zero_bc(mesh, f, 1, 3), 1e-8, max_dofs=2000)
+
+    def truth(points):
+        x = points[:, 0]
+        return a * (1 - a / 2) * x - x**2 / 2 + np.maximum(x - a, 0) ** 2 / 2
+
+    assert solution.converged and len(solution.history) <= 4
+    assert exact.true_error(solution.u, truth) <= 1e-8
+
+
+@pytest.mark.parametrize("s, tol", [(0.3, 2e-3), (0.6, 1e-4)])
+def test_layers_are_cut_only_where_they_save_many_dofs(s, tol):
+    """An anisotropic cell costs more to solve on, so a small saving is a loss."""
+    runs = {x: adapt(zero_bc(box(2, 4), 1, s), tol, layers=x) for x in (None, True, False)}
+    saving = runs[False].problem.V.dim() / runs[True].problem.V.dim()
+    is_cut = recall(runs[None].problem.V.mesh()) is not None
+    assert saving > 1.5 if is_cut else saving < 2

@@ -1,7 +1,8 @@
 """The directions in which data varies on anisotropic cells."""
 
 import numpy as np
-from firedrake import RectangleMesh, SpatialCoordinate, exp, pi, sin
+import pytest
+from firedrake import Constant, RectangleMesh, SpatialCoordinate, exp, pi, sin
 from helpers import state, zero_bc
 
 from firefrac.estimators.oscillation import DataFit
@@ -25,3 +26,23 @@ def test_a_peak_in_a_corner_varies_along_the_opposite_edge_too():
     fit = fitted(lambda x, y: exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 1e-5))
     around = np.argsort(-fit.oscillation[fit.chords.cells])[:6]
     assert fit.chords.edges()[around].all()
+
+
+@pytest.mark.parametrize("angle", [0, 0.3, pi / 4])
+def test_a_wave_along_a_strip_is_damped_alike_however_the_strip_is_turned(angle):
+    """For f = sin(k t), u = f / k. Both axes cross a turned strip, and show nothing of the wave."""
+    mesh, k, (c, s) = RectangleMesh(4, 4, 1, THICKNESS), 9 * pi, (np.cos(angle), np.sin(angle))
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data @ [[c, s], [-s, c]]
+    x, y = SpatialCoordinate(mesh)
+    f = sin(k * (Constant(c) * x + Constant(s) * y))
+    fit = DataFit(state(zero_bc(mesh, f, 0.5)).source, 2, 0.5, pi**2)
+    assert 0.5 < k * np.sqrt(fit.effect.sum() / fit.oscillation.sum()) < 2
+
+
+def test_a_ridge_is_damped_alike_however_many_cells_it_crosses():
+    def effect(cells):
+        mesh = RectangleMesh(5, cells, 1, THICKNESS)
+        f = exp(-(((SpatialCoordinate(mesh)[0] - 0.5) / 1e-4) ** 2) / 2)
+        return DataFit(state(zero_bc(mesh, f, 0.25)).source, 2, 0.25, pi**2).effect.sum()
+
+    assert effect(5) == pytest.approx(effect(1), rel=0.02)

@@ -282,6 +282,29 @@ def test_a_sink_within_a_cell_as_the_only_anchor():
     kept_promise(FractionalProblem(V, 1, 1, reaction=reaction), 1e-3, truth)
 
 
+def test_a_softened_sink_still_anchors_the_solution():
+    """u is (0.49^2 - x^2) / 2 up to the sink, and so below 1/8. With no sink it has no bound."""
+    V, fine = FunctionSpace(box(1, 5), "CG", 1), box(1, 1000)
+    sink = conditional(abs(SpatialCoordinate(fine)[0] - 0.5) < 0.01, 1e5, 0)
+    reaction = Function(FunctionSpace(fine, "DG", 0)).interpolate(sink)
+    with pytest.warns(AccuracyWarning, match="reaction"):
+        solution = solve(FractionalProblem(V, 1, 1, reaction=reaction))
+    assert 1 / 8 < solution.eta < 1e3
+
+
+def test_a_dip_that_no_sample_meets_and_no_bound_limits_still_counts():
+    """Interval arithmetic lets this diffusion fall to 0. The dip adds a resistance to the rod."""
+    V, width, least = FunctionSpace(box(1, 5), "CG", 1), 1e-9, 1e-2
+    (x,), place = SpatialCoordinate(V.mesh()), 0.47123
+    dip = exp(-(((x - place) / Constant(width)) ** 2))
+    ends = [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = solve(FractionalProblem(V, 0, 1, ends, diffusion=1 - dip + least * dip))
+    t = np.linspace(-8, 8, 2001)
+    added = width * np.trapezoid(1 / (1 - (1 - least) * np.exp(-(t**2))) - 1, t)
+    assert added * math.sqrt((place**3 + (1 - place) ** 3) / 3) < solution.eta < 1e-5
+
+
 def test_solve_says_that_it_cannot_follow_a_wave():
     mesh = box(1, 4)
     with pytest.warns(AccuracyWarning, match="f varies faster"):

@@ -18,7 +18,7 @@ from firedrake import (
 from helpers import zero_bc
 from studies.domains import box
 from studies.draws import draw
-from studies.exact import true_error
+from studies.exact import true_error, unit_box
 from studies.separable import Separable, Wave, dirac
 
 from firefrac import FractionalProblem, solve
@@ -77,6 +77,12 @@ def test_a_long_strip_that_is_one_cell_wide():
     truth = Separable((1000, 1), [(1, [Wave(), Wave()])], 0.5, dirichlet=[3, 4])
     problem = FractionalProblem(V, 1, 0.5, DirichletBC(V, 0, (3, 4)))
     assert_needed(problem, truth, "Confirming pinned cells")
+
+
+def test_one_degree_more_needs_its_margin_above_degree_one():
+    """The mesh is too large to be confirmed in a richer space."""
+    solution = solve(zero_bc(box(1, 9000), 1, 0.1, 2))
+    assert 1 <= solution.eta / true_error(solution.u, unit_box(0.1, 1), 1e5) <= 1.25
 
 
 def test_a_wave_in_step_with_a_large_mesh():

@@ -25,7 +25,7 @@ from scipy.special import j0, j1, jn_zeros, y0
 from studies.exact import true_error
 from studies.round import Shells, radial
 from studies.separable import Separable, Wave
-from studies.shaped import CASES, radius, rings, sphere_of
+from studies.shaped import CASES, on_shells, radius, rings, sphere_of
 
 import firefrac
 from firefrac.meshes.cells import cell_function, cell_values
@@ -111,6 +111,15 @@ def test_solve_sees_the_gap_of_straight_cells(name):
     with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
         solution = firefrac.solve(problem)
     assert solution.u.function_space() == problem.V
+    assert 1 < solution.eta / true_error(solution.u, truth, 3e4) < 2
+
+
+def test_a_wide_gap_is_doubted_more_than_a_narrow_one():
+    """A triangle stands for a small hole, which alone holds u. First order falls short of that."""
+    shells = Shells(radii=(0.01, 1), robin=(np.inf, 0))
+    problem, truth = on_shells(shells, lambda: rings(shells.radii, 3, 0))(0.97, 2)
+    with warnings.catch_warnings(action="ignore", category=firefrac.AccuracyWarning):
+        solution = firefrac.solve(problem)
     assert 1 < solution.eta / true_error(solution.u, truth, 3e4) < 2
 
 

@@ -96,7 +96,7 @@ def test_benchmark_runs():
 def test_each_number_of_the_estimate_and_the_steering_has_a_kind_or_a_test():
     assert set(tuned.numbers()) == set(tuned.LISTED)
     kinds = {entry for name, entry in tuned.LISTED.items() if name not in tuned.TUNED}
-    assert kinds <= {"exact", "cost", "untested"}
+    assert kinds <= {"exact", "cost"}
     assert [name for name, (_, test) in tuned.TUNED.items() if not tuned.places(test)] == []
 
 
