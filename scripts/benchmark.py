@@ -164,9 +164,9 @@ def adapt(shrink: int) -> str:
         rows.append(
             [s, dofs[0], len(last.history), f"{run.seconds / seconds:.0f}", *split, relative]
         )
-    return table(["s", "Dofs", "Meshes", "Units", *STAGES, "Default ÷ this"], rows) + _plex_shares(
-        "2D", run
-    )
+    return table(
+        ["s", "Dofs", "Meshes", "Units", *STAGES, "Default's time ratio"], rows
+    ) + _plex_shares("2D", run)
 
 
 def _plex_shares(name: str, run: timing.Timing) -> str:
@@ -225,7 +225,7 @@ def stretched(shrink: int) -> str:
                 )
                 row.append(" / ".join(f"{run.seconds / seconds:.1f}" for run in runs))
         rows.append([f"{dim}D, {V.dim()} dofs", *row])
-    return table(["No estimate / default", "Round", "10 to 1", "10,000 to 1"], rows)
+    return table(["No estimate / default", "Shape-regular", "10 to 1", "10,000 to 1"], rows)
 
 
 @section

@@ -86,22 +86,19 @@ def _curve(solution: firefrac.Solution) -> tuple[np.ndarray, list[float]]:
 
 def report(shrink: int, folder: Path) -> str:
     """Run all races, with tolerances ``shrink`` squared times as loose, and draw the first."""
-    rows, runs, slack = [], {}, shrink**2
+    rows, without, runs, slack = [], [], {}, shrink**2
     for race in RACES:
         race.run(10 * slack)  # which compiles
         run = runs[race, None] = race.run(slack)
         last, error = run.result.history[-1], true_error(run.result.u, race.truth())
         figures = f"{last.dofs:,}", len(run.result.history), f"{last.eta / error:.2f}"
-        rows.append([race, f"{slack * race.tol:g}", *figures, f"{run.seconds:.1f}", "", "", ""])
+        rows.append([race, f"{slack * race.tol:g}", *figures, f"{run.seconds:.1f}"])
         if race in COMPARED:
             limit = GIVEN_UP[race.dim] / slack**2
             plain = runs[race, False] = race.run(slack, layers=False, max_dofs=limit)
             last = plain.result.history[-1]
-            rows[-1][-3:] = (
-                f"{last.dofs:,}",
-                f"{last.eta:.1e}",
-                f"{plain.seconds / run.seconds:.1f}",
-            )
+            figures = f"{last.dofs:,}", f"{last.eta:.1e}", f"{plain.seconds / run.seconds:.1f}"
+            without.append([race, f"{slack * race.tol:g}", *figures])
     first, budget = RACES[0], runs[RACES[0], False].seconds
     listed(first._replace(tol=0.3), 0)
     times, estimates, dofs = zip(*listed(first, budget))
@@ -116,8 +113,11 @@ def report(shrink: int, folder: Path) -> str:
     axes.legend()
     folder.mkdir(exist_ok=True)
     figure.savefig(folder / "time_to_tolerance.png", dpi=110)
-    header = ["Case", "tol", "Dofs", "Meshes", "eta ÷ error", "Seconds"]
-    return table([*header, "Without: dofs", "its eta", "its time ÷ that"], rows) + (
+    tables = (
+        table(["Case", "tol", "Dofs", "Meshes", "Effectivity", "Seconds"], rows),
+        table(["Without layers", "tol", "Dofs", "eta", "Times as long"], without),
+    )
+    return "\n".join(tables) + (
         f"\nOn the first case, the paper's listing took {times[-1]:.0f} s to reach an estimate of "
         f"{estimates[-1]:.1e} on {dofs[-1]} dofs.\n"
     )
