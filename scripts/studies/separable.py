@@ -40,6 +40,7 @@ class Separable:
 
     Call it with ``points[n, dim]``. It is right to about 1e-8 of its size, except within 1e-11 of a
     side's length from a Dirichlet side or a jump, where the rounding of a coordinate matters.
+    With a :func:`dirac` it can be off by 2e-7.
 
     Parameters
     ----------
