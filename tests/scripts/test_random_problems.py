@@ -1,5 +1,6 @@
 """A quick part of scripts/random_study.py."""
 
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -81,3 +82,15 @@ def test_exception_is_a_result(monkeypatch):
     drawn = PROBLEMS[0]
     text = random_study.report({drawn: random_study.measure(drawn)})
     assert f"Problem {drawn.index} raised ZeroDivisionError" in text
+
+
+def test_bounds_that_straddle_the_tolerance_count_neither_way():
+    run = {"norm": 9, "tol": 1, "eta": 0.9, "converged": True, "raised": None, "meshes": 2}
+    text = random_study.report(
+        {
+            polytope(SEED, index): run | {"bounds": ends, "error": np.mean(ends), "warnings": []}
+            for index, ends in enumerate([(0.7, 0.8), (0.8, 0.9), (0.95, 1.05), (1.1, 1.2)])
+        }
+    )
+    counts = dict(re.findall(r"surely (\w+) tol +(\d+)", text))
+    assert counts == {"within": "2", "above": "1"}
