@@ -102,9 +102,10 @@ class Points(NamedTuple):
         lost, idle = ~(distances <= REACH), strengths == 0
         if exact and is_affine(mesh):
             mine = np.flatnonzero((ranks == comm.rank) & ~lost)
-            products = CellGeometry(mesh, Constant(1.0)).gradient_products(cells[mine])
+            geometry = CellGeometry(mesh, Constant(1.0))
+            slopes = geometry.gradients(cells[mine], np.zeros((1, dim)))[:, 0]
             scale = abs(np.array(bounding_box(mesh))).max()
-            depths = weights[mine] / np.sqrt(np.einsum("cvv->cv", products)) / scale
+            depths = weights[mine] / np.linalg.norm(slopes, axis=2) / scale
             lost[mine] = (depths < -OUTSIDE).any(axis=1) & (not is_surface(mesh))
             spans = (depths > ON_FACET) | (weights[mine] > OFF_FACET)
             parts = (spans[:, None] == lagrange.entities(dim)).all(axis=2).argmax(axis=1)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import MeshGeometry
+from ufl.checks import is_cellwise_constant
 
 from ..support.parallel import anywhere, largest, smallest, summed, total
 from . import reference
@@ -21,6 +22,9 @@ from .edges import ENDS, SHORT
 #: A cell is anisotropic if its longest edge is this many times its least height, by dimension.
 #: Bisection makes tetrahedra less regular than triangles.
 ANISOTROPIC_ASPECT = {1: np.inf, 2: 1 / SHORT, 3: 1.5 / SHORT}
+#: An angle is taken this share of the way into its cell. Even on the thinnest cells, rounding then
+#: keeps the point on its side of a jump in the diffusion.
+NEAR = 1e-3
 
 
 @cache
@@ -52,7 +56,8 @@ def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
 class CellGeometry:
     """Arrays with a row for each owned cell, or for the ghosts too if their names say ``all``.
 
-    A diffusion that varies, and a cell that is curved, are taken at the centroid.
+    A diffusion that varies, and a cell that is curved, are taken at the centroid unless a method
+    says otherwise.
     """
 
     def __init__(self, mesh: MeshGeometry, diffusion: Any) -> None:
@@ -120,23 +125,35 @@ class CellGeometry:
         """``heights[vertex, cell]`` above the opposite facet."""
         return 1 / self._along(self.metrics, barycentric_gradients(self.dim))
 
-    def gradient_products(self, cells: np.ndarray) -> np.ndarray:
-        """Return ``products[cell, vertex, vertex]`` of the hat functions' gradients, in some cells.
+    def at(self, expression: Any, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return ``values[cell, point, ...]``, with a single point if all are alike."""
+        if is_cellwise_constant(expression):
+            return cell_values(expression, self.mesh)[cells, None]
+        return reference.sample(expression, self.mesh, (points, np.ones(len(points))))[cells]
 
-        Unlike ``metrics``, it keeps the small ones right on cells of any aspect ratio.
+    def gradients(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the hat functions' ``gradients[cell, point, vertex, axis]``, at reference points.
+
+        Unlike ``metrics``, they keep the small ones right on cells of any aspect ratio.
         """
-        inverse = cell_values(ufl.JacobianInverse(self.mesh), self.mesh)[cells]
-        diffusion = cell_values(self.diffusion, self.mesh)[cells]
-        gradients = barycentric_gradients(self.dim) @ inverse
-        fluxes = (
-            gradients @ diffusion if diffusion.ndim > 1 else gradients * diffusion[:, None, None]
-        )
-        return fluxes @ gradients.swapaxes(1, 2)
+        inverse = self.at(ufl.JacobianInverse(self.mesh), cells, points)
+        return barycentric_gradients(self.dim) @ inverse
 
     def angles(self, cells: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        """Return ``angles[cell, pair]`` between the facets opposite to some pairs of vertices."""
-        gram, (i, j) = self.gradient_products(cells), pairs.T
-        return np.arccos((-gram[:, i, j] / np.sqrt(gram[:, i, i] * gram[:, j, j])).clip(-1, 1))
+        """Return ``angles[cell, pair]`` between the facets opposite to some pairs of vertices.
+
+        They are taken where the facets meet. So they add up to a half turn along a smooth boundary,
+        even if the cells are curved or the diffusion turns.
+        """
+        ridges = (pairs[:, :, None] != np.arange(self.dim + 1)).all(axis=1) / (self.dim - 1)
+        points = ((1 - NEAR) * ridges + NEAR / (self.dim + 1)) @ reference.vertices(self.dim)
+        gradients = fluxes = self.gradients(cells, points)
+        if self.diffusion.ufl_shape:
+            fluxes = gradients @ self.at(self.diffusion, cells, points)
+        gram, (i, j) = fluxes @ gradients.swapaxes(2, 3), pairs.T
+        k = np.arange(gram.shape[1])
+        cosines = -gram[:, k, i, j] / np.sqrt(gram[:, k, i, i] * gram[:, k, j, j])
+        return np.arccos(cosines.clip(-1, 1))
 
     @cached_property
     def axes(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    Identity,
     RelabeledMesh,
     SpatialCoordinate,
     TestFunction,
@@ -18,12 +19,15 @@ from firedrake import (
     as_vector,
     assemble,
     conditional,
+    cos,
     diag,
     dot,
     dx,
     exp,
     grad,
+    outer,
     sign,
+    sin,
 )
 from helpers import state, zero_bc
 from scipy.optimize import brentq
@@ -148,6 +152,46 @@ def test_fans_with_a_sliver_or_an_extreme_contrast():
 
     assert exponent(1e-12, 20) == pytest.approx(2 / np.pi * np.arctan(20**-0.5), rel=1e-3)
     assert all(1e-5 < exponent(1, 10.0**digits) < 1e-3 for digits in range(10, 21))
+
+
+def _mapped(mesh, degree, place):
+    """Return a mesh whose curved cells follow a map of the coordinates."""
+    space = firedrake.VectorFunctionSpace(mesh, "CG", degree)
+    return firedrake.Mesh(Function(space).interpolate(as_vector(place(*SpatialCoordinate(mesh)))))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_vertices_of_a_curved_side_or_interface_are_no_corners(dim):
+    """A quarter of a ring has four right angles. Its polygon has more, with alpha = 0.89."""
+
+    def ring(x, y, *z):
+        return [(1 + x) * cos(np.pi * y / 2), (1 + x) * sin(np.pi * y / 2), *z]
+
+    def exponent(degree, contrast):
+        mesh = _mapped(box(dim, 4), degree, ring)
+        diffusion = Function(FunctionSpace(mesh, "DG", 0))
+        radii = np.linalg.norm(cell_nodes(mesh, 1)[..., :2], axis=2)
+        diffusion.dat.data[:] = np.where(radii.mean(axis=1) < 1.5, 1, contrast)
+        return least_exponent(zero_bc(mesh, 1, 0.5, diffusion=diffusion))
+
+    assert exponent(1, 1) == pytest.approx(8 / 9)
+    assert exponent(3, 1) == exponent(3, 10) == 1
+
+
+def test_a_corner_between_curved_sides_has_the_angle_of_their_tangents():
+    """The map is the identity at the L's corner, to first order."""
+    mesh = _mapped(l_shape(2), 2, lambda x, y: [x + 0.2 * y**2, y + 0.1 * x**2])
+    assert least_exponent(zero_bc(mesh, 1, 0.5)) == pytest.approx(2 / 3, rel=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_diffusion_that_turns_makes_no_corner_on_a_straight_side():
+    mesh = box(2, 4)
+    x, y = SpatialCoordinate(mesh)
+    axis = as_vector([cos(2 * x + y), sin(2 * x + y)])
+    turning = 1.2 * Identity(2) + outer(axis, axis)
+    assert least_exponent(zero_bc(mesh, 1, 0.5, diffusion=turning)) == 1
 
 
 def test_a_smooth_diffusion_makes_no_junction():
