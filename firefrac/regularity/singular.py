@@ -71,6 +71,20 @@ def _beside_facets(expression: Any, mesh: Any, points: np.ndarray) -> tuple[np.n
     return beside, abs(beside - values[:, -1:, None]).max(axis=(1, 2), keepdims=True)
 
 
+def _normal_diffusion(geometry: CellGeometry, points: np.ndarray, opposite: slice) -> np.ndarray:
+    """Return n . A n at ``points[facet, point]`` of each cell. Only a jump in A makes it jump."""
+    cells, places = np.arange(len(geometry.volumes)), points.reshape(-1, geometry.dim)
+    values = geometry.at(geometry.diffusion, cells, places)
+    if geometry.diffusion.ufl_shape:
+        normals = geometry.gradients(cells, places)[:, :, opposite]
+        values = np.sum(normals @ values * normals, axis=3) / np.sum(normals**2, axis=3)
+    else:
+        values = values[:, :, None]
+    rows = np.arange(len(places)).reshape(points.shape[:2])
+    values = np.broadcast_to(values, (len(cells), len(places), len(points)))
+    return values[:, rows, rows // points.shape[1]]
+
+
 class _Sides:
     """The data on each owned cell's side of its facets."""
 
@@ -101,7 +115,7 @@ class _Sides:
 
         plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
         self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
-        self.diffusion = (self.depths / operator.geometry.heights[opposite].T) ** 2
+        self.diffusion = _normal_diffusion(operator.geometry, points, opposite)
         self.essential = essential_points(operator)[self.facets]
 
     def _across(self, values: np.ndarray) -> np.ndarray:
@@ -112,12 +126,13 @@ class _Sides:
 
     def heights(self, widths: np.ndarray | float) -> np.ndarray:
         """Return ``heights[cell, facet]`` that the layers reach within some widths."""
-        frequencies = self.reaction + (self.diffusion * (np.pi / widths) ** 2)[:, :, None]
+        frequencies = self.reaction + self.diffusion * (np.pi / np.expand_dims(widths, -1)) ** 2
         gains = frequencies**-self.s
         levels, noise = self.f * gains, self._across((self.noise * gains).max(axis=2))
         outer = (abs(levels) + abs(self.values) * self.reaction / frequencies).max(axis=2)
         steps = [self._across(side) + self._across(-side) for side in np.moveaxis(levels, 2, 0)]
-        followed = self.typical * (self._across(self.diffusion) > CONTRAST * self.diffusion)
+        diffusion = self.diffusion.max(axis=2)
+        followed = self.typical * (self._across(diffusion) > CONTRAST * diffusion)
         inner = np.maximum(np.max(steps, axis=0) / 2, self._across(followed))
         heights = np.where(self.essential, outer, inner)
         smooth = heights <= noise + LEAST_STEP * self._across(abs(levels).max(axis=2))

@@ -9,12 +9,15 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    Identity,
     RelabeledMesh,
     SpatialCoordinate,
+    as_vector,
     assemble,
     conditional,
     ds,
     exp,
+    outer,
 )
 from helpers import DIRECT, checkerboard, distance, l2, sines, state, zero_bc
 from studies import cases, exact
@@ -127,6 +130,28 @@ def test_finds_where_the_data_makes_layers():
     assert singular_lines(robin) == [[], [0]]
     lifted = firefrac.FractionalProblem(V, 0, 0.2, DirichletBC(V, 1, 4), reaction=1e6)
     assert singular_lines(lifted) == [[], [1]]
+
+
+@pytest.mark.parallel([1, 2])
+def test_only_a_jump_in_the_diffusion_across_a_facet_makes_a_layer():
+    mesh = box(2, 4)
+    x, y = SpatialCoordinate(mesh)
+
+    def lines(diffusion):
+        return singular_lines(zero_bc(mesh, sines(mesh), 0.2, diffusion=diffusion), goal=0)
+
+    step, axis = conditional(x < 0.5, 1, 9), as_vector([x, 1 - y])
+    for smooth in (1 + x * y, exp(20 * x), Identity(2) + outer(axis, axis)):
+        assert lines(smooth) == [[], []]
+        assert lines(step * smooth) == [[0.5], []]
+
+
+def test_a_smooth_diffusion_takes_about_the_dofs_of_a_constant_one():
+    mesh = box(2, 4)
+    x, y = SpatialCoordinate(mesh)
+    plain, graded = (adapt(zero_bc(mesh, 1, 0.25, diffusion=a), 1e-3) for a in (1, 1 + x * y))
+    assert graded.converged
+    assert graded.history[-1].dofs < 1.5 * plain.history[-1].dofs
 
 
 def test_faint_layers_count_only_beside_a_small_goal():
