@@ -107,11 +107,11 @@ def singular_lines(problem, goal=1e-5):
     """Return the x of the vertical facets with layers, and the y of the horizontal ones."""
     mesh = problem.V.mesh()
     needs = find_singular(state(problem), problem.s, 2, goal).needs
-    cells, sides = np.nonzero(needs[cell_facets(mesh)])
+    cells, sides = np.nonzero(needs[cell_facets(mesh)[: mesh.cell_set.size]])
     ends = nodal_values(mesh.coordinates)[cells[:, None], (sides[:, None] + [1, 2]) % 3]
     level = ends[:, 0] == ends[:, 1]
     assert level.any(axis=1).all()
-    return [sorted(set(ends[level[:, k], 0, k].tolist())) for k in range(2)]
+    return [sorted(set(mesh.comm.allreduce(ends[level[:, k], 0, k].tolist()))) for k in range(2)]
 
 
 def test_finds_where_the_data_makes_layers():
