@@ -128,7 +128,8 @@ def vertex_exponents(operator: EllipticOperator) -> np.ndarray:
         # A jump within cells has none of the corners that the staircase of their centres has.
         junctions &= _extremes(operator, ridges, 1.0 * roughness.sharp[:, None])[0] == 0
     # A Dirichlet facet inside the domain parts the angle around its ridges, as only a fan shows.
-    essential, facets = essential_points(operator), cell_facets(mesh)[: len(closure)]
+    essential = essential_points(operator, operator.geometry.sizes)
+    facets = cell_facets(mesh)[: len(closure)]
     inner = essential & ~boundary_flags(mesh, ["on_boundary"])
     fans = junctions | _extremes(operator, ridges, 1.0 * inner[facets][:, sides].any(axis=2))[
         0

@@ -8,17 +8,18 @@ from ..meshes.layers import closure_flags
 from ..support import internals
 
 
-def essential_points(operator: EllipticOperator) -> np.ndarray:
+def essential_points(operator: EllipticOperator, sizes: np.ndarray | float) -> np.ndarray:
     """Flag the DMPlex points on Dirichlet facets, and on Robin facets with beta h > A.
 
-    A Robin condition is a Dirichlet one at the distance A / beta outside the domain. So to a cell
-    of a larger size h, it is as good as one on the facet.
+    A Robin condition is a Dirichlet one at the distance A / beta outside the domain. So on a
+    larger scale h, it is as good as one on the facet. ``sizes`` has h / sqrt(A), for each cell or
+    for all.
     """
     flags, geometry, mesh = operator.dirichlet_points, operator.geometry, operator.mesh
     if not operator.robin:
         return flags
     opposite = slice(None, None, 1 if operator.dim > 1 else -1)
-    conductances = operator.dim * geometry.volumes / (geometry.heights[opposite] * geometry.sizes)
+    conductances = operator.dim * geometry.volumes / (geometry.heights[opposite] * sizes)
     stiff, closure = np.zeros_like(flags), internals.cell_closure(mesh)[: mesh.cell_set.size]
     for robin in operator.robin:
         facets = robin.condition.facets() & (robin.integrals > conductances).T

@@ -86,9 +86,11 @@ def _normal_diffusion(geometry: CellGeometry, points: np.ndarray, opposite: slic
 
 
 class _Sides:
-    """The data on each owned cell's side of its facets."""
+    """The data on each owned cell's side of its facets. Robin sides are judged at ``sizes``."""
 
-    def __init__(self, state: MeshState, s: float, lambda0: float) -> None:
+    def __init__(
+        self, state: MeshState, s: float, lambda0: float, sizes: np.ndarray | float
+    ) -> None:
         self.operator = operator = state.operator
         mesh, dim, self.s = operator.mesh, operator.dim, s
         self.facets = cell_facets(mesh)[: mesh.cell_set.size]
@@ -116,7 +118,7 @@ class _Sides:
         plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
         self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
         self.diffusion = _normal_diffusion(operator.geometry, points, opposite)
-        self.essential = essential_points(operator)[self.facets]
+        self.essential = essential_points(operator, sizes)[self.facets]
 
     def _across(self, values: np.ndarray) -> np.ndarray:
         """Return the most of ``values[cell, facet]`` on the two sides of each facet."""
@@ -141,7 +143,8 @@ class _Sides:
 
 def layer_vertices(state: MeshState, s: float, lambda0: float) -> np.ndarray:
     """Return ``flags[owned cell, vertex]`` of those on any facet with a layer, however low."""
-    sides, operator = _Sides(state, s, lambda0), state.operator
+    operator = state.operator
+    sides = _Sides(state, s, lambda0, operator.geometry.sizes)
     facets = np.zeros_like(operator.dirichlet_points)
     facets[sides.facets] = sides.heights(sides.thickness) > 0
     return closure_flags(operator.mesh, facets)[:, : operator.dim + 1]
@@ -153,13 +156,15 @@ def find_singular(state: MeshState, s: float, order: float, goal: float) -> Sing
     ``s`` and ``order`` are the ``power`` and the ``order`` of the error's norm.
     """
     operator, lambda0 = state.operator, state.bound.sharp()
-    sides = _Sides(state, s, lambda0)
+    # The widest layer's scale, not the cells': a side must keep its levels on a finer base.
+    widest = lambda0**-0.5
+    sides = _Sides(state, s, lambda0, widest)
     comm, mesh = operator.comm, operator.mesh
     heights, missed = sides.heights(sides.thickness), sides.heights(sides.depths)
     if state.goal is not None and (weight := state.goal.source).norm:
         # The solution for a goal's weight counts as much as that for f.
         dual, scale = (
-            _Sides(state._replace(source=weight), s, lambda0),
+            _Sides(state._replace(source=weight), s, lambda0, widest),
             (state.source.resolved_norm or 1) / weight.resolved_norm,
         )
         heights = np.maximum(heights, scale * dual.heights(sides.thickness))

@@ -154,6 +154,24 @@ def test_a_smooth_diffusion_takes_about_the_dofs_of_a_constant_one():
     assert graded.history[-1].dofs < 1.5 * plain.history[-1].dofs
 
 
+@pytest.mark.parametrize("cells", [1, 4, 32])
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_whether_a_robin_side_has_a_layer_does_not_depend_on_the_mesh(cells, scale):
+    # For A = 1, lambda0 = k^2 with k tan(k) = beta, so beta^2 > lambda0 from beta = pi / 4 on.
+    V = FunctionSpace(box(2, cells), "CG", 1)
+    for beta, lines in ((0.3, []), (1.5, [0]), (10, [0])):
+        problem = firefrac.FractionalProblem(V, 1, 0.3, robin={3: beta * scale}, diffusion=scale)
+        assert singular_lines(problem, goal=0) == [[], lines]
+
+
+def test_a_robin_side_keeps_its_levels_when_the_base_resolves_its_length():
+    V = FunctionSpace(box(2, 4), "CG", 2)
+    solution = adapt(firefrac.FractionalProblem(V, 1, 0.3, robin={"on_boundary": 10}), 2e-5)
+    estimates = np.array([step.eta for step in solution.history])
+    assert solution.converged
+    assert (estimates[1:] < estimates[:-1] / 2).all()
+
+
 def test_faint_layers_count_only_beside_a_small_goal():
     mesh = box(2, 4)
     problem = zero_bc(mesh, sines(mesh) + 0.01, 0.2)
