@@ -22,7 +22,8 @@ def essential_points(operator: EllipticOperator, sizes: np.ndarray | float) -> n
     conductances = operator.dim * geometry.volumes / (geometry.heights[opposite] * sizes)
     stiff, closure = np.zeros_like(flags), internals.cell_closure(mesh)[: mesh.cell_set.size]
     for robin in operator.robin:
-        facets = robin.condition.facets() & (robin.integrals > conductances).T
+        facets = robin.condition.facets()  # a cell's integral is over all of its own
+        facets = facets & (robin.integrals > (facets * conductances.T).sum(axis=1))[:, None]
         stiff[cell_facets(mesh)[: len(facets)][facets]] = True
     stiff[closure] = closure_flags(mesh, stiff)
     return flags | internals.share_flags(mesh.topology_dm, stiff)
