@@ -107,7 +107,7 @@ class Formula:
         """Return an element and ``nodal[cell, node, ...]``, or ``None`` and the facets' values."""
         mesh = self.mesh
         if isinstance(node, ufl.FacetNormal):
-            gradients = barycentric_gradients(self.dim)[:: 1 if self.dim > 1 else -1]
+            gradients = barycentric_gradients(self.dim)[reference.apexes(self.dim)]
             normals = -gradients @ cell_values(ufl.JacobianInverse(mesh), mesh)
             return None, normals / np.linalg.norm(normals, axis=2, keepdims=True)
         if isinstance(node, ufl.classes.GeometricFacetQuantity):

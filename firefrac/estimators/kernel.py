@@ -17,6 +17,7 @@ from ..data.source import Source
 from ..meshes import reference
 from ..meshes.cells import cell_values, is_affine, nodal_values
 from ..meshes.connectivity import Neighbourhood
+from ..meshes.geometry import barycentric_gradients
 from ..parametric.ensemble import Members
 from ..parametric.solver import TermSolutions
 from .local_space import LocalSpaces, interior_basis
@@ -63,7 +64,7 @@ def _reference_tensors(element: Any, fine: int, coarse: int) -> dict[str, np.nda
     facet_gradients = np.array([reference.tabulate_gradients(element, x) for x in facets])
     return {
         "BASIS": basis.T,
-        "BARYCENTRIC": np.vstack([-np.ones(dim), np.eye(dim)])[:: 1 if dim > 1 else -1],
+        "BARYCENTRIC": barycentric_gradients(dim)[reference.apexes(dim)],
         "STIFFNESS": stiffness(gradients),
         "NODAL_STIFFNESS": stiffness(reference.tabulate_gradients(element, points)),
         "NODAL_MASS": tests @ reference.tabulate(element, points),

@@ -68,16 +68,15 @@ def _inside(operator: EllipticOperator, field: ErrorField, frequencies: np.ndarr
     """Return the squared layers at the cells' inner facets, from the flux at their centres."""
     mesh, dim, geometry = operator.mesh, operator.dim, operator.geometry
     facets = cell_facets(mesh)[: len(frequencies)]
-    opposite = np.arange(dim + 1)[:: 1 if dim > 1 else -1]
     element = reference.broken_element(dim, field.degree)
     basis = reference.tabulate_gradients(element, reference.facet_corners(dim).mean(axis=1))
     slopes = np.einsum("kfn,cn->cfk", basis, field.nodal, optimize=True)
-    conormals = barycentric_gradients(dim)[opposite] @ geometry.metrics
+    conormals = barycentric_gradients(dim)[reference.apexes(dim)] @ geometry.metrics
     fluxes = dim * geometry.volumes[:, None] * np.sum(conormals * slopes, axis=2)
     jumps = np.bincount(facets.ravel(), fluxes.ravel(), len(operator.dirichlet_points))
     jumps = internals.share(mesh.topology_dm, jumps.astype(float), MPI.SUM)
     jumps[boundary_flags(mesh, ["on_boundary"])] = 0
-    heights = geometry.heights[opposite].T
+    heights = geometry.facet_heights
     widths = np.minimum(frequencies[:, None] ** -0.5, heights / field.degree**2)
     areas = dim * geometry.volumes[:, None] / heights
     return np.sum((jumps[facets] / 2) ** 2 / areas * widths**3 / 2, axis=1)

@@ -258,7 +258,7 @@ class Sides(Rule):
             ],
         )
         self.inverses, volumes = _inverted(self.jacobians)
-        apexes = barycentric_gradients(dim)[:: 1 if dim > 1 else -1][self.facets]
+        apexes = barycentric_gradients(dim)[reference.apexes(dim)[self.facets]]
         outward = -np.einsum("ck,cpkg->cpg", apexes, self.inverses)
         self.heights = 1 / np.linalg.norm(outward, axis=2)
         self.normals = outward * self.heights[..., None]

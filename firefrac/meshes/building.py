@@ -10,6 +10,7 @@ from ..support.parallel import before
 from .cells import cell_facets
 from .distribution import mesh_like, tagged_mesh_like
 from .placing import Lineage, fetched, is_plain, placed
+from .reference import apexes
 from .slicing import Pieces, ranges
 
 
@@ -36,7 +37,7 @@ def _numbered(
 def _copy_ids(parent: MeshGeometry, pieces: Pieces, plex: PETSc.DMPlex) -> None:
     """Give the pieces, and their facets that lie in the parents' facets, the parents' ids."""
     dim, size = parent.topological_dimension, parent.topology_dm.getChart()[1]
-    facets = cell_facets(parent)[:, :: 1 if dim > 1 else -1]  # now opposite to the vertices
+    facets = cell_facets(parent)[:, apexes(dim)]  # now opposite to the vertices
     values = internals.label_values(parent, internals.FACET_LABEL)
     named = np.zeros(size, dtype=bool)
     for value in values:

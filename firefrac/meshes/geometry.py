@@ -125,6 +125,11 @@ class CellGeometry:
         """``heights[vertex, cell]`` above the opposite facet."""
         return 1 / self._along(self.metrics, barycentric_gradients(self.dim))
 
+    @property
+    def facet_heights(self) -> np.ndarray:
+        """``heights[cell, facet]`` of the opposite vertex."""
+        return self.heights[reference.apexes(self.dim)].T
+
     def at(self, expression: Any, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return ``values[cell, point, ...]``, with a single point if all are alike."""
         if is_cellwise_constant(expression):

@@ -184,6 +184,11 @@ def broken_values(function: Function, degree: int) -> np.ndarray:
     return nodal_values(function) @ embedding(function.ufl_element(), degree).T
 
 
+def apexes(dim: int) -> np.ndarray:
+    """Return the vertex opposite to each facet, which is also the facet opposite to each vertex."""
+    return np.arange(dim + 1)[:: 1 if dim > 1 else -1]  # an interval's facets are its vertices
+
+
 def facet_corners(dim: int) -> np.ndarray:
     """Return ``corners[facet, corner]`` of the reference cell's facets."""
     return vertices(dim)[np.array(list(FIAT.ufc_simplex(dim).get_topology()[dim - 1].values()))]

@@ -75,7 +75,7 @@ class _RobinSide:
         rows = np.flatnonzero(bracket.where.facets == facet)
         self.cells, roots = bracket.where.cells[rows], np.sqrt(weights)
         jacobians = medium.jacobians[self.cells]
-        outward = -barycentric_gradients(dim)[facet if dim > 1 else 1 - facet]
+        outward = -barycentric_gradients(dim)[reference.apexes(dim)[facet]]
         lengths = np.linalg.norm(outward @ np.linalg.inv(jacobians), axis=1)[:, None]
         areas = dim * medium.volumes[self.cells, None] * lengths
         floors = bracket.floors(points)[rows, :, 0, 0]

@@ -71,12 +71,12 @@ def _beside_facets(expression: Any, mesh: Any, points: np.ndarray) -> tuple[np.n
     return beside, abs(beside - values[:, -1:, None]).max(axis=(1, 2), keepdims=True)
 
 
-def _normal_diffusion(geometry: CellGeometry, points: np.ndarray, opposite: slice) -> np.ndarray:
+def _normal_diffusion(geometry: CellGeometry, points: np.ndarray) -> np.ndarray:
     """Return n . A n at ``points[facet, point]`` of each cell. Only a jump in A makes it jump."""
     cells, places = np.arange(len(geometry.volumes)), points.reshape(-1, geometry.dim)
     values = geometry.at(geometry.diffusion, cells, places)
     if geometry.diffusion.ufl_shape:
-        normals = geometry.gradients(cells, places)[:, :, opposite]
+        normals = geometry.gradients(cells, places)[:, :, reference.apexes(geometry.dim)]
         values = np.sum(normals @ values * normals, axis=3) / np.sum(normals**2, axis=3)
     else:
         values = values[:, :, None]
@@ -115,9 +115,9 @@ class _Sides:
             here = condition.facets()
             self.values[here] = _beside_facets(condition.field.expression, mesh, points)[0][here]
 
-        plain, opposite = CellGeometry(mesh, Constant(1.0)), slice(None, None, 1 if dim > 1 else -1)
-        self.depths, self.thickness = plain.heights[opposite].T, plain.thickness
-        self.diffusion = _normal_diffusion(operator.geometry, points, opposite)
+        plain = CellGeometry(mesh, Constant(1.0))
+        self.depths, self.thickness = plain.facet_heights, plain.thickness
+        self.diffusion = _normal_diffusion(operator.geometry, points)
         self.essential = essential_points(operator, sizes)[self.facets]
 
     def _across(self, values: np.ndarray) -> np.ndarray:

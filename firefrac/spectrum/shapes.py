@@ -12,6 +12,7 @@ from math import gamma, pi
 import numpy as np
 
 from ..data.elliptic import EllipticOperator
+from ..meshes import reference
 from ..meshes.cells import (
     boundary_flags,
     cell_facets,
@@ -85,7 +86,7 @@ class _Slabs:
         self.dirichlet = operator.dirichlet_points[facets[cells, sides]]
         nodes = mesh.coordinates.function_space().cell_node_list[cells]
         self.corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, operator.dim)[nodes]
-        self.apexes = sides if operator.dim > 1 else 1 - sides
+        self.apexes = reference.apexes(operator.dim)[sides]
 
     def bound(self, normals: np.ndarray) -> tuple[float, bool]:
         """Return the bound for columns that are orthonormal in A, and whether it is attained."""
