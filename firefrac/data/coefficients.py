@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..meshes.cells import (
     cell_function,
     cell_integrals,
     cell_values,
+    facet_integrals,
     is_simplicial,
     is_surface,
     lattice_values,
@@ -260,7 +262,7 @@ class RobinCoefficient:
     ) -> None:
         self.condition, self.expression = condition, condition.field.expression
         mesh, self.roughness = condition.field.mesh, None
-        measure = condition.measure(2 * degree + EXTRA_FACET_DEGREE)
+        self._measure = measure = condition.measure(2 * degree + EXTRA_FACET_DEGREE)
         self.integrals = cell_integrals(self.expression, measure)
         require_finite("robin", mesh.comm, self.integrals)
         least = self.integrals.min(initial=0)
@@ -276,3 +278,8 @@ class RobinCoefficient:
                 least = min(least, self.roughness.least_sampled)
         if anywhere(mesh.comm, least < 0):
             raise ValueError(f"robin must be non-negative, but is negative on {condition.ids}.")
+
+    @cached_property
+    def facet_integrals(self) -> np.ndarray:
+        """``integrals`` split among each cell's facets, which must be a simplex's."""
+        return facet_integrals(self.expression, self._measure)

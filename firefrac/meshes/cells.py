@@ -168,6 +168,12 @@ def cell_integrals(integrand: Any, measure: Any) -> np.ndarray:
     return nodal_values(assemble(integrand * test * measure))[:, 0]
 
 
+def facet_integrals(integrand: Any, measure: Any) -> np.ndarray:
+    """Return ``parts[owned cell, facet]`` of an integral over the boundary of simplices."""
+    test = TestFunction(FunctionSpace((1 * measure).ufl_domain(), "HDiv Trace", 0))
+    return nodal_values(assemble(integrand * test * measure))
+
+
 def cell_volume(mesh: MeshGeometry) -> Any:
     """Return UFL's ``CellVolume``, in a form that curved cells have too, at each point."""
     factors = mesh.ufl_cell().sub_cells if mesh.extruded else [mesh.ufl_cell()]

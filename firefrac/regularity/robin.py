@@ -18,12 +18,9 @@ def essential_points(operator: EllipticOperator, sizes: np.ndarray | float) -> n
     flags, geometry, mesh = operator.dirichlet_points, operator.geometry, operator.mesh
     if not operator.robin:
         return flags
-    opposite = slice(None, None, 1 if operator.dim > 1 else -1)
-    conductances = operator.dim * geometry.volumes / (geometry.heights[opposite] * sizes)
+    integrals = sum(robin.facet_integrals for robin in operator.robin)
+    conductances = (operator.dim * geometry.volumes / sizes)[:, None] / geometry.facet_heights
     stiff, closure = np.zeros_like(flags), internals.cell_closure(mesh)[: mesh.cell_set.size]
-    for robin in operator.robin:
-        facets = robin.condition.facets()  # a cell's integral is over all of its own
-        facets = facets & (robin.integrals > (facets * conductances.T).sum(axis=1))[:, None]
-        stiff[cell_facets(mesh)[: len(facets)][facets]] = True
+    stiff[cell_facets(mesh)[: len(closure)][integrals > conductances]] = True
     stiff[closure] = closure_flags(mesh, stiff)
     return flags | internals.share_flags(mesh.topology_dm, stiff)
