@@ -8,9 +8,12 @@ Boxes have separable solutions. On polygons and polyhedra, ``firefrac.bounds`` e
 Finished runs are kept in the output folder: empty it after changing firefrac.
 """
 
+import signal
 import time
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count, islice
 from math import inf
@@ -36,6 +39,8 @@ REFERENCE_RATIO = 1.2
 #: Bounds are sought for a last mesh of at most so many cells, by dimension. Beyond that they take
 #: minutes, and are seldom that close.
 BOUNDED_CELLS = {2: 20_000, 3: 1000}
+#: Nor are they sought for more CPU seconds than this. At high degrees they would fill the memory.
+BOUNDED_SECONDS = 240
 #: The highest degree on boxes.
 MOST_DEGREE = 6
 #: A run with more meshes than this has crawled.
@@ -84,12 +89,27 @@ def _on_box(drawn: Draw, result: dict[str, Any], verbose: bool) -> None:
         result |= found | {"error": true_error(solution.u, truth)}
 
 
+@contextmanager
+def _given_up_after(seconds: float) -> Iterator[None]:
+    def give_up(*_: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        with suppress(TimeoutError):
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def _on_polytope(drawn: Polytope, result: dict[str, Any], verbose: bool) -> None:
     solution, found = _adapted(drawn, rtol=drawn.rtol, callback=print if verbose else None)
     size = norm(solution.u)
     lower, upper = 0.0, inf
     if solution.history[-1].cells <= BOUNDED_CELLS[drawn.dim]:
-        lower, upper = firefrac.bounds(solution.problem, solution.u, ratio=REFERENCE_RATIO)
+        with _given_up_after(BOUNDED_SECONDS):
+            lower, upper = firefrac.bounds(solution.problem, solution.u, ratio=REFERENCE_RATIO)
     result |= found | {"norm": size, "tol": drawn.rtol * size}
     result |= {"error": (lower + upper) / 2, "bounds": (lower, upper)}
 
