@@ -20,6 +20,7 @@ from ..meshes.connectivity import Neighbourhood
 from ..meshes.geometry import barycentric_gradients
 from ..parametric.ensemble import Members
 from ..parametric.solver import TermSolutions
+from ..support.kernels import c_kernel
 from .local_space import LocalSpaces, interior_basis
 
 #: Rows of the table for each unit of log(mu). Interpolation is then right to about 1e-8.
@@ -85,14 +86,8 @@ def _kernel(element: Any, fine: int, coarse: int) -> Any:
         "FINE_NODES": tensors["BASIS"].shape[1],
         "NODES": tensors["NODAL_MASS"].shape[1],
     }
-    lines = ["#include <math.h>", "#include <stdint.h>", "#include <string.h>"]
-    lines += [f"#define {name} {size}" for name, size in sizes.items()]
-    for name, tensor in tensors.items():
-        shape = "".join(f"[{extent}]" for extent in tensor.shape)
-        entries = str(tensor.tolist()).replace("[", "{").replace("]", "}")
-        lines.append(f"static const double {name}{shape} = {entries};")
-    lines.append(files(__package__).joinpath("kernel.c").read_text())
-    return op2.Kernel("\n".join(lines), "bank_weiser")
+    source = files(__package__).joinpath("kernel.c").read_text()
+    return c_kernel("bank_weiser", source, sizes, tensors)
 
 
 def _robin_densities(operator: EllipticOperator, volumes: np.ndarray) -> np.ndarray:

@@ -7,15 +7,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, TestFunction, TrialFunction, assemble
+from firedrake import Function, TestFunction, TrialFunction, assemble
 from petsc4py import PETSc
 
 from ..data.elliptic import EPSILON, SWAMPED, EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import degree_of, is_affine
-from ..support import internals
 from ..support.ownership import Owner
 from ..support.parallel import largest, total
+from .products import FormProducts, TableProducts
 
 
 class RoundingError(ValueError):
@@ -210,23 +210,13 @@ class _Product:
 
 
 class MatrixFreePencil(Pencil):
-    """A pencil that assembles its products, for a space whose matrices would be too dear."""
+    """A pencil that keeps no matrices, for a space whose matrices would be too dear."""
 
     def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
         super().__init__(operator, space, free)
-        degree, u, v = space.ufl_element().degree(), TrialFunction(space), TestFunction(space)
-        self._c, self._b, self._fixed_nodes = (
-            Constant(0.0),
-            Constant(0.0),
-            np.flatnonzero(self.fixed),
-        )
-        self._input, self._output = Function(space), Function(space.dual())
-        mass = operator.mass(self._input, v, degree, self._c)
-        stiffness = operator.stiffness(self._input, v, degree, self._b)
-        self._assemble = internals.repeated_assembly(mass + stiffness)
-        self._assemble_mass = internals.repeated_assembly(mass)  # which is far quicker
-        forms = operator.mass(u, v, degree), operator.stiffness(u, v, degree)
-        self._measure(*(assemble(form, diagonal=True).dat.data_ro.copy() for form in forms))
+        kind = TableProducts if TableProducts.fits(operator) else FormProducts
+        self._products, self._fixed_nodes = kind(operator, space), np.flatnonzero(self.fixed)
+        self._measure(*self._products.diagonals)
         self._product, size = _Product(self), (len(self.fixed), space.dim())
         self._matrix = self.own(PETSc.Mat().createPython((size, size), self._product, self.comm))
         self._assembled: AssembledPencil | None = None
@@ -242,12 +232,7 @@ class MatrixFreePencil(Pencil):
         return self._assembled
 
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
-        self._c.assign(c)
-        self._b.assign(b)
-        self._input.dat.data_wo[:] = x
-        result = (self._assemble if b else self._assemble_mass)(
-            tensor=self._output
-        ).dat.data_ro.copy()
+        result = self._products(c, b, x)
         result[self._fixed_nodes] = 0
         return result
 
