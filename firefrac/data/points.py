@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Constant, MeshGeometry
+from firedrake import MeshGeometry
 
 from ..meshes import lagrange, reference
 from ..meshes.cells import broken_function, is_affine, is_surface, summed_to_owners
-from ..meshes.geometry import CellGeometry, bounding_box
+from ..meshes.geometry import bounding_box
 from ..meshes.transfer import REACH, Evaluator
 from ..rational.checks import brief
 from ..support import internals
@@ -102,7 +102,7 @@ class Points(NamedTuple):
         lost, idle = ~(distances <= REACH), strengths == 0
         if exact and is_affine(mesh):
             mine = np.flatnonzero((ranks == comm.rank) & ~lost)
-            geometry = CellGeometry(mesh, Constant(1.0))
+            geometry = operator.geometry.plain
             slopes = geometry.gradients(cells[mine], np.zeros((1, dim)))[:, 0]
             scale = abs(np.array(bounding_box(mesh))).max()
             depths = weights[mine] / np.linalg.norm(slopes, axis=2) / scale

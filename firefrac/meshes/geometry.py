@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import MeshGeometry
+from firedrake import Constant, MeshGeometry
 from ufl.checks import is_cellwise_constant
 
 from ..support.parallel import anywhere, largest, smallest, summed, total
@@ -62,6 +62,16 @@ class CellGeometry:
 
     def __init__(self, mesh: MeshGeometry, diffusion: Any) -> None:
         self.mesh, self.diffusion, self.dim = mesh, diffusion, mesh.topological_dimension
+
+    @property
+    def plain(self) -> "CellGeometry":
+        """The same cells, with ordinary lengths."""
+        unit = isinstance(self.diffusion, Constant) and self.diffusion.values().tolist() == [1]
+        return self if unit and not self.diffusion.ufl_shape else self._plain
+
+    @cached_property
+    def _plain(self) -> "CellGeometry":
+        return CellGeometry(self.mesh, Constant(1.0))
 
     @cached_property
     def all_volumes(self) -> np.ndarray:

@@ -115,7 +115,7 @@ class _Sides:
             here = condition.facets()
             self.values[here] = _beside_facets(condition.field.expression, mesh, points)[0][here]
 
-        plain = CellGeometry(mesh, Constant(1.0))
+        plain = operator.geometry.plain
         self.depths, self.thickness = plain.facet_heights, plain.thickness
         self.diffusion = _normal_diffusion(operator.geometry, points)
         self.essential = essential_points(operator, sizes)[self.facets]
