@@ -9,9 +9,7 @@ from firedrake import Function, FunctionSpace, TestFunction, assemble
 
 from ..data.elliptic import EllipticOperator
 from ..parametric.cg import MeasuredCG
-from ..parametric.choice import default_solver, richer_solver
-from ..parametric.factorisations import capacity
-from ..parametric.lines import needs_lines
+from ..parametric.choice import default_solver, factorising_pays, richer_solver
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil, MatrixFreePencil, Pencil
 from ..parametric.prolongation import Prolongation
@@ -25,8 +23,6 @@ from ..support.ownership import Owner
 
 #: The relative accuracy of the scheme that a difference is computed with, and of its solves.
 SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-2
-#: Up to this many dofs, by dimension, factorising a space of high degree is the quickest.
-DIRECT_SIZE = {1: 50_000, 2: 30_000, 3: 10_000}
 
 
 def rough_terms(engine: Engine, s: float, upper: float) -> tuple[np.ndarray, ...]:
@@ -103,10 +99,7 @@ class Comparison(Owner):
         lower, options = engine.backends.default(), Options(None, "firefrac_enriched_")
         richer = degree > operator.degree
         space = FunctionSpace(operator.mesh, "CG", degree) if richer else operator.V
-        direct = (
-            lower.direct and capacity(space) > 0 and not (richer and needs_lines(operator, degree))
-        )
-        direct |= degree > operator.degree + 1 and space.dim() <= DIRECT_SIZE[operator.dim]
+        direct = factorising_pays(operator, space)
         kind = MatrixFreePencil if richer and not direct else AssembledPencil
         self.pencil: Pencil = self.own(kind(operator, space))
         self.pencil.lower = engine.lambda0

@@ -36,6 +36,12 @@ class Backend(Owner, ABC):
     def solve(self, systems: Sequence[System]) -> list[bool]:
         """Solve the systems, and return whether each guess had to be changed."""
 
+    def guesses(
+        self, c: np.ndarray, b: np.ndarray, load: np.ndarray, tolerances: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """Return close guesses for those of some terms that are cheaper to solve together."""
+        return {}
+
 
 class Preconditioner(Owner, ABC):
     """An approximate inverse of c M + b K, for one c and b at a time."""

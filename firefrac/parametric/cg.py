@@ -187,6 +187,16 @@ class MeasuredCG(Backend):
             if depth > self._depth / 30:
                 return changed
 
+    def guesses(
+        self, c: np.ndarray, b: np.ndarray, load: np.ndarray, tolerances: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        if not isinstance(self.preconditioner, ShiftedFactorisations):
+            return {}
+        try:
+            return self.preconditioner.solutions(c, b, load, tolerances)
+        except ConvergenceError:  # which the solves will meet again, and explain
+            return {}
+
     def solve(self, systems: Sequence[System]) -> list[bool]:
         (system,) = systems
         try:

@@ -1,8 +1,8 @@
 """Cholesky factorisations of a pencil's terms, as many as fit in memory."""
 
-from collections import OrderedDict
-from functools import cached_property
-from math import floor, log, log2
+from collections import OrderedDict, defaultdict
+from functools import cached_property, partial
+from math import log, log2
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,16 @@ from ..meshes.cells import degree_of
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, memory_per_rank
 from .jacobi import Jacobi
+from .lanczos import shifted_solutions
 from .options import Options
 from .pencil import Pencil
 
 #: The share of a rank's memory that one pencil's factorisations may take by default.
 MEMORY_SHARE = 0.2
 #: The ratio of the factorised shifts, by dimension: it weighs a factorisation against CG's steps.
-RUNGS = {1: 2.0, 2: 4.0, 3: 10.0}
+RUNGS = {1: 4.0, 2: 25.0, 3: 100.0}
+#: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
+DENSE_BLOCKS = 120
 
 #: c and b.
 Term = tuple[float, float]
@@ -56,6 +59,7 @@ def cholesky(matrix: PETSc.Mat) -> PETSc.PC:
         options.defaults["pc_factor_mat_solver_type"] = "mumps"
     elif "cholmod" in get_external_packages():
         options.defaults["pc_factor_mat_solver_type"] = "cholmod"
+        options.defaults["mat_cholmod_supernodal_switch"] = DENSE_BLOCKS
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     pc = PETSc.PC().create(comm=matrix.comm)
     pc.setOptionsPrefix(options.prefix)
@@ -153,7 +157,7 @@ class Factorisations(Owner):
 
 
 class ShiftedFactorisations(Jacobi):
-    """Preconditions each term by the factorisation of one with a slightly smaller shift c / b.
+    """Preconditions each term by the factorisation of one with a nearby shift c / b.
 
     The two commute, so the shape of the cells plays no part, and a few factorisations serve all.
     """
@@ -162,21 +166,46 @@ class ShiftedFactorisations(Jacobi):
         super().__init__(factorisations.pencil.assembled())
         self.factorisations = factorisations
 
+    def _rung(self, shift: float) -> float:
+        """Return the factorised shift that is nearest to one, on the scale log(shift + lambda0)."""
+        bottom, operator = self.factorisations.pencil.bottom, self.pencil.operator
+        ratio = RUNGS[operator.dim]
+        height = ratio ** round(log(1 + shift / bottom, ratio))
+        return bottom * (height - (0.9 if operator.singular else 1))
+
     def select(self, c: float, b: float) -> PETSc.Mat:
         if not self.suffices(c, b):
-            bottom, operator = self.factorisations.pencil.bottom, self.pencil.operator
-            rung = floor(log(1 + c / (b * bottom), RUNGS[operator.dim]))
-            shift = bottom * (RUNGS[operator.dim] ** rung - (0.9 if operator.singular else 1))
-            self._inverse, self._scale = self.factorisations.inverse(shift, 1.0), 1 / b
+            self._inverse, self._scale = self.factorisations.inverse(self._rung(c / b), 1.0), 1 / b
         return super().select(c, b)
 
     def understatement(self, c: float, b: float) -> float | None:
+        """Return the most of (lambda + rung) / (lambda + c / b) on the spectrum."""
         if self.suffices(c, b):
             return super().understatement(c, b)
-        # The lowest rung of a singular K may lie above the spectrum, if its bottom is a guess.
-        return (
-            None if self.pencil.operator.singular and not self.factorisations.pencil.lower else 1.1
-        )
+        pencil = self.factorisations.pencil
+        if pencil.operator.singular and not pencil.lower:
+            return None  # the lowest rung may lie above the spectrum, whose bottom is a guess
+        return 1.1 * max((pencil.bottom + self._rung(c / b)) / (pencil.bottom + c / b), 1)
+
+    def solutions(
+        self, c: np.ndarray, b: np.ndarray, load: np.ndarray, tolerances: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """Return about the solutions of the terms that need a factorisation, by their index."""
+        served = defaultdict(list)
+        found: dict[int, np.ndarray] = {}
+        for term in np.flatnonzero(~self.suffices(c, b)).tolist():
+            served[self._rung(c[term] / b[term])].append(term)
+        for rung, terms in served.items():
+            factors = np.array([self.understatement(c[i], b[i]) or 1 for i in terms])
+            rows = shifted_solutions(
+                self.pencil,
+                partial(self.factorisations.solve, rung, 1.0),
+                load,
+                c[terms] / b[terms] - rung,
+                tolerances[terms] * b[terms] / factors,
+            )
+            found |= zip(terms, rows / b[terms, None])
+        return found
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         if self.alone:

@@ -21,7 +21,7 @@ class Jacobi(Preconditioner):
         super().__init__()
         self.pencil = pencil
 
-    def suffices(self, c: float, b: float) -> bool:
+    def suffices(self, c: Any, b: Any) -> Any:
         """Return whether the diagonal alone serves a term."""
         return mass_dominates(self.pencil, c, b)
 

@@ -26,19 +26,23 @@ from .prolongation import embedding_matrix
 #: Lines pay if more than this share of the cells have edges of a certain ratio.
 ANISOTROPIC_SHARE = 0.01
 #: That ratio, for degree 1 and above it.
-LINEAR_RATIO, RATIO = 50.0, 12.0
+LINEAR_RATIO, RATIO = 50.0, 6.0
 #: The entries of local matrices that are made at a time.
 CHUNK = 2_000_000
 
 
-def needs_lines(operator: Any, degree: int) -> bool:
-    """Return whether too many cells are anisotropic for a smoother of nodes, at some degree."""
+def anisotropy_is_widespread(operator: Any, ratio: float = RATIO) -> bool:
+    """Return whether more than a few cells have edges of a ratio."""
     geometry, comm = operator.geometry, operator.comm
     if not (operator.mesh.ufl_cell().is_simplex and geometry.any_anisotropic):
         return False
-    ratios = geometry.lengths.max(axis=0) / geometry.lengths.min(axis=0)
-    anisotropic = ratios > (LINEAR_RATIO if degree == 1 else RATIO)
+    anisotropic = geometry.lengths.max(axis=0) > ratio * geometry.lengths.min(axis=0)
     return total(comm, anisotropic) > ANISOTROPIC_SHARE * total(comm, len(anisotropic))
+
+
+def needs_lines(operator: Any, degree: int) -> bool:
+    """Return whether too many cells are anisotropic for a smoother of nodes, at some degree."""
+    return anisotropy_is_widespread(operator, LINEAR_RATIO if degree == 1 else RATIO)
 
 
 @cache
@@ -53,12 +57,17 @@ def _steps(element: Any) -> list[np.ndarray]:
 
 
 @cache
-def _reference_matrices(element: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mass matrix of a cell of unit volume, and a stiffness for each metric entry."""
+def _reference_matrices(element: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Return pairs of nodes, their mass on a unit volume, and a stiffness for each metric entry.
+
+    They are the upper triangles, with half of the diagonals.
+    """
     dim, degree = element.cell.topological_dimension, element.degree()
     change = reference.embedding(element, degree)
     mass = change.T @ reference.mass_matrix(dim, degree) @ change
-    return mass.ravel(), reference.slope_products(element).reshape(dim**2, -1)
+    rows, columns = pairs = np.triu_indices(len(mass))
+    shares, slopes = np.where(rows == columns, 0.5, 1), reference.slope_products(element)
+    return pairs, shares * mass[pairs], shares * slopes[:, :, rows, columns].reshape(dim**2, -1)
 
 
 def _everywhere(space: Any, values: np.ndarray, least: bool = False) -> np.ndarray:
@@ -131,30 +140,31 @@ class Lines(Owner):
         operator, size = self.pencil.operator, len(labels)
         volumes, metrics = operator.geometry.volumes, operator.geometry.metrics
         reactions = cell_values(operator.reaction.expression, operator.mesh)
-        mass, stiffness = _reference_matrices(space.ufl_element())
+        (first, second), mass, stiffness = _reference_matrices(space.ufl_element())
         parts = []
         for start in range(0, len(volumes), step := CHUNK // len(mass) + 1):
             chunk = slice(start, min(start + step, len(volumes)))
             nodes = space.cell_node_list[chunk]
-            lines = labels[nodes]
-            joined = (lines[:, :, None] == lines[:, None]) & ~fixed[nodes][:, :, None]
-            cells, entries = np.nonzero(joined.reshape(len(nodes), -1))
+            lines = np.where(fixed[nodes], -1, labels[nodes])
+            ends = lines[:, first]
+            cells, entries = np.nonzero((ends == lines[:, second]) & (ends >= 0))
             energies = (metrics[chunk].reshape(len(nodes), -1) @ stiffness)[cells, entries]
             values = mass[entries] + 1j * (energies + reactions[chunk][cells] * mass[entries])
-            ends = tuple(nodes[cells, end] for end in np.divmod(entries, nodes.shape[1]))
-            parts.append((values * volumes[chunk][cells], *ends))
+            pairs = nodes[cells, first[entries]], nodes[cells, second[entries]]
+            parts.append((values * volumes[chunk][cells], *pairs))
         owned = np.flatnonzero(~self.pencil.fixed)
-        parts.append((1j * self._robin_diagonal()[owned], owned, owned))
+        parts.append((0.5j * self._robin_diagonal()[owned], owned, owned))
         values, rows, columns = map(np.concatenate, zip(*parts))
-        return coo_array((values, (rows, columns)), (size, size)).tocsr()
+        half = coo_array((values, (rows, columns)), (size, size)).tocsr()
+        return half + half.T
 
     def _robin_diagonal(self) -> np.ndarray:
         operator, space = self.pencil.operator, self.pencil.space
+        if not operator.robin:
+            return np.zeros(len(self.pencil.fixed))
         parts = operator.densities(
             TrialFunction(space), TestFunction(space), space.ufl_element().degree()
         )
-        if not operator.robin:
-            return np.zeros(len(self.pencil.fixed))
         form = sum(part * measure for part, measure in parts[-len(operator.robin) :])
         return assemble(form, diagonal=True).dat.data_ro
 

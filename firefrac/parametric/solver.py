@@ -1,6 +1,7 @@
 """All terms' solves."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,12 @@ class ParametricSolver:
         load: np.ndarray | Callable[[int], np.ndarray],
         tolerances: np.ndarray,
         relative: np.ndarray | float = ROUNDING,
+        new: bool = False,
     ) -> np.ndarray:
         """Solve (c M + b K) x = load for each term, to L2 errors of ``tolerances`` or ``relative``.
 
         Return the solutions' coordinates in ``self.basis``, as columns. ``load`` may be a function
-        of the term's index.
+        of the term's index. If it is ``new``, the solutions so far say little of its own.
         """
         members, basis, known = self.members, self.basis, len(self.basis)
         # A term's cost follows the digits that it needs, and Jacobi is far cheaper than a V-cycle.
@@ -79,6 +81,10 @@ class ParametricSolver:
         found: dict[int, np.ndarray] = {}
         interrupts.poll(members.world)
         with raising_together(members.across):
+            starts = {}
+            if new and not callable(load) and self.pencil.size:
+                guesses = self.backend.guesses(c[mine], b[mine], load, tolerances[mine])
+                starts = {mine[place]: guesses.pop(place) for place in list(guesses)}
             for batch in self.reporter.progress(
                 [mine[i : i + size] for i in range(0, len(mine), size)], "solves"
             ):
@@ -93,6 +99,7 @@ class ParametricSolver:
                         loads,
                         tolerances[batch],
                         np.broadcast_to(relative, c.shape)[batch],
+                        [starts.pop(index, None) for index in batch],
                     ),
                 )
         if members.across.size > 1:
@@ -109,6 +116,7 @@ class ParametricSolver:
         loads: list[np.ndarray],
         tolerances: np.ndarray,
         relatives: np.ndarray,
+        starts: list[np.ndarray | None],
     ) -> list[np.ndarray]:
         basis = self.basis
         columns = [basis.galerkin(*term) for term in zip(c, b, loads)]
@@ -119,8 +127,14 @@ class ParametricSolver:
             System(c[i], b[i], loads[i], guess.copy(), tolerances[i], relatives[i])
             for i, guess in enumerate(guesses)
         ]
+        moved = [
+            start is not None and self.pencil.norm(start - guess) > tolerance
+            for start, guess, tolerance in zip(starts, guesses, tolerances)
+        ]
+        for system, start in compress(zip(systems, starts), moved):
+            system.x[:] = start
         for i, changed in enumerate(self.backend.solve(systems)):
-            if changed:
+            if changed or moved[i]:
                 columns[i] = np.concatenate(
                     [columns[i], np.zeros(len(basis) - len(columns[i])), [1]]
                 )
@@ -167,5 +181,7 @@ class ParametricSolver:
         )
         # The terms' errors are nearly orthogonal, so they add in squares.
         tolerances = error / (np.sqrt(len(skeleton.influences)) * skeleton.influences)
-        coordinates = self.solve_terms(skeleton.reactions, skeleton.diffusions, load, tolerances)
+        coordinates = self.solve_terms(
+            skeleton.reactions, skeleton.diffusions, load, tolerances, new=True
+        )
         return TermSolutions(scheme, self.basis.vectors, coordinates @ skeleton.expansion)

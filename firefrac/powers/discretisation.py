@@ -26,8 +26,7 @@ from .norms import Norm
 
 #: The algebraic error aimed at, over the finite element error.
 ALGEBRAIC_SHARE = 3e-3
-#: Below this many dofs more digits cost next to nothing, and they keep marking from depending on
-#: the partition.
+#: Below this many dofs more digits cost little.
 CHEAP_SIZE = 30_000
 
 
@@ -50,6 +49,9 @@ class Stage(NamedTuple):
 
 class Discretisation(Owner):
     """A problem's engine and load, and after :meth:`solve` its solution. Errors are in ``norm``.
+
+    On a small mesh it is solved to more digits than its error calls for. If it is ``thrifty``, that
+    is done only where the result would otherwise depend on the partition.
 
     Attributes
     ----------
@@ -83,8 +85,10 @@ class Discretisation(Owner):
         reporter: Reporter,
         kind: BoundKind,
         norm: str = "L2",
+        thrifty: bool = False,
     ) -> None:
         super().__init__()
+        self._thrifty = thrifty
         state = current_state(problem.statement)
         self.problem, self.members, self.s = problem, members, problem.s
         self.operator, self.source = state.operator, state.source
@@ -106,6 +110,8 @@ class Discretisation(Owner):
     @property
     def tolerance_factor(self) -> float:
         """The factor of the solves' errors: 1 on a large mesh, and less where digits are cheap."""
+        if self._thrifty and self.engine.backends.ignores_partition:
+            return 1.0
         return float(np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1))
 
     @property

@@ -28,8 +28,10 @@ from studies.separable import Jump, Separable, Wave
 import firefrac
 from firefrac import AccuracyWarning, BankWeiser, adapt, load
 from firefrac.adaptivity.layered import recall
+from firefrac.estimators import enriched
 from firefrac.meshes.cells import cell_count, cell_facets, nodal_values
 from firefrac.meshes.layers import THINNEST
+from firefrac.parametric import choice
 from firefrac.parametric.factorisations import Factorisations
 from firefrac.regularity.singular import find_singular
 
@@ -47,15 +49,11 @@ def check(solution, truth, tol, most_dofs):
 
 @pytest.mark.parametrize("race, most", [(RACES[0], 5_000), (RACES[5], 25_000)], ids=str)
 def test_reaches_its_tolerance_with_few_dofs_and_no_factorisation(race, most, monkeypatch):
-    sizes, factorise = [], Factorisations._factorise
-
-    def noting(self, c, b):
-        sizes.append(self.pencil.space.ufl_element().degree())
-        return factorise(self, c, b)
-
-    monkeypatch.setattr(Factorisations, "_factorise", noting)
+    """So it goes on a mesh that is too large for factorising to pay."""
+    monkeypatch.setattr(choice, "MOST_RUNGS", np.inf)
+    monkeypatch.setattr(Factorisations, "_factorise", None)
+    monkeypatch.setattr(enriched, "SMALL_SIZE", {2: 0})
     check(adapt(race.problem(), race.tol), race.truth(), race.tol, most)
-    assert all(degree > race.degree + 1 for degree in sizes)  # which only a confirmation has
 
 
 @pytest.mark.parametrize("degree, tol", [(1, 5e-4), (2, 1e-4)])
