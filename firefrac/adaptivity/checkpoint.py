@@ -40,7 +40,7 @@ from .fingerprint import (
 from .layered import Layered, base_for, remember
 from .target import Target
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 GROUP = "/firefrac"
 #: What follows the names of a layered mesh in those of its base.
 BASE = "_base"
@@ -105,6 +105,8 @@ def _migrated(notes: dict[str, Any]) -> dict[str, Any]:
     # size of u, a relative tolerance counts as not yet met. Formats 1 to 3 have no goal.
     lacking = {"confirmed": False, "layers": None, "moved": (), "norm": "L2", "size": 0}
     notes = lacking | {"goal": None, "weight": ()} | notes
+    # In formats 1 to 5 all meshes have one degree, which only the fingerprint tells.
+    notes["history"] = [{"degree": notes["last"]["V"][0]} | record for record in notes["history"]]
     # Format 4 does not say what is proven, but a goal is, and a guaranteed run that converged.
     guaranteed = notes["confirmed"] and notes["settings"].startswith("Guaranteed")
     return {"proven": guaranteed or notes["goal"] is not None} | notes
@@ -151,7 +153,7 @@ def _read(
     if problem is not None:
         if not have_same_ids(problem.V.mesh(), mesh):
             raise _mismatch(path, ["the ids of its mesh"])
-        problem = on_refined_mesh(problem, mesh)
+        problem = on_refined_mesh(problem, mesh, notes["history"][-1]["degree"])
         u = Function(problem.V, name="u").interpolate(u)
     history = History([Record(**record) for record in notes["history"]], world)
     converged = notes["history"][-1]["eta"] <= tol

@@ -1,7 +1,6 @@
 """Bringing cells to the sizes that were planned for them, with no solve in between."""
 
 import numpy as np
-from firedrake import MeshGeometry
 from pyadjoint import stop_annotating
 
 from ..geometry.fitting import moved_onto, refined_onto
@@ -24,14 +23,10 @@ def halved(
     """
     operator, shapes = last_state(problem.statement).operator, problem.statement.geometry or ()
     mesh, comm, frame = operator.mesh, operator.comm, operator.geometry.frame
-
-    def on(mesh: MeshGeometry) -> FractionalProblem:
-        return problem if mesh is problem.V.mesh() else on_refined_mesh(problem, mesh)
-
     while True:
         features: np.ndarray | bool = False
         if anywhere(comm, np.isfinite(sizes.holding)):
-            problem = on(mesh)
+            problem = on_refined_mesh(problem, mesh)
             features = np.isfinite(find_features(last_state(problem.statement), power).orders)
             sizes = sizes._replace(holding=np.where(features, sizes.holding, np.inf))
         excess = sizes.excess(edge_lengths(mesh, frame), features)
@@ -45,11 +40,12 @@ def halved(
             mesh = moved_onto(refined, shapes, operator.degree)
         sizes = sizes.inherited(comm, lineage)
         if mesh.topology is not refined.topology:  # so that its cells are no longer known
-            return on(mesh)
+            return on_refined_mesh(problem, mesh)
     if not anywhere(comm, excess > 1):
-        return on(mesh)
+        return on_refined_mesh(problem, mesh)
     marked = excess > 1
     if bisect or not anywhere(comm, marked != marked[:, :1]):
         marked = excess.max(axis=1) > 1
     with stop_annotating():
-        return on(refined_onto(mesh, shapes, operator.degree, marked, bisect, frame))
+        mesh = refined_onto(mesh, shapes, operator.degree, marked, bisect, frame)
+    return on_refined_mesh(problem, mesh)

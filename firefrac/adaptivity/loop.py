@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from firedrake import Ensemble
 
+from ..data.elliptic import EllipticOperator
 from ..estimators import Estimator
 from ..meshes.refinement import check_refinable
 from ..parametric.ensemble import Members
 from ..parametric.options import Options
 from ..powers.norms import Norm
-from ..problem.problem import FractionalProblem, fitted_problem, require_problem, warn_of_polygon
+from ..problem.problem import FractionalProblem, require_problem, warn_of_polygon
 from ..problem.state import current_state
 from ..proofs.guaranteed import Assessor
 from ..rational import BURA, Scheme, checks
@@ -26,6 +27,7 @@ from ..support.reporting import Reporter, announcing_compilation, warn
 from ..support.taping import refuse_tape
 from . import limits
 from .checkpoint import Checkpoint
+from .degree import Degrees
 from .marking import THETA, checked_theta
 from .refinement import Refinement
 from .run import BALANCE, Run, Settings
@@ -44,6 +46,7 @@ def adapt(
     theta: float = THETA,
     balance: float = BALANCE,
     max_dofs: int | None = None,
+    max_degree: int | None = None,
     callback: Callable[[Solution], Any] | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     ensemble: Ensemble | None = None,
@@ -77,6 +80,9 @@ def adapt(
         The rational error aimed at, over the finite element error that is predicted.
     max_dofs
         Stop on the first mesh with this many dofs or more. The default fits the memory.
+    max_degree
+        The degree up to which that of ``V`` may be raised, as far as that saves time. With 8, a
+        tight tolerance takes far less. By default the degree stays. See :ref:`degree`.
     callback
         Called with the :class:`Solution` on every mesh.
     solver_parameters, ensemble
@@ -122,19 +128,25 @@ def adapt(
         )
     state = current_state(problem.statement)
     assessor = Assessor(estimator, state, lambda size: target.allowed(size, 0))
-    if max_dofs is None:
-        max_dofs = limits.default_max_dofs(state.operator, theta, members.world)
+
+    def limit(operator: EllipticOperator) -> int:
+        if max_dofs is not None:
+            infinite = max_dofs == np.inf
+            return sys.maxsize if infinite else ceil(checks.positive("max_dofs", max_dofs))
+        most = limits.default_max_dofs(operator, theta, members.world)
         if assessor.proves:
-            max_dofs = min(max_dofs, limits.provable_dofs(state.operator, goal is not None))
-    max_dofs = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
+            return min(most, limits.provable_dofs(operator, goal is not None))
+        return most
+
     if not target.rtol and norm == "L2":
         _check_reachable(problem, choice, target.tol)
 
     reporter = Reporter(members.world, verbose)
+    degrees = Degrees(max_degree, state.operator.degree, estimator, refinement, members, reporter)
     settings = Settings(
-        target, norm, scheme, assessor, balance, max_dofs, options, members, reporter
+        target, norm, scheme, assessor, balance, limit, degrees, options, members, reporter
     )
-    run = Run(fitted_problem(problem), settings, refinement)
+    run = Run(problem, settings, refinement)
     if checkpoint is not None:
         run.keep_in(
             Checkpoint(checkpoint, problem, members, target, norm, f"{estimator!r} {choice}")

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..powers.norms import Norm
-from ..problem.problem import FractionalProblem, on_refined_mesh
+from ..problem.problem import FractionalProblem, fitted_problem, on_refined_mesh
 from ..problem.state import last_state
 from ..regularity.singular import Singular, find_singular
 from ..solving.solution import Solution
@@ -82,15 +82,21 @@ class Refinement:
         self.layers, self.plain = layers, plain
         self._layering: Layering | None = None
 
-    def first_problem(self, problem: FractionalProblem, goal: float) -> FractionalProblem:
-        """Return the problem to solve first: if its mesh was cut from a base, that is cut anew."""
-        if self.plain or self.layers is False or (layered := base_for(problem)) is None:
-            return problem
-        gamma = grading(self.norm, last_state(problem.statement).operator)
-        levels, coarse = (
-            layered.levels._replace(grading=gamma),
-            on_refined_mesh(problem, layered.base),
-        )
+    @property
+    def may_cut(self) -> bool:
+        """Whether layers may be cut."""
+        return not self.plain and self.layers is not False
+
+    def first_problem(
+        self, problem: FractionalProblem, degree: int, goal: float
+    ) -> FractionalProblem:
+        """Return the first problem of a degree. A mesh that was cut from a base is cut anew."""
+        self._layering = None
+        if not self.may_cut or (layered := base_for(problem)) is None:
+            return fitted_problem(on_refined_mesh(problem, problem.V.mesh(), degree))
+        coarse = on_refined_mesh(problem, layered.base, degree)
+        gamma = grading(self.norm, last_state(coarse.statement).operator)
+        levels = layered.levels._replace(grading=gamma)
         problem, self._layering = cut_problem(coarse, levels, self.norm, goal)
         return problem
 

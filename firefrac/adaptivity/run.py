@@ -2,19 +2,20 @@
 
 import gc
 import time
+from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from ..data.elliptic import EllipticOperator
 from ..estimators import Assessment, Estimate
 from ..meshes.cells import nodal_values
 from ..parametric.ensemble import Members
 from ..parametric.options import Options
 from ..powers.discretisation import Discretisation
-from ..powers.norms import Norm
 from ..problem.problem import FractionalProblem
-from ..problem.state import last_state
+from ..problem.state import MeshState, last_state
 from ..proofs.guaranteed import Assessor
 from ..rational import Scheme
 from ..rational.choice import SchemeChoice
@@ -25,6 +26,7 @@ from ..support.reporting import Reporter
 from . import limits
 from .checkpoint import Checkpoint
 from .control import AIM, Trend
+from .degree import Degrees
 from .indicators import Indicators, marking_indicators
 from .layered import recall
 from .refinement import Aim, Refinement, Step
@@ -37,14 +39,15 @@ COLLECT_CELLS = 50_000
 
 
 class Settings(NamedTuple):
-    """``adapt``'s checked arguments."""
+    """``adapt``'s checked arguments. The default of ``max_dofs`` depends on the degree."""
 
     target: Target
     norm: str
     scheme: Scheme | type[Scheme]
     assessor: Assessor
     balance: float
-    max_dofs: int
+    max_dofs: Callable[[EllipticOperator], int]
+    degrees: Degrees
     options: Options
     members: Members
     reporter: Reporter
@@ -63,14 +66,24 @@ class Run:
         self, problem: FractionalProblem, settings: Settings, refinement: Refinement
     ) -> None:
         self.problem, self.settings, self._start = problem, settings, time.perf_counter()
-        self._refinement = refinement
-        operator = last_state(problem.statement).operator
-        self._order = Norm(settings.norm, problem.s).order(operator.degree)
-        self._best_slope, self.tol = -self._order / operator.dim, settings.target.tol
+        self._refinement, self.tol = refinement, settings.target.tol
+        self._max_dofs = settings.max_dofs(self._state.operator)
         self._history: list[Record] = []
         self._trend = Trend(self._best_slope)
         self._step: Step | None = None
         self._checkpoint: Checkpoint | None = None
+
+    @property
+    def _state(self) -> MeshState:
+        return last_state(self.problem.statement)
+
+    @property
+    def _order(self) -> float:
+        return self._refinement.norm.order(self._state.operator.degree)
+
+    @property
+    def _best_slope(self) -> float:
+        return -self._order / self._state.operator.dim
 
     @property
     def is_solved(self) -> bool:
@@ -92,28 +105,40 @@ class Run:
         assert solution.problem is not None and last.eta_fe is not None
         self.problem, self._history = solution.problem, solution.history[:-1]
         settings.reporter.line(f"resuming from mesh {len(self._history)} of the checkpoint")
+        self._max_dofs = settings.max_dofs(self._state.operator)
         if not saved.comparable:
             self._history = []
             return
         self.tol = saved.tol
+        if self._state.operator.degree > settings.degrees.most:
+            return
         # A mesh that may be the last is solved again, unless its saved estimate settles that. So is
         # one with anisotropic cells, since the file does not say which of their edges to halve.
-        near_end = last.dofs >= settings.max_dofs or last.eta_fe < self.tol
+        near_end = last.dofs >= self._max_dofs or last.eta_fe < self.tol
         anisotropic = recall(self.problem.V.mesh()) is not None or (
             settings.assessor.estimator.directional
-            and last_state(self.problem.statement).operator.geometry.any_anisotropic
+            and self._state.operator.geometry.any_anisotropic
         )
         if saved.valid and (solution.converged or not (near_end or anisotropic)):
             self._trend, self._history = saved.trend, solution.history
             self._step = self._step_of(solution, Indicators(saved.marking))
 
     def begin(self) -> None:
-        """Let the refinement choose the first mesh, unless a checkpoint has settled that."""
+        """Choose the first mesh and degree, unless a checkpoint has settled that."""
         if not self.is_solved:
+            target, assessor = self.settings.target, self.settings.assessor
+
+            def goal(size: float) -> float:
+                return assessor.as_norm(target.allowed(assessor.as_eta(size), 0))
+
             with interrupts.deferred(self.settings.members.world):
-                self.problem = self._refinement.first_problem(
-                    self.problem, self.settings.assessor.as_norm(self.tol)
-                )
+                degree = self.settings.degrees.first(self._state, goal, self._max_dofs)
+                self._start_at(degree, assessor.as_norm(self.tol))
+
+    def _start_at(self, degree: int, goal: float) -> None:
+        self.problem = self._refinement.first_problem(self.problem, degree, goal)
+        self._trend = Trend(self._best_slope)
+        self._max_dofs = self.settings.max_dofs(self._state.operator)
 
     def _step_of(self, solution: Solution, marking: Indicators | None) -> Step:
         error = self.settings.assessor.as_norm(solution.history[-1].eta_fe or 0)
@@ -121,11 +146,13 @@ class Run:
 
     def solve_and_estimate(self) -> None:
         """Solve and estimate on the current mesh."""
-        target, norm, _, assessor, _, _, options, members, reporter = self.settings
+        target, norm, _, assessor, *_, options, members, reporter = self.settings
         norm = "L2" if norm == "goal" else norm
         with (
             interrupts.deferred(members.world),
-            Discretisation(self.problem, options, members, reporter, "sharp", norm) as discrete,
+            Discretisation(
+                self.problem, options, members, reporter, "sharp", norm, thrifty=True
+            ) as discrete,
         ):
             assessment = assessor(discrete)
             estimate = self._balanced_solve(assessment)
@@ -153,7 +180,7 @@ class Run:
         step = self._step_of(solution, marking)
         if converged or not marking:
             return step
-        reason = limits.reason_to_stop(solution, assessment, marking, tol, settings.max_dofs)
+        reason = limits.reason_to_stop(solution, assessment, marking, tol, self._max_dofs)
         needed = (AIM * settings.assessor.as_norm(tol) / (step.error or inf)) ** 2
         stuck = self._refinement.stuck(marking.squares)
         at_floor = limits.at_floor(discrete.operator.mesh, marking.squares, stuck, needed)
@@ -183,18 +210,20 @@ class Run:
             balance = 0.5 * (tol - value) / expected
 
     def refine(self) -> None:
-        """Move the problem to the next mesh."""
+        """Move the problem to the next mesh, or to a higher degree."""
         settings, last, self._start = self.settings, self._history[-1], time.perf_counter()
         if SchemeChoice(settings.scheme, self.problem.s).fixed:
             goal = self.tol - last.eta_rational
         else:
             goal = self.tol / (1 + min(settings.balance, BALANCE))
         with interrupts.deferred(settings.members.world):
-            aim = Aim(settings.assessor.as_norm(goal), settings.max_dofs, self._trend)
-            problem = self._refinement.next_problem(self.step, aim)
-            mesh = problem.V.mesh()
+            aim = Aim(settings.assessor.as_norm(goal), self._max_dofs, self._trend)
+            if (degree := settings.degrees.next(self.step, aim)) > self._state.operator.degree:
+                self._start_at(degree, aim.goal)
+            else:
+                self.problem = self._refinement.next_problem(self.step, aim)
+            mesh, self._step = self.problem.V.mesh(), None
             settings.members.require_same("mesh after refinement", nodal_values(mesh.coordinates))
-            self.problem, self._step = problem, None
             if last.cells > COLLECT_CELLS:
                 gc.collect()
             PETSc.garbage_cleanup(mesh.comm)

@@ -140,6 +140,11 @@ class Estimator(ABC):
     #: Whether its estimates carry the :class:`Evidence` that anisotropic refinement steers by.
     directional: ClassVar[bool] = False
 
+    @property
+    def follows_degree(self) -> bool:
+        """Whether it serves spaces of all degrees alike."""
+        return True
+
     @abstractmethod
     def assess(self, discrete: Discretisation) -> Assessment:
         """Return what estimates the errors on one mesh."""

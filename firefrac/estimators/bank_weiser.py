@@ -60,6 +60,10 @@ class BankWeiser(Estimator):
             raise ValueError(f'backend must be "auto", "kernel" or "slate", not {self.backend!r}.')
         self.degrees(0 if self.coarse is None else self.coarse)
 
+    @property
+    def follows_degree(self) -> bool:
+        return self.fine is None and self.coarse is None
+
     def degrees(self, degree: int) -> tuple[int, int]:
         """Return p+ and p- for a space of a degree."""
         fine = degree + 1 if self.fine is None else int(self.fine)

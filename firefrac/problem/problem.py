@@ -125,10 +125,14 @@ class FractionalProblem:
         return f"<FractionalProblem: s={self.s:g}, {last_state(self.statement).operator.summary}>"
 
 
-def on_refined_mesh(problem: FractionalProblem, mesh: MeshGeometry) -> FractionalProblem:
-    """Return a problem on a refinement of its mesh."""
+def on_refined_mesh(
+    problem: FractionalProblem, mesh: MeshGeometry, degree: int | None = None
+) -> FractionalProblem:
+    """Return a problem on its mesh or a refinement, with its own ``degree`` or another."""
+    if mesh is problem.V.mesh() and degree in (None, problem.V.ufl_element().degree()):
+        return problem
     refined = object.__new__(FractionalProblem)
-    refined.statement = refined_statement(problem.statement, mesh)
+    refined.statement = refined_statement(problem.statement, mesh, degree)
     return refined
 
 

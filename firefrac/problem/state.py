@@ -120,11 +120,11 @@ def aimed_statement(statement: Statement, goal: Any) -> Statement:
     return aimed
 
 
-def refined_statement(statement: Statement, mesh: MeshGeometry) -> Statement:
-    """Return the statement on a refinement of its mesh, whose state starts from the same bound."""
+def refined_statement(statement: Statement, mesh: MeshGeometry, degree: int | None) -> Statement:
+    """Return ``statement.on(mesh, degree)``, whose state starts from the same bound."""
     bound = current_state(statement).bound
     with PETSc.Log.Event("firefrac.setup"), stop_annotating():
-        refined = statement.on(mesh)
+        refined = statement.on(mesh, degree)
         operator = stated_operator(refined)
         if isinstance(bound, ShapedBound):
             bound = bound.with_gap(operator, Gap(mesh, bound.gap.pieces))

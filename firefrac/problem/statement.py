@@ -135,8 +135,11 @@ class Statement:
         varying = (q for _, q in self.point_sources if isinstance(q, ufl.core.expr.Expr))
         return _placement(self.V, ()), operator, stamp(self.f, *varying)
 
-    def on(self, mesh: MeshGeometry) -> "Statement":
-        """Return the statement on a refinement of its mesh. Only Functions keep the old one."""
+    def on(self, mesh: MeshGeometry, degree: int | None = None) -> "Statement":
+        """Return the statement on its mesh or a refinement, with its own ``degree`` or another.
+
+        Only Functions keep the old mesh and degree.
+        """
         found = dict.fromkeys(self.ancestral if self.nested() else ())
 
         def moved(name: str, value: Any) -> Any:
@@ -146,7 +149,7 @@ class Statement:
 
         statement = replace(
             self,
-            V=FunctionSpace(mesh, self.V.ufl_element()),
+            V=FunctionSpace(mesh, self.V.ufl_element().reconstruct(degree=degree)),
             f=moved("f", self.f),
             bcs=tuple((ids, moved("bcs", value)) for ids, value in self.dirichlet()),
             diffusion=moved("diffusion", self.diffusion),

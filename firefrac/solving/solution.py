@@ -30,6 +30,8 @@ class Record:
         The estimate and its parts. Without an estimator, the first two are ``None``.
     seconds
         The time spent on this mesh, making it included.
+    degree
+        The degree of the space.
     """
 
     dofs: int
@@ -39,6 +41,7 @@ class Record:
     eta_fe: float | None
     eta_rational: float
     seconds: float
+    degree: int | None = None
 
     def __str__(self) -> str:
         estimates = (
@@ -46,7 +49,8 @@ class Record:
             for name in ("eta", "eta_fe", "eta_rational")
         )
         sizes = f"dofs {self.dofs:8d}", f"terms {self.terms:3d}"
-        return "  ".join([*sizes, *estimates, f"{self.seconds:.2f} s"])
+        degree = [f"P{self.degree}"] if self.degree else []
+        return "  ".join([*sizes, *estimates, f"{self.seconds:.2f} s", *degree])
 
 
 def _scientific(value: float | None) -> str:
@@ -67,10 +71,8 @@ class History(list[Record]):
         """Return the records as a plain text table."""
         rows = [[field.name for field in fields(Record)]]
         for record in self:
-            values = astuple(record)
-            rows.append(
-                [*map(str, values[:3]), *map(_scientific, values[3:6]), f"{record.seconds:.2f}"]
-            )
+            values, last = astuple(record), [f"{record.seconds:.2f}", str(record.degree or "-")]
+            rows.append([*map(str, values[:3]), *map(_scientific, values[3:6]), *last])
         widths = [max(map(len, column)) for column in zip(*rows)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 

@@ -78,7 +78,8 @@ def make_solution(
         goal = Goal.around(estimate.goal, eta)
         indicators = cell_function(operator.mesh, np.sqrt(estimate.squares), "indicators")
     sizes = int(operator.V.dim()), cell_count(operator.mesh), len(discrete.scheme)
-    record = Record(*sizes, eta, eta_fe, eta_rational, largest(world, time.perf_counter() - start))
+    seconds = largest(world, time.perf_counter() - start)
+    record = Record(*sizes, eta, eta_fe, eta_rational, seconds, operator.degree)
     converged = bool(eta is None or eta <= tol)
     return Solution(
         discrete.u,

@@ -225,7 +225,7 @@ def test_refuses_a_later_format(folder, monkeypatch):
 def test_each_format_still_opens(folder, version):
     """Each file is adapt(problem(), 1e-2, checkpoint=...) in its format. Never make one again.
 
-    From format 3 on, they have layers=True.
+    From format 3 on, they have layers=True. From format 6 on, tol=1e-3 and max_degree=2.
     """
     path = shutil.copy(FORMATS / f"format-{version}.h5", folder)
     saved = load(path)
@@ -235,7 +235,9 @@ def test_each_format_still_opens(folder, version):
     assert np.linalg.norm(saved.indicators.dat.data_ro) == pytest.approx(saved.eta_fe)
     with CheckpointFile(path, "r") as file:
         assert l2(file.load_function(file.load_mesh(), "u")) == pytest.approx(l2(saved.u))
-    resumed = adapt(problem(), 3e-3, checkpoint=path)
+    degree = 1 + (version >= 6)
+    assert saved.history[-1].degree == saved.u.ufl_element().degree() == degree
+    resumed = adapt(problem(), 3e-3, checkpoint=path, max_degree=degree)
     kept = len(saved.history) - (version >= 3)  # a layered mesh is solved again
     assert resumed.converged and resumed.history[:kept] == saved.history[:kept]
 
@@ -243,7 +245,7 @@ def test_each_format_still_opens(folder, version):
 def test_format_4_tells_of_its_proofs_by_its_settings():
     def proven(estimator, confirmed, goal=None):
         notes = {"settings": f"{estimator!r} BURA", "confirmed": confirmed, "goal": goal}
-        return checkpoint._migrated(notes)["proven"]
+        return checkpoint._migrated(notes | {"history": []})["proven"]
 
     assert proven(firefrac.Guaranteed(), True) and proven(firefrac.Enriched(), False, 0.0)
     assert not proven(firefrac.Guaranteed(), False) and not proven(firefrac.Enriched(), True)
