@@ -3,7 +3,8 @@
     scripts/run python scripts/benchmark.py [SECTION ...] [--shrink 4]
 
 It prints the tables of docs/performance.rst. Run it on an idle machine. The sections ``peer`` and
-``equations`` need the package yonderdrake.
+``equations`` need the package yonderdrake. ``degree`` needs ngsolve, in this Python or in the one
+that ``$NGSOLVE_PYTHON`` names.
 """
 
 import argparse
@@ -31,7 +32,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
-from studies import domains, exact, guarantees, inside, races, steering, timing
+from studies import degrees, domains, exact, guarantees, inside, races, steering, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -63,6 +64,9 @@ def section(function: Callable[[int], str]) -> Callable[[int], str]:
 def unit(V: Any) -> float:
     """Return the seconds of the fastest of three Poisson solves."""
     return timed(lambda: timing.poisson(V), 3).seconds
+
+
+section(degrees.degree)
 
 
 @section

@@ -14,12 +14,14 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from itertools import count, islice
 from math import inf
 from statistics import median
 from typing import Any
 
+import numpy as np
 from firedrake import norm
 from studies.draws import Draw, draw, kept
 from studies.exact import true_error
@@ -47,6 +49,15 @@ MOST_DEGREE = 6
 MOST_MESHES = 8
 
 
+def with_max_degree(drawn: Draw | Polytope) -> Draw | Polytope:
+    """Return a problem that, one time in two, starts from degree 1 and may raise that.
+
+    On a box its tolerance is still the one for its own degree.
+    """
+    rng = np.random.default_rng([drawn.seed, drawn.index, 3])
+    return replace(drawn, max_degree=int(rng.integers(6, 9))) if rng.random() < 0.5 else drawn
+
+
 def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
     return {"rtol": tol / size} if drawn.relative and tol < size / 2 else {"tol": tol}
 
@@ -59,10 +70,13 @@ def tests_something(result: dict[str, Any]) -> bool:
 def _adapted(drawn: Draw | Polytope, **options: Any) -> tuple[firefrac.Solution, dict[str, Any]]:
     start = time.perf_counter()
     options |= {"norm": drawn.norm, "layers": drawn.layers, "max_dofs": drawn.max_dofs}
-    solution = firefrac.adapt(drawn.problem(), **options, verbose=False)
+    options |= {"max_degree": drawn.max_degree, "verbose": False}
+    first = replace(drawn, degree=1) if drawn.max_degree else drawn
+    solution = firefrac.adapt(first.problem(), **options)
     return solution, {
         "seconds": time.perf_counter() - start,
         "dofs": solution.history[-1].dofs,
+        "raised degree": solution.history[-1].degree > first.degree,
         "meshes": len(solution.history),
         "eta": float(solution.eta),
         "converged": bool(solution.converged),
@@ -190,6 +204,8 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
         ]
     rows += [
         ["Ended on a layered mesh", sum(r.get("layered", False) for r in results.values())],
+        ["With max_degree", sum(bool(problem.max_degree) for problem in results)],
+        ["Ended at a higher degree", sum(r.get("raised degree", False) for r in results.values())],
         ["Raised", sum(bool(result["raised"]) for result in results.values())],
         ["Converged", f"{len(converged)} of {len(results)}"],
         [f"Took at most {MOST_MESHES} meshes", sum(count <= MOST_MESHES for count in meshes)],
@@ -217,7 +233,7 @@ def main() -> None:
     drawing = polytope if arguments.polytopes else partial(draw, most_degree=MOST_DEGREE)
     if arguments.only:
         for index in arguments.only:
-            drawn = drawing(seed, index)
+            drawn = with_max_degree(drawing(seed, index))
             print(f"{drawn}: {drawn.describe()}", flush=True)
             result = measure(drawn, verbose=True)
             print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
@@ -226,7 +242,7 @@ def main() -> None:
     problems = polytopes if arguments.polytopes else kept(seed, MOST_DEGREE)
     results: dict[Any, dict[str, Any]] = {}
     while lacking := arguments.count - sum(map(tests_something, results.values())):
-        more = list(islice(problems, lacking))
+        more = list(map(with_max_degree, islice(problems, lacking)))
         results |= run_all(measure, more, arguments.output, arguments.processes)
     text = report(results)
     (arguments.output / f"seed_{seed}{'_polytopes' * arguments.polytopes}.rst").write_text(text)

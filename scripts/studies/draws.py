@@ -46,8 +46,8 @@ class Draw:
         What the data is: smooth, wavy, peaked or jumping.
     tightness
         Where the tolerance lies, from 0 for the loosest to 1 for the tightest.
-    points, norm, layers
-        The arguments ``point_sources``, ``norm`` and ``layers``.
+    points, norm, layers, max_degree
+        The arguments ``point_sources``, ``norm``, ``layers`` and ``max_degree``.
     relative
         Whether the tolerance is given as ``rtol``.
     """
@@ -69,6 +69,7 @@ class Draw:
     norm: str = "L2"
     layers: bool | None = None
     relative: bool = False
+    max_degree: int | None = None
 
     def __str__(self) -> str:
         return f"seed {self.seed} problem {self.index}"
@@ -115,6 +116,7 @@ class Draw:
             f"reaction {self.reaction:.3g}, {self.kind} f = {data}"
             + "".join(f" + {q:.3g} at ({show(x)})" for x, q in self.points)
             + f", {self.norm}, layers {self.layers}, {'rtol' if self.relative else 'tol'}"
+            + f", max_degree {self.max_degree}" * bool(self.max_degree)
         )
 
     def truth(self) -> Separable | Series:

@@ -78,6 +78,7 @@ class Polytope:
     reaction: float
     kind: str
     rtol: float
+    max_degree: int | None = None
 
     norm, layers = "L2", None
 
@@ -94,7 +95,7 @@ class Polytope:
             f"{self.dim}D lattice of {self.side}, stretch {self.stretch:.3g}, P{self.degree}, "
             f"s {self.s:.3g}, diffusion ({', '.join(f'{a:.3g}' for a in self.materials)}), "
             f"sides ({', '.join(self.sides)}), reaction {self.reaction:.3g}, {self.kind} f, "
-            f"rtol {self.rtol:.2g}"
+            f"rtol {self.rtol:.2g}" + f", max_degree {self.max_degree}" * bool(self.max_degree)
         )
 
     def _mesh(self, rng: np.random.Generator, comm: Any) -> tuple[Any, set[int], set[int]]:
