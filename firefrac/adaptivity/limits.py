@@ -1,6 +1,9 @@
 """Why the adaptive loop may have to stop short."""
 
-from math import factorial
+import sys
+from collections.abc import Callable
+from math import ceil, factorial
+from typing import Any
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -12,6 +15,7 @@ from ..meshes.grading import room
 from ..parametric.solver import ROUNDING
 from ..powers.norms import Norm
 from ..proofs.steps import most_unknowns, unknowns
+from ..rational import checks
 from ..solving.solution import Solution
 from ..support.parallel import anywhere, memory_per_rank, total
 from .indicators import Indicators
@@ -20,9 +24,24 @@ from .indicators import Indicators
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
 #: A rate that is no faster than this foretells nothing, so the best possible one is quoted.
 STALLED = -0.05
-#: The share of u that rounding may reach before a run stops. It grows about fourfold a step, and
-#: the next mesh, with twofold to spare, must not be refused as swamped.
-MOST_ROUNDING = SWAMPED / 8
+#: Rounding grows about this many times in a step. A run stops if the next mesh's would exceed the
+#: present estimate, or with twofold to spare would swamp u.
+ROUNDING_GROWTH = 4.0
+
+
+def dofs_limit(
+    max_dofs: Any, theta: float, world: MPI.Comm, proves: bool, goal: bool
+) -> Callable[[EllipticOperator], int]:
+    """Check the argument ``max_dofs``. Return the limit for an operator's degree."""
+    if max_dofs is not None:
+        given = sys.maxsize if max_dofs == np.inf else ceil(checks.positive("max_dofs", max_dofs))
+        return lambda _: given
+
+    def fitting(operator: EllipticOperator) -> int:
+        most = default_max_dofs(operator, theta, world)
+        return min(most, provable_dofs(operator, goal)) if proves else most
+
+    return fitting
 
 
 def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) -> int:
@@ -35,11 +54,10 @@ def default_max_dofs(operator: EllipticOperator, theta: float, world: MPI.Comm) 
 
 def provable_dofs(operator: EllipticOperator, goal: bool) -> int:
     """Return a limit at which the proof fits too, on the last mesh. A goal's is of V's degree."""
-    dim, degree = operator.dim, operator.degree
-    each = unknowns(
-        dim, factorial(dim) / degree**dim, degree + (0 if goal else 2 if dim < 3 else 1)
-    )
-    return int(most_unknowns(operator.mesh) / (2 * each))
+    dim, own = operator.dim, operator.degree
+    degree = own + (0 if goal else 2 if dim < 3 else 1)
+    each = unknowns(dim, factorial(dim) / own**dim, degree)
+    return int(most_unknowns(operator.mesh, degree) / (2 * each))
 
 
 def at_floor(
@@ -83,7 +101,8 @@ def reason_to_stop(
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
     if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, marking.squares):
         return "what is left of the error is lost in rounding. Raise tol"
-    if rounding > min(max(tol, last.eta_fe / 2), MOST_ROUNDING * size) > 0:
+    coming = ROUNDING_GROWTH * rounding
+    if (rounding > tol and coming > last.eta_fe) or 2 * coming > SWAMPED * size > 0:
         return (
             f"rounding may move u by {discrete.rounding:.2g} on cells this thin, or with a "
             "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "

@@ -1,15 +1,12 @@
 """Solve, estimate, mark, refine."""
 
-import sys
 from collections.abc import Callable, Mapping
-from math import ceil
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from firedrake import Ensemble
 
-from ..data.elliptic import EllipticOperator
 from ..estimators import Estimator
 from ..meshes.refinement import check_refinable
 from ..parametric.ensemble import Members
@@ -128,16 +125,7 @@ def adapt(
         )
     state = current_state(problem.statement)
     assessor = Assessor(estimator, state, lambda size: target.allowed(size, 0))
-
-    def limit(operator: EllipticOperator) -> int:
-        if max_dofs is not None:
-            infinite = max_dofs == np.inf
-            return sys.maxsize if infinite else ceil(checks.positive("max_dofs", max_dofs))
-        most = limits.default_max_dofs(operator, theta, members.world)
-        if assessor.proves:
-            return min(most, limits.provable_dofs(operator, goal is not None))
-        return most
-
+    limit = limits.dofs_limit(max_dofs, theta, members.world, assessor.proves, goal is not None)
     if not target.rtol and norm == "L2":
         _check_reachable(problem, choice, target.tol)
 

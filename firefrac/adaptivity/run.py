@@ -67,7 +67,6 @@ class Run:
     ) -> None:
         self.problem, self.settings, self._start = problem, settings, time.perf_counter()
         self._refinement, self.tol = refinement, settings.target.tol
-        self._max_dofs = settings.max_dofs(self._state.operator)
         self._history: list[Record] = []
         self._trend = Trend(self._best_slope)
         self._step: Step | None = None
@@ -76,6 +75,10 @@ class Run:
     @property
     def _state(self) -> MeshState:
         return last_state(self.problem.statement)
+
+    @property
+    def _max_dofs(self) -> int:
+        return self.settings.max_dofs(self._state.operator)
 
     @property
     def _order(self) -> float:
@@ -105,7 +108,6 @@ class Run:
         assert solution.problem is not None and last.eta_fe is not None
         self.problem, self._history = solution.problem, solution.history[:-1]
         settings.reporter.line(f"resuming from mesh {len(self._history)} of the checkpoint")
-        self._max_dofs = settings.max_dofs(self._state.operator)
         if not saved.comparable:
             self._history = []
             return
@@ -138,7 +140,6 @@ class Run:
     def _start_at(self, degree: int, goal: float) -> None:
         self.problem = self._refinement.first_problem(self.problem, degree, goal)
         self._trend = Trend(self._best_slope)
-        self._max_dofs = self.settings.max_dofs(self._state.operator)
 
     def _step_of(self, solution: Solution, marking: Indicators | None) -> Step:
         error = self.settings.assessor.as_norm(solution.history[-1].eta_fe or 0)

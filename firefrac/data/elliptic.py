@@ -156,6 +156,11 @@ class EllipticOperator:
         return (geometry.volumes / geometry.measures) ** (1 / self.dim) / geometry.sizes
 
     @property
+    def is_uniform_in_cells(self) -> bool:
+        """Whether all cells are straight, with a constant diffusion and reaction on each."""
+        return is_affine(self.mesh) and self.diffusion.cellwise and self.reaction.cellwise
+
+    @property
     def least_frequency(self) -> float:
         """A rough guess, from below, of where the spectrum starts."""
         return self.diffusion.least / self.geometry.extent**2 + self.reaction.least

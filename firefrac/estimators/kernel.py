@@ -15,18 +15,16 @@ from ..data.elliptic import EllipticOperator
 from ..data.fields import terminals
 from ..data.source import Source
 from ..meshes import reference
-from ..meshes.cells import cell_values, is_affine, nodal_values
+from ..meshes.cells import cell_values, nodal_values
 from ..meshes.connectivity import Neighbourhood
 from ..meshes.geometry import barycentric_gradients
 from ..parametric.ensemble import Members
 from ..parametric.solver import TermSolutions
-from ..support.kernels import c_kernel
+from ..support.kernels import LANES, c_kernel
 from .local_space import LocalSpaces, interior_basis
 
 #: Rows of the table for each unit of log(mu). Interpolation is then right to about 1e-8.
 TABLE_DENSITY = 32
-#: The cells in a batch, and the vectors in a sweep: the doubles in a SIMD register.
-LANES = 4
 #: The terms that enter the table at once, which limits the memory for that.
 CHUNK = 256
 
@@ -37,12 +35,7 @@ def is_supported(operator: EllipticOperator) -> bool:
         is_cellwise_constant(beta) and not terminals(beta, GeometricFacetQuantity)
         for beta in operator.factors.robin
     )
-    return (
-        is_affine(operator.mesh)
-        and operator.diffusion.cellwise
-        and operator.reaction.cellwise
-        and robin
-    )
+    return operator.is_uniform_in_cells and robin
 
 
 @cache

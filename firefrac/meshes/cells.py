@@ -134,6 +134,12 @@ def summed_to_owners(space: Any, values: np.ndarray) -> np.ndarray:
     return dat.data_ro.copy()
 
 
+def scattered(space: Any, values: np.ndarray) -> np.ndarray:
+    """Return the sums of ``values[owned cell, node]`` at a space's owned nodes."""
+    sums = np.bincount(cell_nodes(space).ravel(), values.ravel(), space.node_set.total_size)
+    return summed_to_owners(space, sums)
+
+
 def at_vertices(mesh: MeshGeometry, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
     """Replace ``values[owned cell, vertex]`` by their sum, most or least around each vertex."""
     start, across = _REDUCTIONS[operation]

@@ -275,6 +275,7 @@ def _factors(element: Any) -> list[Any]:
     return [simplex for factor in element.factors for simplex in _factors(factor)]
 
 
+@cache
 def element_mass(element: Any) -> np.ndarray:
     """Return the mass matrix of a scalar element, on any kind of cell of unit volume."""
     mass = np.ones((1, 1))

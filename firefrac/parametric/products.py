@@ -1,11 +1,11 @@
 """Products with c M + b K that need no matrix.
 
-On a straight cell with constant coefficients, and with orthonormal bases of the reference cell,
+On a straight cell with constant coefficients,
 
-    M = |T| V' V,        K = |T| (r V' V + D' (B B') D),        B = J^-1 A^(1/2),
+    M = |T| M_ref,        K = |T| (r M_ref + D' (B B') D),        B = J^-1 A^(1/2),
 
-where V gives a polynomial's coefficients and D those of its gradient. A kernel of those tables is
-several times faster than one that integrates, and takes no form compiler.
+where D gives a polynomial's gradient, in an orthonormal basis of the reference cell. A kernel of
+those tables is several times faster than one that integrates, and takes no form compiler.
 """
 
 from functools import cache
@@ -18,32 +18,46 @@ from pyop2 import op2
 
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
-from ..meshes.cells import cell_nodes, cell_values, is_affine, is_surface, summed_to_owners
+from ..meshes.cells import cell_nodes, cell_values, is_surface, scattered
 from ..support import internals
-from ..support.kernels import c_kernel
+from ..support.kernels import LANES, c_kernel
+
+#: The sums that the kernel keeps going at once, so that none waits for its last term.
+BLOCK = 6
 
 _KERNEL = """
-void product(double *restrict y, const double *restrict x, const double *restrict cell,
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define PADDED(table) (int)(sizeof table[0] / sizeof(double))
+#define TIMES(table, count, in, out)                                    \\
+  Lanes out[PADDED(table)];                                             \\
+  for (int i = 0; i < PADDED(table); i += BLOCK) {                      \\
+    Lanes sums[BLOCK] = {0};                                            \\
+    for (int k = 0; k < count; k++)                                     \\
+      for (int j = 0; j < BLOCK; j++) sums[j] += table[k][i + j] * in[k]; \\
+    for (int j = 0; j < BLOCK; j++) out[i + j] = sums[j];               \\
+  }
+
+void product(double *restrict y, const double *restrict x, const double *restrict cells,
              const double *restrict term)
 {
-  const double *root = cell + 2;
-  const int rows = term[1] ? ROWS : NODES;
-  double t[ROWS] = {0}, sum[NODES] = {0};
-  for (int i = 0; i < NODES; i++)
-    for (int k = 0; k < ROWS; k++) t[k] += x[i] * FORTH[i][k];
-  for (int k = 0; k < NODES; k++) t[k] *= term[0] * cell[0] + term[1] * cell[1];
-  for (int m = NODES; m < NODES + MODES; m++) {
-    double flux[DIM] = {0};
+  const Lanes *u = (const Lanes *)x, *cell = (const Lanes *)cells, *root = cell + 2;
+  Lanes *result = (Lanes *)y;
+  TIMES(MASS, NODES, u, massed)
+  for (int i = 0; i < NODES; i++) result[i] += (term[0] * cell[0] + term[1] * cell[1]) * massed[i];
+  if (!term[1]) return;
+  TIMES(FORTH, NODES, u, slopes)
+  for (int m = 0; m < MODES; m++) {
+    Lanes flux[DIM] = {0};
     for (int j = 0; j < DIM; j++)
-      for (int a = 0; a < DIM; a++) flux[a] += term[1] * root[j * DIM + a] * t[m + j * MODES];
+      for (int a = 0; a < DIM; a++) flux[a] += root[j * DIM + a] * slopes[m + j * MODES];
     for (int j = 0; j < DIM; j++) {
-      t[m + j * MODES] = 0;
-      for (int a = 0; a < DIM; a++) t[m + j * MODES] += root[j * DIM + a] * flux[a];
+      slopes[m + j * MODES] = (Lanes){0};
+      for (int a = 0; a < DIM; a++) slopes[m + j * MODES] += root[j * DIM + a] * flux[a];
     }
   }
-  for (int k = 0; k < rows; k++)
-    for (int i = 0; i < NODES; i++) sum[i] += t[k] * BACK[k][i];
-  for (int i = 0; i < NODES; i++) y[i] += sum[i];
+  TIMES(BACK, DIM * MODES, slopes, tested)
+  for (int i = 0; i < NODES; i++) result[i] += term[1] * tested[i];
 }
 """
 
@@ -77,24 +91,25 @@ class FormProducts:
 
 
 @cache
-def _tables(element: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return V and ``D[axis]``, for a cell of unit volume."""
+def _kernel(element: Any) -> Any:
     dim, degree = element.cell.topological_dimension, element.degree()
     points, weights = reference.quadrature(dim, 2 * degree)
     roots = np.sqrt(weights)[:, None]
     lower = reference.tabulate(reference.broken_element(dim, degree - 1), points)
-    slopes = np.linalg.qr(roots * lower).Q.T @ (
-        roots * reference.tabulate_gradients(element, points)
-    )
-    return np.linalg.qr(roots * reference.tabulate(element, points)).R, slopes
+    modes = np.linalg.qr(roots * lower).Q.T
+    slopes = modes @ (roots * reference.tabulate_gradients(element, points))
+    sizes = dict(zip(("DIM", "MODES", "NODES"), slopes.shape), LANES=LANES, BLOCK=BLOCK)
+    back = np.vstack(slopes)
+    tables = {"MASS": reference.element_mass(element), "FORTH": back.T, "BACK": back}
+    tables = {key: np.pad(x, ((0, 0), (0, -x.shape[1] % BLOCK))) for key, x in tables.items()}
+    return c_kernel("product", _KERNEL, sizes, tables)
 
 
-@cache
-def _kernel(element: Any) -> Any:
-    values, slopes = _tables(element)
-    table = np.vstack([values, *slopes])
-    sizes = dict(zip(("DIM", "MODES", "NODES"), slopes.shape), ROWS=len(table))
-    return c_kernel("product", _KERNEL, sizes, {"FORTH": table.T, "BACK": table})
+def _in_lanes(rows: np.ndarray) -> np.ndarray:
+    """Return the cells' rows by batches, lane by lane. Zeros fill the last batch up."""
+    rows = np.pad(rows, ((0, -len(rows) % LANES), (0, 0)))
+    batches = rows.reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2)
+    return batches.reshape(-1, LANES * rows.shape[1])
 
 
 class TableProducts:
@@ -102,10 +117,8 @@ class TableProducts:
 
     @staticmethod
     def fits(operator: EllipticOperator) -> bool:
-        """Return whether all cells are straight, with constant coefficients and no Robin term."""
-        cellwise = operator.diffusion.cellwise and operator.reaction.cellwise
-        plain = is_affine(operator.mesh) and not is_surface(operator.mesh)
-        return cellwise and plain and not operator.robin
+        """Return whether the tables hold all of an operator."""
+        return operator.is_uniform_in_cells and not (operator.robin or is_surface(operator.mesh))
 
     def __init__(self, operator: EllipticOperator, space: Any) -> None:
         mesh, element, volumes = operator.mesh, space.ufl_element(), operator.geometry.volumes
@@ -117,29 +130,26 @@ class TableProducts:
             roots = roots @ np.linalg.cholesky(diffusion)
         reactions = volumes * cell_values(operator.reaction.expression, mesh)
         rows = np.column_stack([volumes, reactions, roots.reshape(len(roots), operator.dim**2)])
+        rows, nodes = _in_lanes(rows), _in_lanes(cell_nodes(space))
 
         self._input, self._output = Function(space).dat, Function(space).dat
         self._term = op2.Global(2, dtype=float, comm=space.comm)
-        cells = op2.Dat(op2.DataSet(mesh.cell_set, rows.shape[1]), dtype=float)
-        cells.data_wo[:] = rows
+        batches = op2.Set((0, len(rows), len(rows)), comm=space.comm)  # all wait for the halo
+        places = op2.Map(batches, space.node_set, nodes.shape[1], nodes)
         self._loop = op2.ParLoop(
             _kernel(element),
-            mesh.cell_set,
-            self._output(op2.INC, space.cell_node_map()),
-            self._input(op2.READ, space.cell_node_map()),
-            cells(op2.READ),
+            batches,
+            self._output(op2.INC, places),
+            self._input(op2.READ, places),
+            op2.Dat(op2.DataSet(batches, rows.shape[1]), rows, float)(op2.READ),
             self._term(op2.READ),
         )
 
-        values, slopes = _tables(element)
-        masses, nodes = np.sum(values**2, axis=0), cell_nodes(space).ravel()
-        energies = np.einsum("jmn,kmn->jkn", slopes, slopes).reshape(-1, len(masses))
-        metrics = (roots @ roots.swapaxes(1, 2)).reshape(len(roots), len(energies))
-        parts = np.outer(volumes, masses), np.outer(reactions, masses) + metrics @ energies
-        self.diagonals = [
-            summed_to_owners(space, np.bincount(nodes, part.ravel(), space.node_set.total_size))
-            for part in parts
-        ]
+        masses = np.diag(reference.element_mass(element))
+        energies = np.einsum("jkii->jki", reference.slope_products(element))
+        metrics = volumes[:, None, None] * operator.geometry.metrics
+        stiffnesses = np.outer(reactions, masses) + np.tensordot(metrics, energies)
+        self.diagonals = [scattered(space, x) for x in (np.outer(volumes, masses), stiffnesses)]
 
     def __call__(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
         self._term.data[:] = c, b

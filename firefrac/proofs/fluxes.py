@@ -37,7 +37,7 @@ from ufl import dot, grad, inner
 from ..data.coefficients import EXTRA_DEGREE, EXTRA_FACET_DEGREE
 from ..data.elliptic import EllipticOperator
 from ..meshes import reference
-from ..meshes.cells import broken_space, cell_nodes, cell_values, summed_to_owners
+from ..meshes.cells import broken_space, cell_nodes, cell_values, scattered, summed_to_owners
 from ..meshes.geometry import CellGeometry
 from ..parametric.pencil import Pencil
 from ..support import internals
@@ -152,12 +152,6 @@ def _gathered(space: Any, values: np.ndarray) -> np.ndarray:
     function = Function(space)
     function.dat.data_wo[:] = values
     return function.dat.data_ro_with_halos[cell_nodes(space)]
-
-
-def _scattered(space: Any, values: np.ndarray) -> np.ndarray:
-    """Return the sums of ``values[owned cell, node]`` at a space's owned nodes."""
-    sums = np.bincount(cell_nodes(space).ravel(), values.ravel(), space.node_set.total_size)
-    return summed_to_owners(space, sums)
 
 
 class FluxPencil(Pencil):
@@ -301,7 +295,7 @@ class FluxPencil(Pencil):
             rest -= b * _times(self._outer, n)
         with Owner() as owner:
             source, target = map(owner.own, self._matrix.createVecs())
-            source.array[:] = _scattered(self.traces, rest) * ~self._dirichlet
+            source.array[:] = scattered(self.traces, rest) * ~self._dirichlet
             inverse.apply(source, target)
             n = _gathered(self.traces, traces + target.array * ~self._dirichlet)
         return self._with_flux(_times(of_load, local) - _times(of_traces, n), n)
@@ -314,7 +308,7 @@ class FluxPencil(Pencil):
         plain = parts[:, : size * dim].reshape(len(m), size, dim) @ self._inverses
         parts[:, : size * dim] = plain.reshape(len(m), size * dim)
         x, local = np.empty(len(self.fixed)), self._determinants * parts @ _to_usual_basis(element)
-        x[self._nodes], x[self.count :] = m, self._averaging * _scattered(self.fluxes, local)
+        x[self._nodes], x[self.count :] = m, self._averaging * scattered(self.fluxes, local)
         return x
 
     def functions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

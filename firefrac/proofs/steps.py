@@ -58,7 +58,7 @@ CHEAP, DEAR = {1: 50_000, 2: 60_000, 3: 40_000}, {1: 1_000_000, 2: 1_000_000, 3:
 MOST_GROWTH = {1: 10, 2: 8, 3: 3}
 #: A mesh that has been made may exceed the limit by this factor, since its size was only foretold.
 OVERRUN = 1.25
-#: The peak bytes for each unknown, by dimension.
+#: The peak bytes for each unknown, by dimension, up to the degree 3.
 BYTES = {1: 1_500, 2: 2_500, 3: 6_000}
 
 
@@ -86,21 +86,26 @@ def _size(step: Step) -> float:
     return unknowns(dim, cell_count(step.mesh), step.degree, step.complete)
 
 
-def most_unknowns(mesh: MeshGeometry) -> float:
-    """Return how many of those fit in half of the memory."""
-    return memory_per_rank(mesh.comm) / 2 * mesh.comm.size / BYTES[mesh.topological_dimension]
+def most_unknowns(mesh: MeshGeometry, degree: int) -> float:
+    """Return how many of those fit in half of the memory.
+
+    Each has a row in its cell's dense matrices, which grows with the degree. In 3D
+    :func:`unknowns` has weighed them for that.
+    """
+    dim = mesh.topological_dimension
+    rows = max(unknowns(dim, 1, degree) / unknowns(dim, 1, 3), 1) if dim < 3 else 1
+    return memory_per_rank(mesh.comm) / 2 * mesh.comm.size / (BYTES[dim] * rows)
 
 
 def first_degree(operator: EllipticOperator) -> tuple[int, float]:
-    """Return the first attempt's degree, and the most unknowns of any.
+    """Return the first attempt's degree, and the most unknowns that any is worth.
 
     Two degrees more than the user's give a bound so much sharper that its mesh can be coarser. In
     3D that outweighs their cost on small meshes only.
     """
     dim, cells, degree = operator.dim, cell_count(operator.mesh), operator.degree + 2
     degree -= dim == 3 and unknowns(dim, cells, degree) > CHEAP[dim]
-    limit = max(MOST_GROWTH[dim] * unknowns(dim, cells, degree), DEAR[dim])
-    return degree, min(limit, most_unknowns(operator.mesh))
+    return degree, max(MOST_GROWTH[dim] * unknowns(dim, cells, degree), DEAR[dim])
 
 
 def _gradable(mesh: MeshGeometry, alphas: np.ndarray, degree: int, layer: float) -> np.ndarray:
@@ -218,10 +223,9 @@ def next_step(
     """
     operator, mesh, layer = state.operator, medium.mesh, 2 * norm.power + 0.5
     remainder, degree = found.remainder, last.degree
-    too_large = f"a sharper one would take more than {limit:.2g} unknowns"
     if not last.complete and needs_complete(operator.geometry, remainder.parts):
         step = last._replace(complete=True)
-        if _size(step) <= OVERRUN * limit:
+        if _size(step) <= OVERRUN * min(limit, most_unknowns(mesh, degree)):
             return step
     comm, parts, blurred = operator.comm, remainder.parts, room(mesh) < 2
     if total(comm, parts[blurred]) > total(comm, parts) / 2:
@@ -240,12 +244,13 @@ def next_step(
             _options(medium, squares, found.rough, last, 1 + _added(halvings)),
             key=lambda x: max(x.unknowns, FREE) * max(x.left, 1),
         )
-        if excess * best.unknowns <= limit:
+        most = min(limit, most_unknowns(mesh, best.degree))
+        if excess * best.unknowns <= most:
             halvings = np.maximum(halvings, spread(mesh, halvings * (alphas < layer)))
             finer = _refined(mesh, halvings, best, operator.geometry.frame)
             step = Step(finer, best.degree, last.complete)
-            if (size := _size(step)) <= OVERRUN * limit:
+            if (size := _size(step)) <= OVERRUN * most:
                 return step
             excess = size / best.unknowns
         if (aim := aim * 2**0.5) > remainder.value / 2:
-            return too_large
+            return f"a sharper one would take more than {most:.2g} unknowns"

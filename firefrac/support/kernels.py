@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from pyop2 import op2
 
+#: The cells in a batch, which a kernel treats at once: the doubles in a SIMD register.
+LANES = 4
+
 
 def c_kernel(
     name: str, source: str, sizes: Mapping[str, int], tables: Mapping[str, np.ndarray]

@@ -21,7 +21,7 @@ PATIENCE = 20.0
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """Return the sum of all ranks' values."""
-    return comm.allreduce(float(np.sum(values)))
+    return comm.allreduce(float(np.add.reduce(values, axis=None)))
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -172,8 +172,8 @@ def highest_threshold(comm: MPI.Comm, keys: np.ndarray, weights: np.ndarray, goa
     return float(np.array(low).view(float))
 
 
-def memory_per_rank(comm: MPI.Comm) -> float:
-    """Return the least number of bytes that any rank has, if a node's ranks share its memory."""
+@cache
+def _node_memory() -> float:
     memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     # Containers and batch jobs are given less, by the control group or one of its parents.
     with suppress(OSError):
@@ -183,7 +183,12 @@ def memory_per_rank(comm: MPI.Comm) -> float:
                 for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
                         memory = min(memory, float(("/sys/fs/cgroup" / file).read_text()))
+    return memory
+
+
+def memory_per_rank(comm: MPI.Comm) -> float:
+    """Return the least number of bytes that any rank has, if a node's ranks share its memory."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     sharing = node.size
     node.Free()
-    return smallest(comm, memory / sharing)
+    return smallest(comm, _node_memory() / sharing)
