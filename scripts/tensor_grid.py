@@ -50,6 +50,7 @@ def samples(u: Any, order: int) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
+    ngsolve.SetNumThreads(1)  # or its factorisation starts workers that spin
     task, times = np.load(sys.argv[1]), []
     dim, degree = int(task["dim"]), int(task["degree"])
     for _ in range(task["repeats"]):

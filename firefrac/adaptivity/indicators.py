@@ -7,7 +7,6 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import TestFunction, assemble
 from petsc4py import PETSc
 
 from ..estimators.assessment import Estimate, Evidence
@@ -17,7 +16,6 @@ from ..estimators.enriched import Hierarchical
 from ..estimators.error_field import ErrorField
 from ..estimators.oscillation import DataFit
 from ..meshes import reference
-from ..meshes.cells import broken_function
 from ..meshes.geometry import CellGeometry
 from ..powers.discretisation import Discretisation
 from ..support.parallel import TIE, total
@@ -83,10 +81,7 @@ def _quadrature_effect(discrete: Discretisation, fit: DataFit, estimate: float) 
     """Return the norm of what the error of f's quadrature does to u."""
     assert fit.quadrature_error is not None
     operator, solver, pencil = discrete.operator, discrete.solver, discrete.pencil
-    quadrature_error = broken_function(operator.mesh, fit.quadrature_error, fit.degree)
-    load = assemble(
-        operator.mass(quadrature_error, TestFunction(operator.V), fit.degree)
-    ).dat.data_ro.copy()
+    load = operator.broken_load(fit.quadrature_error, fit.degree, operator.V)
     for stage in discrete.stages:
         w, c, b = rough_terms(
             discrete.engine, stage.terms.scheme.s - discrete.norm.sigma / 2, pencil.upper

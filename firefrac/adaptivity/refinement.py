@@ -143,14 +143,20 @@ class Refinement:
         slow = total(comm, local.squares[sites.cells]) > 0
         if error <= goal or not slow:
             return None
+
+        def enough(plan: Plan) -> bool:
+            return plan.left <= (AIM * goal / error) ** 2
+
+        without = (plain := uncut(local)).smallest(enough)
+        if without.growth <= LAYERS_GAIN:  # since layers take no cell away
+            return None
         layering = Layering.begun(step.problem, singular, self.norm)
-        planners = uncut(local), layering.planner(state.operator, local, self.norm)
-        plans = [p.smallest(lambda plan: plan.left <= (AIM * goal / error) ** 2) for p in planners]
-        without, within = (plan.growth * p.cells for plan, p in zip(plans, planners))
-        assert plans[1].levels is not None
-        thinnest = plans[1].levels.distances.min(initial=np.inf)
+        within = (layered := layering.planner(state.operator, local, self.norm)).smallest(enough)
+        assert within.levels is not None
+        thinnest = within.levels.distances.min(initial=np.inf)
         sound = rounding(state, singular, step.solution.u, thinnest) <= ROUNDING_SHARE * goal
-        return layering if sound and LAYERS_GAIN * within < without else None
+        pays = LAYERS_GAIN * within.growth * layered.cells < without.growth * plain.cells
+        return layering if sound and pays else None
 
     @PETSc.Log.EventDecorator("firefrac.mark")
     def _plan(self, planner: Planner, dofs: int, aim: Aim, least: float, most: float) -> Plan:

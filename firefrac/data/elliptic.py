@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry, TestFunction, assemble
 from ufl import dot, dx, grad
 from ufl.checks import is_cellwise_constant
 
@@ -16,6 +16,7 @@ from ..meshes.boxes import BoxGeometry
 from ..meshes.cells import (
     LIDS,
     boundary_flags,
+    broken_function,
     cell_facets,
     cell_integrals,
     cells_per_column,
@@ -24,6 +25,7 @@ from ..meshes.cells import (
     is_periodic,
     is_simplicial,
     is_surface,
+    scattered,
 )
 from ..meshes.connectivity import reaches_all_cells
 from ..meshes.geometry import CellGeometry
@@ -229,6 +231,17 @@ class EllipticOperator:
     def mass(self, u: Any, v: Any, degree: int, scale: Any = 1) -> ufl.Form:
         """Return ``scale`` times the L2 inner product, for polynomials of a degree."""
         return scale * u * v * self._dx(2 * degree)
+
+    def broken_load(self, nodal: np.ndarray, degree: int, space: Any) -> np.ndarray:
+        """Return the integrals of ``nodal[cell, node]`` of a degree against a space's basis."""
+        both = max(degree, degree_of(space))
+        if not is_affine(self.mesh):
+            form = self.mass(broken_function(self.mesh, nodal, degree), TestFunction(space), both)
+            return assemble(form).dat.data_ro.copy()
+        elements = reference.broken_element(self.dim, degree), space.ufl_element()
+        given, tests = (reference.embedding(element, both) for element in elements)
+        means = nodal @ (given.T @ reference.mass_matrix(self.dim, both) @ tests)
+        return scattered(space, self.geometry.volumes[:, None] * means)
 
     def _densities(
         self, u: Any, v: Any, degree: int, factors: Factors, cellwise: Sequence[bool]

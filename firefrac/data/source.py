@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, TestFunction, assemble
+from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..meshes import reference
-from ..meshes.cells import broken_space, nodal_values
+from ..meshes.cells import broken_space, cell_values, is_affine, nodal_values
 from ..support.parallel import total
 from .elliptic import EllipticOperator
 from .fields import Field, polynomial_degree, require_finite
@@ -79,8 +80,13 @@ class Source:
             self.volume = assemble(Constant(1.0) * self.dx)
             self.mean = (assemble(expression * self.dx) + strengths.sum()) / self.volume
             self.expression = expression - Constant(self.mean)
-        # Subtracting even a zero keeps the compiler from simplifying a NaN away, as in sqrt(x)^2.
-        self.norm = sqrt(abs(assemble((expression - Constant(self.mean)) ** 2 * self.dx)))
+        self._values = None  # on each cell, if that needs no quadrature
+        if is_affine(operator.mesh) and is_cellwise_constant(expression):
+            self._values = cell_values(expression, operator.mesh) - self.mean
+            squared = total(operator.comm, operator.geometry.volumes @ self._values**2)
+        else:  # even a zero keeps the compiler from simplifying a NaN away, as in sqrt(x)^2
+            squared = assemble((expression - Constant(self.mean)) ** 2 * self.dx)
+        self.norm = sqrt(abs(squared))
 
     def _measure(self, degree: int) -> Any:
         return reference.measure(
@@ -106,6 +112,8 @@ class Source:
     @cached_property
     def resolved_norm(self) -> float:
         """About its true norm, which a peak that the cells miss makes far more than ``norm``."""
+        if self._values is not None:
+            return self.norm
         volumes = self.operator.geometry.volumes
         squares = [
             volumes[samples.rows] @ samples.mean(samples.values**2)
@@ -148,11 +156,17 @@ class Source:
 
     def load(self, space: Any) -> np.ndarray:
         """Return its integrals against the owned basis functions of a space."""
-        load = assemble(self.expression * TestFunction(space) * self.dx).dat.data_ro.copy()
+        if self._values is None:
+            load = assemble(self.expression * TestFunction(space) * self.dx).dat.data_ro.copy()
+        else:
+            load = self.operator.broken_load(self._values[:, None], 0, space)
         return load if self.points is None else load + self.points.load(space)
 
     def moments(self, degree: int) -> np.ndarray:
         """Return ``integrals[cell, node]`` against the broken polynomials of a degree."""
+        if self._values is not None:
+            means = reference.mass_matrix(self.operator.dim, degree).sum(axis=0)
+            return np.outer(self.operator.geometry.volumes * self._values, means)
         test = TestFunction(broken_space(self.operator.mesh, degree))
         measure = self._measure(max(self.degree, 2 * degree))
         return nodal_values(assemble(self.expression * test * measure))

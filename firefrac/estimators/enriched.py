@@ -102,8 +102,6 @@ class Hierarchical(Assessment):
     def _comparison(self, operator: EllipticOperator, q: int, gain: float = 0) -> Comparison:
         """Return a comparison, of whose difference a part may be added ``gain`` times more."""
         discrete, accuracy = self.discrete, SOLVE_ACCURACY / (1 + gain)
-        if q == operator.degree + 1:  # which the cells are marked by
-            accuracy *= discrete.marking_tolerance_factor
         # The source of a corner's pollution is so small in L2 that a lazy solve could miss it.
         return Comparison(discrete.engine, operator, q, accuracy, lazy=not gain)
 

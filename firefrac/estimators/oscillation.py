@@ -44,8 +44,8 @@ class DataFit:
 
     Attributes
     ----------
-    projection, nodal
-        That projection, as a function and by cell and node.
+    nodal
+        That projection, by cell and node.
     quadrature_error
         By how much ``nodal`` differs from what the usual quadrature gives, or ``None``.
     oscillation
@@ -75,13 +75,13 @@ class DataFit:
             test = TestFunction(broken_space(mesh, degree)) / cell_volume(mesh)
             means = nodal_values(assemble(source.expression * test * measure))
         self.nodal = means @ self._inverse_mass
-        self.projection = broken_function(mesh, self.nodal, degree)
         self.quadrature_error: np.ndarray | None = None
         self.chords: Chords | None = None
         self.oscillation, self.effect, self.locking = np.zeros((3, len(means)))
         self.sharp, self.narrow = np.zeros((2, len(means)), dtype=bool)
         if source.polynomial_degree > degree:
-            self.oscillation = cell_integrals((source.expression - self.projection) ** 2, measure)
+            projection = broken_function(mesh, self.nodal, degree)
+            self.oscillation = cell_integrals((source.expression - projection) ** 2, measure)
             self.oscillation[
                 self.oscillation < (NOISE * self.nodal[:, 0]) ** 2 * self.geometry.volumes
             ] = 0
@@ -95,12 +95,11 @@ class DataFit:
                     0 * self.nodal if self.quadrature_error is None else self.quadrature_error
                 )
                 self.nodal = self.nodal + drift
-                self.projection = broken_function(mesh, self.nodal, degree)
 
     def load(self, space: Any) -> np.ndarray:
         """Return the load of the projection and the point sources, in a space of this degree."""
-        form = self.source.operator.mass(self.projection, TestFunction(space), self.degree)
-        load, points = assemble(form).dat.data_ro, self.source.points
+        load = self.source.operator.broken_load(self.nodal, self.degree, space)
+        points = self.source.points
         return load if points is None else load + points.load(space)
 
     def _squares(self, nodal: np.ndarray) -> np.ndarray:
@@ -144,7 +143,6 @@ class DataFit:
                 worst[samples.rows] = samples.worst(squares)
                 found.append(sharp_features(samples, squares, worst[samples.rows]))
             self.nodal = self.nodal + self.quadrature_error
-            self.projection = broken_function(self.mesh, self.nodal, self.degree)
         if not anywhere(comm, self.oscillation):
             return
         shares = self._slowness()

@@ -68,7 +68,7 @@ def _joined(geometry: CellGeometry, features: Features, masses: np.ndarray) -> n
     totals = np.maximum(totals[best], 1e-300)[:, None]
     means = around(offsets)[best] / totals
     squares = around(own[:, None] + offsets[..., None] * offsets[..., None, :])[best]
-    inverses = cell_values(ufl.JacobianInverse(mesh), mesh)[cells]
+    inverses = geometry.inverses[cells]
     joined = squares / totals[..., None] - means[..., None] * means[:, None]
     return inverses @ joined @ inverses.swapaxes(1, 2)
 

@@ -6,8 +6,8 @@ is much longer than high there, whether that is due to the mesh or to the diffus
 
 import itertools
 from functools import cache, cached_property
-from math import factorial
-from typing import Any
+from math import factorial, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -16,7 +16,14 @@ from ufl.checks import is_cellwise_constant
 
 from ..support.parallel import anywhere, largest, smallest, summed, total
 from . import reference
-from .cells import boundary_flags, cell_facets, cell_values, cell_volume
+from .cells import (
+    boundary_flags,
+    cell_facets,
+    cell_values,
+    cell_volume,
+    cells_per_column,
+    is_affine,
+)
 from .edges import ENDS, SHORT
 
 #: A cell is anisotropic if its longest edge is this many times its least height, by dimension.
@@ -53,6 +60,15 @@ def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+class _Centres(NamedTuple):
+    """Values at the centroids of the owned and the ghost cells."""
+
+    volumes: np.ndarray
+    inverses: np.ndarray
+    metrics: np.ndarray
+    grams: np.ndarray
+
+
 class CellGeometry:
     """Arrays with a row for each owned cell, or for the ghosts too if their names say ``all``.
 
@@ -74,14 +90,35 @@ class CellGeometry:
         return CellGeometry(self.mesh, Constant(1.0))
 
     @cached_property
+    def _all(self) -> _Centres:
+        """One kernel finds them all, since a call costs more than small meshes do."""
+        mesh, diffusion = self.mesh, self.diffusion
+        jacobian, inverse = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
+        resistance = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
+        metric, gram = inverse * diffusion * inverse.T, jacobian.T * resistance * jacobian
+        parts = cell_volume(mesh), inverse, metric, gram
+        entries = [x[i] if i else x for x in parts for i in np.ndindex(x.ufl_shape)]
+        values = cell_values(ufl.as_vector(entries), mesh, ghosts=True)
+        columns = np.split(values, np.cumsum([prod(x.ufl_shape) for x in parts[:-1]]), axis=1)
+        return _Centres(*(y.copy().reshape(-1, *x.ufl_shape) for x, y in zip(parts, columns)))
+
+    def _owned(self, rows: np.ndarray) -> np.ndarray:
+        return rows[: self.mesh.cell_set.size * cells_per_column(self.mesh)]
+
+    @property
     def all_volumes(self) -> np.ndarray:
         """The ordinary volumes."""
-        return cell_values(cell_volume(self.mesh), self.mesh, ghosts=True)
+        return self._all.volumes
 
     @property
     def volumes(self) -> np.ndarray:
         """The ordinary volumes."""
-        return self.all_volumes[: self.mesh.cell_set.size]
+        return self._owned(self.all_volumes)
+
+    @property
+    def inverses(self) -> np.ndarray:
+        """The inverses of the Jacobians."""
+        return self._owned(self._all.inverses)
 
     @cached_property
     def volume(self) -> float:
@@ -99,23 +136,20 @@ class CellGeometry:
         """The diagonal of that box."""
         return float(np.linalg.norm(self.sides))
 
-    @cached_property
+    @property
     def all_metrics(self) -> np.ndarray:
         """The diffusion, pulled back to the reference cell."""
-        inverse = ufl.JacobianInverse(self.mesh)
-        return cell_values(inverse * self.diffusion * inverse.T, self.mesh, ghosts=True)
+        return self._all.metrics
 
     @property
     def metrics(self) -> np.ndarray:
         """The diffusion, pulled back to the reference cell."""
-        return self.all_metrics[: self.mesh.cell_set.size]
+        return self._owned(self.all_metrics)
 
-    @cached_property
+    @property
     def grams(self) -> np.ndarray:
         """The inverses of ``metrics``. Inverting those would lose them on anisotropic cells."""
-        jacobian, diffusion = ufl.Jacobian(self.mesh), self.diffusion
-        inverse = ufl.inv(diffusion) if diffusion.ufl_shape else 1 / diffusion
-        return cell_values(jacobian.T * inverse * jacobian, self.mesh)
+        return self._owned(self._all.grams)
 
     @staticmethod
     def _along(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -151,8 +185,10 @@ class CellGeometry:
 
         Unlike ``metrics``, they keep the small ones right on cells of any aspect ratio.
         """
-        inverse = self.at(ufl.JacobianInverse(self.mesh), cells, points)
-        return barycentric_gradients(self.dim) @ inverse
+        hats = barycentric_gradients(self.dim)
+        if is_affine(self.mesh):
+            return hats @ self.inverses[cells, None]
+        return hats @ self.at(ufl.JacobianInverse(self.mesh), cells, points)
 
     def angles(self, cells: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """Return ``angles[cell, pair]`` between the facets opposite to some pairs of vertices.
@@ -170,11 +206,10 @@ class CellGeometry:
         cosines = -gram[:, k, i, j] / np.sqrt(gram[:, k, i, i] * gram[:, k, j, j])
         return np.arccos(cosines.clip(-1, 1))
 
-    @cached_property
+    @property
     def axes(self) -> np.ndarray:
         """``axes[cell, axis]``: the first coordinate axes, as vectors of the reference cell."""
-        inverse = cell_values(ufl.JacobianInverse(self.mesh), self.mesh)
-        return inverse.swapaxes(1, 2)[:, : self.dim]
+        return self.inverses.swapaxes(1, 2)[:, : self.dim]
 
     @cached_property
     def axis_lengths(self) -> np.ndarray:

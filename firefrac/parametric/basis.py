@@ -22,7 +22,8 @@ def _with_row(rows: np.ndarray, index: int, row: np.ndarray) -> np.ndarray:
 
 def _bordered(gram: np.ndarray, column: np.ndarray) -> np.ndarray:
     """Return the start of a symmetric matrix, with a last column."""
-    grown = np.pad(gram[: len(column) - 1, : len(column) - 1], (0, 1))
+    grown = np.empty((len(column),) * 2)
+    grown[:-1, :-1] = gram[: len(column) - 1, : len(column) - 1]
     grown[-1] = grown[:, -1] = column
     return grown
 
@@ -89,7 +90,7 @@ class Basis:
         sizes, rows = repeat(len(self)) if sizes is None else sizes, []
         for (matrix, products), size in zip(self._systems(zip(c, b), load), sizes):
             frame = self._orthonormal(matrix[:size, :size])
-            rows.append(np.pad(frame @ (frame.T @ products[:size]), (0, len(self) - size)))
+            rows.append(np.append(frame @ (frame.T @ products[:size]), np.zeros(len(self) - size)))
         return np.array(rows)
 
     def _systems(self, terms: Iterable[tuple[float, float]], load: np.ndarray) -> Iterator[System]:

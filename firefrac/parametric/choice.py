@@ -28,7 +28,7 @@ FEW_RICHER_DOFS = {1: 50_000, 2: 30_000, 3: 10_000}
 MOST_RUNGS = 12
 
 
-def factorising_pays(operator: EllipticOperator, space: Any, on_any_ranks: bool = False) -> bool:
+def factorising_pays(operator: EllipticOperator, space: Any) -> bool:
     """Return whether a few factorisations should solve a space's terms sooner than iterations.
 
     A factorisation's cost for each dof grows with the number of cells, and a step's does not.
@@ -39,7 +39,7 @@ def factorising_pays(operator: EllipticOperator, space: Any, on_any_ranks: bool 
     if degree > operator.degree + 1:
         pays |= space.dim() <= FEW_RICHER_DOFS[dim]
     elif degree == operator.degree and dim == 2 and is_simplicial(mesh) and cells <= MANY_TRIANGLES:
-        alone = operator.comm.size == 1 and not on_any_ranks  # as MUMPS's substitutions are slow
+        alone = operator.comm.size == 1  # as MUMPS's substitutions are slow
         pays |= degree >= HIGH_DEGREE or (alone and anisotropy_is_widespread(operator))
     return pays and capacity(space) >= MOST_RUNGS
 
@@ -108,12 +108,6 @@ class Backends(Owner):
             options.defaults |= THOROUGH if pencil.operator.dim < 3 else {}
             self._default = self.own(default_solver(pencil, options, memory))
             self.chosen = self.own(Reusing(self._default))
-
-    @property
-    def ignores_partition(self) -> bool:
-        """Whether the chosen solver factorises, and would on any number of ranks."""
-        direct = isinstance(self.chosen, MeasuredCG) and self.chosen.direct
-        return direct and factorising_pays(self.pencil.operator, self.pencil.space, True)
 
     def default(self) -> MeasuredCG:
         """Return the solver that measures its error."""

@@ -12,7 +12,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction, assemble
 from pyop2 import op2
 
@@ -123,7 +122,7 @@ class TableProducts:
     def __init__(self, operator: EllipticOperator, space: Any) -> None:
         mesh, element, volumes = operator.mesh, space.ufl_element(), operator.geometry.volumes
         diffusion = cell_values(operator.diffusion.expression, mesh)
-        roots = cell_values(ufl.JacobianInverse(mesh), mesh) * np.sqrt(volumes)[:, None, None]
+        roots = operator.geometry.inverses * np.sqrt(volumes)[:, None, None]
         if diffusion.ndim == 1:
             roots *= np.sqrt(diffusion)[:, None, None]
         else:

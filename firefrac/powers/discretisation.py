@@ -50,8 +50,7 @@ class Stage(NamedTuple):
 class Discretisation(Owner):
     """A problem's engine and load, and after :meth:`solve` its solution. Errors are in ``norm``.
 
-    On a small mesh it is solved to more digits than its error calls for. If it is ``thrifty``, that
-    is done only where the result would otherwise depend on the partition.
+    Unless it is ``thrifty``, a small mesh is solved to more digits than its error calls for.
 
     Attributes
     ----------
@@ -88,7 +87,6 @@ class Discretisation(Owner):
         thrifty: bool = False,
     ) -> None:
         super().__init__()
-        self._thrifty = thrifty
         state = current_state(problem.statement)
         self.problem, self.members, self.s = problem, members, problem.s
         self.operator, self.source = state.operator, state.source
@@ -97,6 +95,7 @@ class Discretisation(Owner):
         self._foreseen = 0.0  # the norm of u that the next relative scheme is chosen for
         self.engine = engine = self.own(Engine(state.bound, kind, options, members, reporter))
         self.pencil, self.solver, self.lambda0 = engine.pencil, engine.solver, engine.lambda0
+        self._slack = 1 if thrifty else np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1)
         try:
             with PETSc.Log.Event("firefrac.setup"):
                 self.load = self.pencil.constrain(self.source.load(problem.V))
@@ -106,18 +105,6 @@ class Discretisation(Owner):
         except BaseException:
             self.close()
             raise
-
-    @property
-    def tolerance_factor(self) -> float:
-        """The factor of the solves' errors: 1 on a large mesh, and less where digits are cheap."""
-        if self._thrifty and self.engine.backends.ignores_partition:
-            return 1.0
-        return float(np.clip((self.pencil.size / CHEAP_SIZE) ** 2, 1e-4, 1))
-
-    @property
-    def marking_tolerance_factor(self) -> float:
-        """The same for the rough solves that cells are marked by, whose digits are dearer."""
-        return float(np.clip(10 * self.tolerance_factor, 1e-2, 1))
 
     @property
     def reach(self) -> float:
@@ -214,7 +201,7 @@ class Discretisation(Owner):
         self.expected = expected
         with PETSc.Log.Event("firefrac.scheme"):
             self.scheme = self.members.agree(self._select(choice, rational))
-        error = ALGEBRAIC_SHARE * expected * self.tolerance_factor / self.reach
+        error = ALGEBRAIC_SHARE * expected * self._slack / self.reach
         gains = self.lambda0 ** -np.maximum(self.s - np.arange(1, self.whole + 2), 0)
         schemes = [INVERSE] * self.whole + [self.scheme]
         factors = [Factor(scheme, error / gain) for scheme, gain in zip(schemes, gains)]
