@@ -152,6 +152,11 @@ class Spacing:
             np.where(below > 0, lows, self.lows[cells]),
             np.where(below < cuts[cells], highs, self.highs[cells]),
         )
+        # What a vertex leaves of a gap is part of a wider piece, so its own width tells nothing.
+        gaps = _widths(distances, np.append(levels.distances, self.base.deepest))
+        whole = _widths(self.lows, self.highs)[cells]
+        usual = gaps[levels.distances.searchsorted(self.middles)] * self.strides[cells]
+        widths = np.maximum(widths, np.minimum(usual, whole))
         return cuts, np.exp(np.interp(_column(widths), np.arange(len(WIDTHS)), np.log(self.phi)))
 
     def cut_at(self, levels: Levels) -> Spaced:

@@ -22,7 +22,7 @@ from .pencil import Pencil
 #: The share of a rank's memory that one pencil's factorisations may take by default.
 MEMORY_SHARE = 0.2
 #: The ratio of the factorised shifts, by dimension: it weighs a factorisation against CG's steps.
-RUNGS = {1: 4.0, 2: 25.0, 3: 100.0}
+RUNGS = {1: 4.0, 2: 400.0, 3: 400.0}
 #: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
 DENSE_BLOCKS = 120
 
