@@ -15,7 +15,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..meshes import reference
-from ..meshes.cells import cell_values
+from ..meshes.cells import cell_nodes, cell_values
 from ..meshes.edges import ENDS, SHORT
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, total
@@ -27,8 +27,6 @@ from .prolongation import embedding_matrix
 ANISOTROPIC_SHARE = 0.01
 #: That ratio, for degree 1 and above it.
 LINEAR_RATIO, RATIO = 50.0, 6.0
-#: The entries of local matrices that are made at a time.
-CHUNK = 2_000_000
 
 
 def anisotropy_is_widespread(operator: Any, ratio: float = RATIO) -> bool:
@@ -54,20 +52,6 @@ def _steps(element: Any) -> list[np.ndarray]:
     places = np.rint(degree * reference.barycentric(nodes))
     moves = np.diff(np.eye(dim + 1)[ENDS[dim]], axis=1)
     return [np.argwhere((places[:, None] - places == move).all(axis=2)) for move in moves]
-
-
-@cache
-def _reference_matrices(element: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Return pairs of nodes, their mass on a unit volume, and a stiffness for each metric entry.
-
-    They are the upper triangles, with half of the diagonals.
-    """
-    dim, degree = element.cell.topological_dimension, element.degree()
-    change = reference.embedding(element, degree)
-    mass = change.T @ reference.mass_matrix(dim, degree) @ change
-    rows, columns = pairs = np.triu_indices(len(mass))
-    shares, slopes = np.where(rows == columns, 0.5, 1), reference.slope_products(element)
-    return pairs, shares * mass[pairs], shares * slopes[:, :, rows, columns].reshape(dim**2, -1)
 
 
 def _everywhere(space: Any, values: np.ndarray, least: bool = False) -> np.ndarray:
@@ -138,22 +122,32 @@ class Lines(Owner):
     def _blocks(self, space: Any, labels: np.ndarray, fixed: np.ndarray) -> csr_array:
         """Return this rank's part of M + i K within the lines, by owned and ghost nodes."""
         operator, size = self.pencil.operator, len(labels)
-        volumes, metrics = operator.geometry.volumes, operator.geometry.metrics
-        reactions = cell_values(operator.reaction.expression, operator.mesh)
-        (first, second), mass, stiffness = _reference_matrices(space.ufl_element())
+        element, volumes = space.ufl_element(), operator.geometry.volumes
+        mass, slopes = reference.element_mass(element), reference.slope_products(element)
+        nodes, slopes = cell_nodes(space).T.copy(), slopes.reshape(-1, *mass.shape)
+        lines = np.where(fixed, -1, labels).astype(PETSc.IntType)[nodes]
+        # The columns are what multiplies the reference mass in M and in K, and each slope product.
+        factors = volumes[:, None] * np.column_stack(
+            [
+                np.ones(len(volumes)),
+                cell_values(operator.reaction.expression, operator.mesh),
+                operator.geometry.metrics.reshape(len(volumes), len(slopes)),
+            ]
+        )
+        tables = np.concatenate([[mass, 1j * mass], 1j * slopes])
+        diagonal = np.zeros(size, dtype=complex)
+        diagonal[: self.pencil.count] = 1j * self._robin_diagonal()
         parts = []
-        for start in range(0, len(volumes), step := CHUNK // len(mass) + 1):
-            chunk = slice(start, min(start + step, len(volumes)))
-            nodes = space.cell_node_list[chunk]
-            lines = np.where(fixed[nodes], -1, labels[nodes])
-            ends = lines[:, first]
-            cells, entries = np.nonzero((ends == lines[:, second]) & (ends >= 0))
-            energies = (metrics[chunk].reshape(len(nodes), -1) @ stiffness)[cells, entries]
-            values = mass[entries] + 1j * (energies + reactions[chunk][cells] * mass[entries])
-            pairs = nodes[cells, first[entries]], nodes[cells, second[entries]]
-            parts.append((values * volumes[chunk][cells], *pairs))
-        owned = np.flatnonzero(~self.pencil.fixed)
-        parts.append((0.5j * self._robin_diagonal()[owned], owned, owned))
+        for i, j in zip(*np.triu_indices(len(mass))):
+            table = tables[:, i, j, None].copy().view(float)
+            if i == j:
+                np.add.at(diagonal, nodes[i], (factors @ table).view(complex)[:, 0])
+            else:
+                cells = np.flatnonzero((lines[i] == lines[j]) & (lines[i] >= 0))
+                values = (factors.take(cells, axis=0) @ table).view(complex)[:, 0]
+                parts.append((values, nodes[i].take(cells), nodes[j].take(cells)))
+        free = np.flatnonzero(~fixed).astype(nodes.dtype)
+        parts.append((diagonal[free] / 2, free, free))
         values, rows, columns = map(np.concatenate, zip(*parts))
         half = coo_array((values, (rows, columns)), (size, size)).tocsr()
         return half + half.T
