@@ -5,6 +5,8 @@ from math import log, sqrt
 
 #: The last step aims at this share of the tolerance: a miss would cost a whole further mesh.
 AIM = 0.93
+#: And further below that by this share of its fall, since a forecast errs in proportion to that.
+HEDGE = 0.1
 #: No step is taken to gain more than this many times what is foretold, nor that many times less.
 MOST_BIAS = 2.0
 
@@ -47,7 +49,7 @@ class Trend:
 
     def remaining(self, goal: float) -> float:
         """Return the share of the squared estimate that a plan must leave to end the run."""
-        return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** (2 / self.gain)
+        return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** ((2 + 2 * HEDGE) / self.gain)
 
 
 def next_share(remaining: float, longest: float, later: float) -> float:

@@ -89,6 +89,13 @@ class Run:
         return -self._order / self._state.operator.dim
 
     @property
+    def _least_foreseen(self) -> float:
+        """Half of the estimate that the new dofs, or halving all edges, would leave at best."""
+        trend, dim = self._trend, self._state.operator.dim
+        growth = max(self.problem.V.dim() / (trend.dofs or 1), 2**dim)
+        return trend.estimate * growth**self._best_slope / 2
+
+    @property
     def is_solved(self) -> bool:
         """Whether the current mesh has been solved on."""
         return self._step is not None
@@ -199,9 +206,7 @@ class Run:
         while True:
             estimate = assessment.solved(choice, expected, balance)
             if estimate.value <= max(target.allowed(discrete.size, 0), discrete.resolution):
-                # Halving all edges divides the error by 2^order at best.
-                surprising = estimate.value < self._trend.estimate / 2 ** (self._order + 1)
-                estimate = assessment.confirmed(estimate, surprising)
+                estimate = assessment.confirmed(estimate, estimate.value < self._least_foreseen)
             value = estimate.value
             self.tol = tol = target.allowed(estimate.size_in(discrete), value)
             settled = discrete.finest_scheme or estimate.proven

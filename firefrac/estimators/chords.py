@@ -142,9 +142,10 @@ class Chords:
         slow = np.where(sharp[:, None] & crossing, 1, slow)
         effects = np.minimum(self.missed, oscillation[:, None]) * damping(slow / self.lengths)
         best, count = np.full(len(oscillation), np.inf), len(edge_vectors(self.dim))
-        for frame in (*edge_frames(self.dim), np.arange(count, count + self.dim)):
+        axes = np.arange(count, count + self.dim)
+        spanning = abs(np.linalg.det(self._vectors[:, axes])) > LEAST_SPAN
+        for frame, spans in (*((edges, True) for edges in edge_frames(self.dim)), (axes, spanning)):
             rest = oscillation * damping(shares / self.lengths[:, frame].min(axis=1))
-            spans = abs(np.linalg.det(self._vectors[:, frame])) > LEAST_SPAN
             best = np.where(spans, np.fmin(best, effects[:, frame].sum(axis=1) + rest), best)
         return best
 

@@ -80,10 +80,13 @@ class Hierarchical(Assessment):
 
     def __init__(self, discrete: Discretisation) -> None:
         super().__init__(discrete)
-        self._data_fit = cache(
-            partial(DataFit, discrete.source, s=discrete.norm.power, lambda0=discrete.lambda0)
-        )
+        self._fits = cache(partial(DataFit, discrete.source))
         self._dirichlet_fit = cache(partial(dirichlet_fit, discrete.operator))
+
+    def _data_fit(self, q: int) -> DataFit:
+        discrete = self.discrete
+        negligible = SOLVE_ACCURACY * discrete.expected
+        return self._fits(q, discrete.norm.power, discrete.lambda0, negligible)
 
     @cached_property
     def _exponents(self) -> np.ndarray:

@@ -27,7 +27,7 @@ from ..meshes.cells import (
     is_affine,
     nodal_values,
 )
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, total
 from .chords import Chords, slowness
 from .peaks import Features, peak_damping, sharp_features
 
@@ -41,6 +41,8 @@ RESOLVED = 0.7
 
 class DataFit:
     """The projection of f onto the broken polynomials of a degree, by careful quadrature.
+
+    Chords can only lower the effect, so they are not sampled if that is ``negligible`` anyway.
 
     Attributes
     ----------
@@ -61,7 +63,9 @@ class DataFit:
     """
 
     @PETSc.Log.EventDecorator("firefrac.data")
-    def __init__(self, source: Source, degree: int, s: float, lambda0: float) -> None:
+    def __init__(
+        self, source: Source, degree: int, s: float, lambda0: float, negligible: float = 0.0
+    ) -> None:
         self.source, self.degree, self.geometry = source, degree, source.operator.geometry
         self.s, self.lambda0 = s, lambda0
         self.mesh, self.dim = mesh, dim = source.operator.mesh, source.operator.dim
@@ -85,7 +89,7 @@ class DataFit:
             self.oscillation[
                 self.oscillation < (NOISE * self.nodal[:, 0]) ** 2 * self.geometry.volumes
             ] = 0
-            self._look_closer()
+            self._look_closer(negligible)
         if source.misfit is not None:
             misfit = cell_integrals(source.misfit**2, measure)
             self.effect = self.effect + misfit * self._damping(1 / self.geometry.sizes)
@@ -129,7 +133,7 @@ class DataFit:
         gains = (self._frequencies(shares / geometry.heights.min(axis=0)) / self.lambda0) ** self.s
         return shares ** (self.source.operator.degree + 4) * gains > ALIASING
 
-    def _look_closer(self) -> None:
+    def _look_closer(self, negligible: float) -> None:
         adaptive = self.source.adaptive_quadrature(
             max(self.source.degree, 2 * self.degree), self._aliased()
         )
@@ -147,7 +151,8 @@ class DataFit:
             return
         shares = self._slowness()
         self.effect = self.oscillation * self._damping(shares / geometry.sizes)
-        if geometry.any_anisotropic:
+        locks = geometry.typical_skew > LOCKING_SKEW
+        if geometry.any_anisotropic and (locks or total(comm, self.effect) > negligible**2):
             cells = np.flatnonzero(geometry.anisotropic & (self.oscillation > 0))
             self.chords = Chords(
                 adaptive.formula, geometry, cells, worst[cells], self.sharp[cells], self.degree
@@ -162,7 +167,7 @@ class DataFit:
             damping = peak_damping(geometry, features, masses, shifts, self.s)
             self.narrow[cells] = damping < self._damping(1 / geometry.sizes[cells]) / 2
             self.effect[cells] = np.minimum(self.effect[cells], masses * damping)
-        if geometry.typical_skew > LOCKING_SKEW:
+        if locks:
             self.locking = self._locking(shares)
 
     def _refit(self, samples: Samples) -> np.ndarray:

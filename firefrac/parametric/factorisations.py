@@ -7,24 +7,22 @@ from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError
-from mpi4py import MPI
 from petsc4py import PETSc
-from petsctools import get_external_packages
 
-from ..meshes.cells import degree_of
+from ..meshes.cells import cell_count, degree_of
 from ..support.ownership import Owner
-from ..support.parallel import anywhere, memory_per_rank
+from ..support.parallel import memory_per_rank
+from .cholesky import Inverse, dissection
 from .jacobi import Jacobi
 from .lanczos import shifted_solutions
-from .options import Options
 from .pencil import Pencil
 
 #: The share of a rank's memory that one pencil's factorisations may take by default.
 MEMORY_SHARE = 0.2
 #: The ratio of the factorised shifts, by dimension: it weighs a factorisation against CG's steps.
 RUNGS = {1: 4.0, 2: 400.0, 3: 400.0}
-#: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
-DENSE_BLOCKS = 120
+#: From this many cells, by dimension, it pays to find one good order for all factorisations.
+DISSECTED_CELLS = {1: np.inf, 2: 15_000, 3: 1_000}
 
 #: c and b.
 Term = tuple[float, float]
@@ -50,54 +48,6 @@ def capacity(space: Any, memory: float | None = None) -> int:
     return int(memory * space.comm.size // factor_bytes(space))
 
 
-def cholesky(matrix: PETSc.Mat) -> PETSc.PC:
-    """Return the Cholesky factorisation of a matrix, for :func:`set_up` to compute."""
-    options = Options(None, "firefrac_factor_")
-    # PETSc's threshold for pivots is absolute, and small cells have small entries.
-    options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
-    if matrix.comm.size > 1:
-        options.defaults["pc_factor_mat_solver_type"] = "mumps"
-    elif "cholmod" in get_external_packages():
-        options.defaults["pc_factor_mat_solver_type"] = "cholmod"
-        options.defaults["mat_cholmod_supernodal_switch"] = DENSE_BLOCKS
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    pc = PETSc.PC().create(comm=matrix.comm)
-    pc.setOptionsPrefix(options.prefix)
-    pc.setOperators(matrix)
-    with options.inserted():
-        pc.setFromOptions()
-    return pc
-
-
-def set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
-    """Factorise what a factorisation's matrix holds now. Raise on all ranks if any cannot."""
-    try:
-        pc.setUp()
-        failed = bool(pc.getFailedReason())
-    except PETSc.Error:
-        failed = True
-    if anywhere(comm, failed):
-        raise ConvergenceError("A parametric problem's matrix could not be factorised.")
-
-
-def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
-    """Return how many of a symmetric matrix's are not positive, from a factorisation's pivots."""
-    options = Options(None, "firefrac_inertia_")
-    # MUMPS counts all pivots only if it keeps the last block from ScaLAPACK.
-    options.defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    options.defaults |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
-    options.defaults["mat_mumps_icntl_24"] = 1  # which PETSc asks for, to count null pivots
-    matrix.setOption(PETSc.Mat.Option.SPD, False)
-    with Owner() as owner, options.inserted():
-        pc = owner.own(PETSc.PC().create(comm=matrix.comm))
-        pc.setOptionsPrefix(options.prefix)
-        pc.setOperators(matrix)
-        pc.setFromOptions()
-        set_up(pc, comm)
-        # Only the first rank is told.
-        return comm.allreduce(sum(owner.own(pc.getFactorMatrix()).getInertia()[:2]), op=MPI.MAX)
-
-
 class Factorisations(Owner):
     """A store of factorisations, in which the least recently used make room.
 
@@ -112,7 +62,7 @@ class Factorisations(Owner):
     def __init__(self, pencil: Pencil, memory: float | None) -> None:
         super().__init__()
         self.pencil, self._memory = pencil, memory
-        self.kept: OrderedDict[Term, PETSc.PC] = OrderedDict()
+        self.kept: OrderedDict[Term, Inverse] = OrderedDict()
         self.fill = _fill(pencil.space)
 
     @property
@@ -125,7 +75,15 @@ class Factorisations(Owner):
         """How many fit. All ranks ask for it together."""
         return capacity(self.pencil.space, self._memory)
 
-    def inverse(self, c: float, b: float) -> PETSc.PC:
+    @cached_property
+    def _order(self) -> PETSc.IS | None:
+        operator = self.pencil.operator
+        if self.capacity < 2 or cell_count(operator.mesh) < DISSECTED_CELLS[operator.dim]:
+            return None
+        order = dissection(self.pencil.assembled().combination(1, 1))
+        return None if order is None else self.own(order)
+
+    def inverse(self, c: float, b: float) -> Inverse:
         """Return the inverse of c M + b K, which is valid until the next call."""
         if (c, b) not in self.kept:
             self.kept[c, b] = self._factorise(c, b)
@@ -137,23 +95,17 @@ class Factorisations(Owner):
         return self.pencil.assembled().solved(self.inverse(c, b), c, b, load)
 
     @PETSc.Log.EventDecorator("firefrac.factorise")
-    def _factorise(self, c: float, b: float) -> PETSc.PC:
-        source = self.pencil.assembled().combination(c, b)
+    def _factorise(self, c: float, b: float) -> Inverse:
         if len(self.kept) >= max(self.capacity, 1):
-            pc = self.kept.popitem(last=False)[1]  # whose ordering and memory serve again
-            matrices = pc.getOperators()
-            source.copy(matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            factor = self.kept.popitem(last=False)[1]
         else:
-            matrices = (source.duplicate(copy=True),)
-            pc = self.own(cholesky(*matrices))
-        for matrix in matrices:
-            matrix.destroy()  # the factorisation holds the only reference, so it goes with that
+            factor = self.own(Inverse(self.pencil.comm, self._order))
         try:
-            set_up(pc, self.pencil.comm)
+            factor.factorise(self.pencil.assembled().combination(c, b))
         except ConvergenceError:
-            self.release(pc)
+            self.release(factor)
             raise
-        return pc
+        return factor
 
 
 class ShiftedFactorisations(Jacobi):

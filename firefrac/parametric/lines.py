@@ -19,7 +19,7 @@ from ..meshes.cells import cell_nodes, cell_values
 from ..meshes.edges import ENDS, SHORT
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, total
-from .factorisations import cholesky, set_up
+from .cholesky import cholesky, set_up
 from .pencil import Pencil, combine
 from .prolongation import embedding_matrix
 

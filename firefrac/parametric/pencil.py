@@ -15,6 +15,7 @@ from ..meshes import reference
 from ..meshes.cells import degree_of, is_affine
 from ..support.ownership import Owner
 from ..support.parallel import largest, total
+from .cholesky import Inverse
 from .products import FormProducts, TableProducts
 
 
@@ -84,7 +85,7 @@ class Pencil(Owner, ABC):
     def assembled(self) -> "AssembledPencil":
         """Return the pencil with its matrices."""
 
-    def solved(self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray) -> np.ndarray:
+    def solved(self, inverse: Inverse, c: float, b: float, load: np.ndarray) -> np.ndarray:
         """Return (c M + b K)^-1 load, given the inverse of ``combination(c, b)``."""
         x = np.empty_like(load)
         with self.vectors(load, x) as views:

@@ -39,6 +39,7 @@ from ..data.elliptic import EllipticOperator
 from ..meshes import reference
 from ..meshes.cells import broken_space, cell_nodes, cell_values, scattered, summed_to_owners
 from ..meshes.geometry import CellGeometry
+from ..parametric.cholesky import Inverse
 from ..parametric.pencil import Pencil
 from ..support import internals
 from ..support.ownership import Owner
@@ -283,7 +284,7 @@ class FluxPencil(Pencil):
         return x
 
     def solved(
-        self, inverse: PETSc.PC, c: float, b: float, load: np.ndarray, given: Any = None
+        self, inverse: Inverse, c: float, b: float, load: np.ndarray, given: Any = None
     ) -> np.ndarray:
         """Return (c M + b K)^-1 load, or the solution with ``given`` Dirichlet traces."""
         (of_load, of_traces), local = self._condensed(c, b), load[self._nodes]

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..parametric.backend import Backend, System
 from ..parametric.basis import Basis
 from ..parametric.choice import default_solver
-from ..parametric.factorisations import negative_eigenvalues
+from ..parametric.cholesky import negative_eigenvalues
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil, RoundingError
 

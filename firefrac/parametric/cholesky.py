@@ -1,0 +1,109 @@
+"""Cholesky factorisations by PETSc: CHOLMOD's on one rank, and MUMPS's on several."""
+
+import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
+from petsc4py import PETSc
+from petsctools import get_external_packages
+
+from ..support.ownership import Owner
+from ..support.parallel import anywhere
+from .options import Options
+
+#: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
+DENSE_BLOCKS = 120
+
+
+def cholesky(matrix: PETSc.Mat, ordered: bool = False) -> PETSc.PC:
+    """Return the factorisation of a matrix, for :func:`set_up`. An ``ordered`` one stays so."""
+    options = Options(None, "firefrac_factor_")
+    # PETSc's threshold for pivots is absolute, and small cells have small entries.
+    options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
+    if matrix.comm.size > 1:
+        options.defaults["pc_factor_mat_solver_type"] = "mumps"
+    elif "cholmod" in get_external_packages():
+        options.defaults["pc_factor_mat_solver_type"] = "cholmod"
+        options.defaults["mat_cholmod_supernodal_switch"] = DENSE_BLOCKS
+    if ordered:
+        options.defaults |= {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    pc = PETSc.PC().create(comm=matrix.comm)
+    pc.setOptionsPrefix(options.prefix)
+    pc.setOperators(matrix)
+    with options.inserted():
+        pc.setFromOptions()
+    return pc
+
+
+def set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
+    """Factorise what a factorisation's matrix holds now. Raise on all ranks if any cannot."""
+    try:
+        pc.setUp()
+        failed = bool(pc.getFailedReason())
+    except PETSc.Error:
+        failed = True
+    if anywhere(comm, failed):
+        raise ConvergenceError("A parametric problem's matrix could not be factorised.")
+
+
+def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
+    """Return how many of a symmetric matrix's are not positive, from a factorisation's pivots."""
+    options = Options(None, "firefrac_inertia_")
+    # MUMPS counts all pivots only if it keeps the last block from ScaLAPACK.
+    options.defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    options.defaults |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
+    options.defaults["mat_mumps_icntl_24"] = 1  # which PETSc asks for, to count null pivots
+    matrix.setOption(PETSc.Mat.Option.SPD, False)
+    with Owner() as owner, options.inserted():
+        pc = owner.own(PETSc.PC().create(comm=matrix.comm))
+        pc.setOptionsPrefix(options.prefix)
+        pc.setOperators(matrix)
+        pc.setFromOptions()
+        set_up(pc, comm)
+        # Only the first rank is told.
+        return comm.allreduce(sum(owner.own(pc.getFactorMatrix()).getInertia()[:2]), op=MPI.MAX)
+
+
+def dissection(matrix: PETSc.Mat) -> PETSc.IS | None:
+    """Return a matrix's rows in the order of nested dissection, unless MUMPS is to find that."""
+    if matrix.comm.size > 1 or "metis" not in get_external_packages():
+        return None
+    rows, columns = matrix.getOrdering("metisnd")
+    columns.destroy()
+    return rows
+
+
+class Inverse(Owner):
+    """The inverse of one matrix at a time. All have one pattern, and may have a given ``order``."""
+
+    def __init__(self, comm: MPI.Comm, order: PETSc.IS | None) -> None:
+        super().__init__()
+        self._comm, self._order = comm, order
+        self._rows = None if order is None else order.indices
+        self._pc: PETSc.PC | None = None
+
+    def factorise(self, source: PETSc.Mat) -> None:
+        """Become the inverse of a matrix. The last one's analysis and memory serve again."""
+        with Owner() as owner:
+            if self._order is None:
+                matrix = owner.own(source.duplicate(copy=True))
+            else:
+                matrix = owner.own(source.permute(self._order, self._order))
+            if self._pc is None:
+                self._pc = self.own(cholesky(matrix, self._order is not None))
+            else:
+                kept, _ = map(owner.own, self._pc.getOperators())
+                matrix.copy(kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        set_up(self._pc, self._comm)
+
+    def apply(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve for a load."""
+        assert self._pc is not None
+        if self._rows is None:
+            self._pc.apply(load, solution)
+            return
+        with Owner() as owner:
+            ordered = owner.own(load.duplicate())
+            np.take(load.array_r, self._rows, out=ordered.array)
+            self._pc.apply(ordered, solution)
+            solution.array[self._rows] = solution.array_r.copy()
