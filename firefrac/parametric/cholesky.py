@@ -11,31 +11,24 @@ from ..support.parallel import anywhere
 from .options import Options
 
 #: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
-DENSE_BLOCKS = 120
+DENSE_BLOCKS = 100
 
 
-def cholesky(matrix: PETSc.Mat, ordered: bool = False) -> PETSc.PC:
-    """Return the factorisation of a matrix, for :func:`set_up`. An ``ordered`` one stays so."""
+def _options(comm: PETSc.Comm, ordered: bool) -> Options:
     options = Options(None, "firefrac_factor_")
     # PETSc's threshold for pivots is absolute, and small cells have small entries.
     options.defaults = {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
-    if matrix.comm.size > 1:
+    if comm.size > 1:
         options.defaults["pc_factor_mat_solver_type"] = "mumps"
     elif "cholmod" in get_external_packages():
         options.defaults["pc_factor_mat_solver_type"] = "cholmod"
         options.defaults["mat_cholmod_supernodal_switch"] = DENSE_BLOCKS
     if ordered:
         options.defaults |= {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    pc = PETSc.PC().create(comm=matrix.comm)
-    pc.setOptionsPrefix(options.prefix)
-    pc.setOperators(matrix)
-    with options.inserted():
-        pc.setFromOptions()
-    return pc
+    return options
 
 
-def set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
+def _set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
     """Factorise what a factorisation's matrix holds now. Raise on all ranks if any cannot."""
     try:
         pc.setUp()
@@ -59,7 +52,7 @@ def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
         pc.setOptionsPrefix(options.prefix)
         pc.setOperators(matrix)
         pc.setFromOptions()
-        set_up(pc, comm)
+        _set_up(pc, comm)
         # Only the first rank is told.
         return comm.allreduce(sum(owner.own(pc.getFactorMatrix()).getInertia()[:2]), op=MPI.MAX)
 
@@ -76,7 +69,7 @@ def dissection(matrix: PETSc.Mat) -> PETSc.IS | None:
 class Inverse(Owner):
     """The inverse of one matrix at a time. All have one pattern, and may have a given ``order``."""
 
-    def __init__(self, comm: MPI.Comm, order: PETSc.IS | None) -> None:
+    def __init__(self, comm: MPI.Comm, order: PETSc.IS | None = None) -> None:
         super().__init__()
         self._comm, self._order = comm, order
         self._rows = None if order is None else order.indices
@@ -85,16 +78,22 @@ class Inverse(Owner):
     def factorise(self, source: PETSc.Mat) -> None:
         """Become the inverse of a matrix. The last one's analysis and memory serve again."""
         with Owner() as owner:
-            if self._order is None:
-                matrix = owner.own(source.duplicate(copy=True))
-            else:
-                matrix = owner.own(source.permute(self._order, self._order))
-            if self._pc is None:
-                self._pc = self.own(cholesky(matrix, self._order is not None))
-            else:
+            if self._order is not None:
+                source = owner.own(source.permute(self._order, self._order))
+            if self._pc is not None:
                 kept, _ = map(owner.own, self._pc.getOperators())
-                matrix.copy(kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        set_up(self._pc, self._comm)
+                source.copy(kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                _set_up(self._pc, self._comm)
+                return
+            kept = owner.own(source.duplicate(copy=True))
+            kept.setOption(PETSc.Mat.Option.SPD, True)
+            options = _options(kept.comm, self._order is not None)
+            self._pc = self.own(PETSc.PC().create(comm=kept.comm))
+            self._pc.setOptionsPrefix(options.prefix)
+            self._pc.setOperators(kept)
+            with options.inserted():  # which CHOLMOD reads only as it factorises
+                self._pc.setFromOptions()
+                _set_up(self._pc, self._comm)
 
     def apply(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a load."""

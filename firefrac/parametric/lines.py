@@ -19,7 +19,7 @@ from ..meshes.cells import cell_nodes, cell_values
 from ..meshes.edges import ENDS, SHORT
 from ..support.ownership import Owner
 from ..support.parallel import anywhere, total
-from .cholesky import cholesky, set_up
+from .cholesky import Inverse
 from .pencil import Pencil, combine
 from .prolongation import embedding_matrix
 
@@ -113,7 +113,7 @@ class Lines(Owner):
             for part in (blocks.data.real.copy(), blocks.data.imag.copy())
         )
         self._matrix = self.own(self._mass.duplicate())
-        self._inverse = self.own(cholesky(self._matrix))
+        self._inverse = self.own(Inverse(pencil.comm))
         self._load, self._solution = map(self.own, self._matrix.createVecs())
         self._whole = self.own(space.dof_dset.layout_vec.duplicate())
         chosen = self.own(PETSc.IS().createGeneral(nodes.astype(PETSc.IntType), PETSc.COMM_SELF))
@@ -183,8 +183,7 @@ class Lines(Owner):
     @PETSc.Log.EventDecorator("firefrac.lines")
     def select(self, c: float, b: float) -> None:
         """Become the inverse for a term."""
-        combine(self._matrix, c, self._mass, b, self._stiffness)
-        set_up(self._inverse, self.pencil.comm)
+        self._inverse.factorise(combine(self._matrix, c, self._mass, b, self._stiffness))
 
     def apply(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Apply the selected inverse."""
