@@ -145,8 +145,11 @@ class Degrees:
         if aim.goal <= 0 or not (operator.degree < self.most or self._suggests):
             return operator.degree
         most, worth = (HIGHEST, WORTH_SAYING) if self._suggests else (self.most, WORTH_RAISING)
-        standing = self._standing(state, step, aim.goal)
+        standing = Standing(self._size(state, step), step.error, aim.goal)
         degree = self._quickest(operator, standing, aim.max_dofs, most, worth)
+        if degree > operator.degree:  # jumps take a while to find, and can only speak against that
+            standing = standing._replace(following=self._following(state, step, aim.goal))
+            degree = self._quickest(operator, standing, aim.max_dofs, most, worth)
         if self._suggests and degree > operator.degree:
             self._suggests = False
             self._reporter.line(
@@ -165,14 +168,16 @@ class Degrees:
             orders[cells] = np.minimum(orders[cells], 2 * norm.power + JUMP_ORDER)
         return orders
 
-    def _standing(self, state: MeshState, step: Step, goal: float) -> Standing:
-        assert step.marking is not None
-        operator, norm, orders = state.operator, self._norm, self._orders(state, goal)
+    def _size(self, state: MeshState, step: Step) -> float:
+        operator, norm = state.operator, self._norm
         squares = operator.geometry.volumes * np.mean(nodal_values(step.solution.u) ** 2, axis=1)
-        size = sqrt(total(operator.comm, squares)) * state.bound.sharp() ** (norm.s - norm.power)
+        return sqrt(total(operator.comm, squares)) * state.bound.sharp() ** (norm.s - norm.power)
+
+    def _following(self, state: MeshState, step: Step, goal: float) -> float:
+        assert step.marking is not None
+        operator, orders = state.operator, self._orders(state, goal)
         shares = step.marking.squares / total(operator.comm, step.marking.squares)
-        along = cells_along(operator, step.error**2 * shares * (orders < inf), orders, goal)
-        return Standing(size, step.error, goal, along)
+        return cells_along(operator, step.error**2 * shares * (orders < inf), orders, goal)
 
     def _quickest(
         self, operator: EllipticOperator, standing: Standing, max_dofs: int, most: int, worth: float

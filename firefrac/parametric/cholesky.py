@@ -75,25 +75,25 @@ class Inverse(Owner):
         self._rows = None if order is None else order.indices
         self._pc: PETSc.PC | None = None
 
-    def factorise(self, source: PETSc.Mat) -> None:
-        """Become the inverse of a matrix. The last one's analysis and memory serve again."""
+    def factorise(self, matrix: PETSc.Mat) -> None:
+        """Become the inverse of what a matrix holds now, whatever it is given to hold later.
+
+        If it is the same matrix as before, the analysis and the memory serve again.
+        """
         with Owner() as owner:
             if self._order is not None:
-                source = owner.own(source.permute(self._order, self._order))
-            if self._pc is not None:
-                kept, _ = map(owner.own, self._pc.getOperators())
-                source.copy(kept, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                _set_up(self._pc, self._comm)
-                return
-            kept = owner.own(source.duplicate(copy=True))
-            kept.setOption(PETSc.Mat.Option.SPD, True)
-            options = _options(kept.comm, self._order is not None)
-            self._pc = self.own(PETSc.PC().create(comm=kept.comm))
-            self._pc.setOptionsPrefix(options.prefix)
-            self._pc.setOperators(kept)
+                matrix = owner.own(matrix.permute(self._order, self._order))
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            options = _options(matrix.comm, self._order is not None)
             with options.inserted():  # which CHOLMOD reads only as it factorises
+                if self._pc is None:
+                    self._pc = self.own(PETSc.PC().create(comm=matrix.comm))
+                    self._pc.setOptionsPrefix(options.prefix)
+                self._pc.setOperators(matrix)
                 self._pc.setFromOptions()
+                self._pc.setReusePreconditioner(False)
                 _set_up(self._pc, self._comm)
+                self._pc.setReusePreconditioner(True)
 
     def apply(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a load."""

@@ -107,12 +107,16 @@ class Lines(Owner):
         labels = _find_lines(space, pencil.operator.geometry.lengths, fixed)
         nodes, blocks = self._gathered(space, labels, self._blocks(space, labels, fixed))
 
+        blocks.sort_indices()
         rows = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType)
-        self._mass, self._stiffness = (
-            self.own(PETSc.Mat().createAIJ(blocks.shape, csr=(*rows, part), comm=PETSc.COMM_SELF))
-            for part in (blocks.data.real.copy(), blocks.data.imag.copy())
+        self._mass, self._stiffness, self._matrix = (
+            self.own(
+                PETSc.Mat().createAIJWithArrays(
+                    blocks.shape, (*rows, values.copy()), comm=PETSc.COMM_SELF
+                )
+            )
+            for values in (blocks.data.real, blocks.data.imag, blocks.data.real)
         )
-        self._matrix = self.own(self._mass.duplicate())
         self._inverse = self.own(Inverse(pencil.comm))
         self._load, self._solution = map(self.own, self._matrix.createVecs())
         self._whole = self.own(space.dof_dset.layout_vec.duplicate())
