@@ -5,8 +5,9 @@ from math import log, sqrt
 
 #: The last step aims at this share of the tolerance: a miss would cost a whole further mesh.
 AIM = 0.93
-#: And further below that by this share of its fall, since a forecast errs in proportion to that.
-HEDGE = 0.1
+#: Steps are longer once a forecast has been right to this share of its fall. The last allows
+#: for half as much.
+LEEWAY = 0.15
 #: No step is taken to gain more than this many times what is foretold, nor that many times less.
 MOST_BIAS = 2.0
 
@@ -47,9 +48,15 @@ class Trend:
             self.gain = min(bias, sqrt(bias))
         self.dofs, self.estimate = dofs, estimate
 
+    @property
+    def is_sure(self) -> bool:
+        """Whether the last step did about what was foretold."""
+        return self.share > 0 and abs(self.gain - 1) <= LEEWAY
+
     def remaining(self, goal: float) -> float:
         """Return the share of the squared estimate that a plan must leave to end the run."""
-        return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** ((2 + 2 * HEDGE) / self.gain)
+        gain = self.gain - LEEWAY / 2 * self.is_sure
+        return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** (2 / gain)
 
 
 def next_share(remaining: float, longest: float, later: float) -> float:

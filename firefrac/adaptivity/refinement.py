@@ -162,11 +162,12 @@ class Refinement:
     def _plan(self, planner: Planner, dofs: int, aim: Aim, least: float, most: float) -> Plan:
         """Return the next of some steps that end at the goal, whose growth is within limits.
 
-        A full step adds as many cells as halving the share theta of all tetrahedra would.
+        A full step adds as many cells as halving the share theta of all triangles would. Once
+        the forecasts hold, that is of all tetrahedra.
         """
         if self.theta == 1:
             return planner.uniform()
-        stride = 1 + 7 * self.theta
+        stride = 1 + (7 if aim.trend.is_sure else 3) * self.theta
         remaining = aim.trend.remaining(aim.goal)
 
         def full(plan: Plan) -> bool:

@@ -22,7 +22,7 @@ from ..rational.choice import WIDEST
 from ..support.ownership import Owner
 
 #: The relative accuracy of the scheme that a difference is computed with, and of its solves.
-SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 3e-2
+SCHEME_ACCURACY, SOLVE_ACCURACY = 1e-3, 2e-2
 
 
 def rough_terms(engine: Engine, s: float, upper: float) -> tuple[np.ndarray, ...]:
