@@ -32,7 +32,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
-from studies import degrees, domains, exact, guarantees, inside, races, steering, timing
+from studies import degrees, domains, exact, guarantees, inside, races, scaling, steering, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -364,6 +364,7 @@ def peer(shrink: int) -> str:
 for study in (inside.equations, inside.functions, inside.gradients):
     section(study)
 section(steering.steps)
+section(scaling.large)
 section(guarantees.guaranteed)
 section(guarantees.goal)
 

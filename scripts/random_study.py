@@ -3,6 +3,7 @@
     scripts/run python scripts/random_study.py [--seed 1] [--count 200] [--processes 2]
     scripts/run python scripts/random_study.py --seed 1 --only 17 42
     scripts/run python scripts/random_study.py --polytopes
+    scripts/run python scripts/random_study.py --tight
 
 Boxes have separable solutions. On polygons and polyhedra, ``firefrac.bounds`` encloses the error.
 Finished runs are kept in the output folder: empty it after changing firefrac.
@@ -41,7 +42,7 @@ REFERENCE_RATIO = 1.2
 #: Bounds are sought for a last mesh of at most so many cells, by dimension. Beyond that they take
 #: minutes, and are seldom that close.
 BOUNDED_CELLS = {2: 20_000, 3: 1000}
-#: Nor are they sought for more CPU seconds than this. At high degrees they would fill the memory.
+#: Nor are they sought for more CPU seconds than this.
 BOUNDED_SECONDS = 240
 #: The highest degree on boxes.
 MOST_DEGREE = 6
@@ -49,12 +50,15 @@ MOST_DEGREE = 6
 MOST_MESHES = 8
 
 
-def with_max_degree(drawn: Draw | Polytope) -> Draw | Polytope:
+def with_max_degree(drawn: Draw | Polytope, tight: bool = False) -> Draw | Polytope:
     """Return a problem that, one time in two, starts from degree 1 and may raise that.
 
-    On a box its tolerance is still the one for its own degree.
+    On a box its tolerance is still the one for its own degree. If it is to be ``tight``, it always
+    starts so, and its tolerance is 10 to 1,000 times less.
     """
     rng = np.random.default_rng([drawn.seed, drawn.index, 3])
+    if tight and isinstance(drawn, Draw):
+        return replace(drawn, max_degree=8, squeeze=10 ** rng.uniform(1, 3))
     return replace(drawn, max_degree=int(rng.integers(6, 9))) if rng.random() < 0.5 else drawn
 
 
@@ -97,6 +101,7 @@ def _on_box(drawn: Draw, result: dict[str, Any], verbose: bool) -> None:
 
     # The run makes a new problem, so it gains nothing from the solves that set its tolerance.
     result |= {"norm": truth.norm, "tol": tolerance(drawn, drawn.problem(), truth)}
+    result["squeezed"] = drawn.squeeze > 1
     if tests_something(result) or verbose:
         target = _target(drawn, result["tol"], truth.norm)
         solution, found = _adapted(drawn, **target, callback=show if verbose else None)
@@ -166,8 +171,8 @@ def misses(result: dict[str, Any]) -> list[str]:
     if not tests_something(result):
         return ["tests nothing, since u = 0 meets its tolerance"]
     found, excess, (lower, upper) = [], result["error"] / result["tol"], _ends(result)
-    # Only on boxes is the tolerance known to be within reach.
-    if not result["converged"] and "bounds" not in result:
+    # Only on boxes is the tolerance known to be within reach, unless it was squeezed.
+    if not result["converged"] and "bounds" not in result and not result.get("squeezed"):
         said = " ".join(result["warnings"])
         found.append(f"did not converge, with an error of {excess:.3g} tol ({said})")
     elif result["converged"] and lower > result["tol"]:
@@ -228,12 +233,14 @@ def report(results: dict[Any, dict[str, Any]]) -> str:
 
 def main() -> None:
     flags = {"--polytopes": "draw polygons and polyhedra, in place of boxes"}
+    flags["--tight"] = "give all boxes max_degree, and tolerances that call for it"
     arguments = seeded_arguments(__doc__, 200, "output/random_study", flags)
-    seed = arguments.seed
+    seed, folder = arguments.seed, arguments.output / ("tight" * arguments.tight)
+    varied = partial(with_max_degree, tight=arguments.tight)
     drawing = polytope if arguments.polytopes else partial(draw, most_degree=MOST_DEGREE)
     if arguments.only:
         for index in arguments.only:
-            drawn = with_max_degree(drawing(seed, index))
+            drawn = varied(drawing(seed, index))
             print(f"{drawn}: {drawn.describe()}", flush=True)
             result = measure(drawn, verbose=True)
             print(result, " and ".join(misses(result)) or "missed nothing", "", sep="\n")
@@ -242,10 +249,10 @@ def main() -> None:
     problems = polytopes if arguments.polytopes else kept(seed, MOST_DEGREE)
     results: dict[Any, dict[str, Any]] = {}
     while lacking := arguments.count - sum(map(tests_something, results.values())):
-        more = list(map(with_max_degree, islice(problems, lacking)))
-        results |= run_all(measure, more, arguments.output, arguments.processes)
+        more = list(map(varied, islice(problems, lacking)))
+        results |= run_all(measure, more, folder, arguments.processes)
     text = report(results)
-    (arguments.output / f"seed_{seed}{'_polytopes' * arguments.polytopes}.rst").write_text(text)
+    (folder / f"seed_{seed}{'_polytopes' * arguments.polytopes}.rst").write_text(text)
     print(text)
 
 

@@ -71,8 +71,8 @@ def adapt(
         :class:`Enriched`, :class:`Guaranteed` or :class:`BankWeiser`.
     theta
         How far each step goes: Dörfler's share of the squared indicators, or with the default
-        estimator a growth of the cells by 1 + 3 ``theta``. The last steps are sized to land just
-        under ``tol``. With 1, refinement is uniform. See :doc:`steering`.
+        estimator a growth of the cells by 1 + 3 ``theta``, and more once its forecasts hold. The
+        last steps land just under ``tol``. With 1, refinement is uniform. See :doc:`steering`.
     balance
         The rational error aimed at, over the finite element error that is predicted.
     max_dofs

@@ -127,6 +127,8 @@ def nodal_values(function: Any, ghosts: bool = False) -> np.ndarray:
 
 def summed_to_owners(space: Any, values: np.ndarray) -> np.ndarray:
     """Return, for a space's owned nodes, the sums of all ranks' values at owned and ghost nodes."""
+    if space.comm.size == 1:
+        return np.array(values, dtype=float)
     dat = Function(space).dat
     dat.data_wo_with_halos[:] = values
     dat.local_to_global_begin(op2.INC)

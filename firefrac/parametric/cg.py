@@ -42,12 +42,11 @@ class _Shell:
     def __init__(self, solver: "MeasuredCG") -> None:
         # Python cannot collect a cycle that runs through PETSc.
         self.solver, self.size = weakref.proxy(solver), np.inf
-        self._fixed = np.flatnonzero(solver.pencil.fixed)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         pencil = self.solver.pencil
         self.solver.preconditioner.apply(residual, correction)
-        correction.array[self._fixed] = 0
+        correction.array[pencil.fixed_nodes] = 0
         self.size = pencil.norm(pencil.remove_nullspace(correction.array))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

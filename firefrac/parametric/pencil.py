@@ -38,8 +38,8 @@ class Pencil(Owner, ABC):
 
     Attributes
     ----------
-    fixed
-        Whether each node is a Dirichlet node. If the pencil is made ``free``, none is.
+    fixed, fixed_nodes
+        Flags and numbers of the Dirichlet nodes. If the pencil is made ``free``, there are none.
     count
         How many of a vector's entries a load has values for. Any further ones are carried along.
     size
@@ -59,7 +59,7 @@ class Pencil(Owner, ABC):
         self.operator, self.space, self.comm = operator, space, operator.comm
         self.lower, self.mass_floor = 0.0, reference.mass_floor(space.ufl_element())
         self.fixed = operator.fixed_nodes(space) & (not free)
-        self.count = len(self.fixed)
+        self.count, self.fixed_nodes = len(self.fixed), np.flatnonzero(self.fixed)
         self.size = int(total(self.comm, ~self.fixed))
 
     def _measure(self, mass_diagonal: np.ndarray, stiffness_diagonal: np.ndarray) -> None:
@@ -122,7 +122,7 @@ class Pencil(Owner, ABC):
 
     def constrain(self, load: np.ndarray) -> np.ndarray:
         """Zero a load's Dirichlet rows, in place. For a pure Neumann problem, subtract its mean."""
-        load[self.fixed] = 0
+        load[self.fixed_nodes] = 0
         if self.operator.singular:
             load -= self.mean_of(load) * self._integrals
         return load
@@ -172,7 +172,7 @@ class AssembledPencil(Pencil):
         self.mass = self.own(tensor.petscmat.duplicate(copy=True))
         tensor.petscmat.destroy()
         self._combination: PETSc.Mat | None = None
-        rows = (self.mass.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(PETSc.IntType)
+        rows = (self.mass.getOwnershipRange()[0] + self.fixed_nodes).astype(PETSc.IntType)
         diagonals = []
         for matrix in (self.mass, self.stiffness):
             matrix.zeroRowsColumns(rows)
@@ -216,7 +216,7 @@ class MatrixFreePencil(Pencil):
     def __init__(self, operator: EllipticOperator, space: Any, free: bool = False) -> None:
         super().__init__(operator, space, free)
         kind = TableProducts if TableProducts.fits(operator) else FormProducts
-        self._products, self._fixed_nodes = kind(operator, space), np.flatnonzero(self.fixed)
+        self._products = kind(operator, space)
         self._measure(*self._products.diagonals)
         self._product, size = _Product(self), (len(self.fixed), space.dim())
         self._matrix = self.own(PETSc.Mat().createPython((size, size), self._product, self.comm))
@@ -234,7 +234,7 @@ class MatrixFreePencil(Pencil):
 
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
         result = self._products(c, b, x)
-        result[self._fixed_nodes] = 0
+        result[self.fixed_nodes] = 0
         return result
 
 

@@ -46,7 +46,7 @@ class TwoLevel(Jacobi):
             matrix.multTranspose(residual, self._residual)
             lower.constrain(self._residual.array)
             self.coarse.preconditioner.apply(self._residual, self._correction)
-            self._correction.array[lower.fixed] = 0
+            self._correction.array[lower.fixed_nodes] = 0
             matrix.multAdd(self._correction, correction, correction)
 
     def view(self, viewer: PETSc.Viewer) -> None:

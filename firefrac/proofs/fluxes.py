@@ -150,9 +150,11 @@ def _solutions(comm: MPI.Comm, matrices: np.ndarray, loads: np.ndarray) -> np.nd
 
 def _gathered(space: Any, values: np.ndarray) -> np.ndarray:
     """Return ``values[owned cell, node]``, given those at a space's owned nodes."""
-    function = Function(space)
-    function.dat.data_wo[:] = values
-    return function.dat.data_ro_with_halos[cell_nodes(space)]
+    if space.comm.size > 1:
+        function = Function(space)
+        function.dat.data_wo[:] = values
+        values = function.dat.data_ro_with_halos
+    return values.take(cell_nodes(space))
 
 
 class FluxPencil(Pencil):
@@ -237,7 +239,7 @@ class FluxPencil(Pencil):
             self._robin.append(self.own(matrix.petscmat))
 
     def apply(self, c: float, b: float, x: np.ndarray) -> np.ndarray:
-        m, result = x[self._nodes], np.zeros_like(x)
+        m, result = x.take(self._nodes), np.zeros(len(x))
         local = c * self._volumes * (m @ self._mass)
         if b:
             y = _gathered(self.fluxes, x[self.count :])

@@ -83,7 +83,7 @@ def confirmed(pencil: AssembledPencil, value: float) -> float:
     start = pencil.mass.getOwnershipRange()[0]
     for _ in range(MAX_STEPS):
         matrix = pencil.combination(-value, 1)
-        matrix.zeroRowsColumns((start + np.flatnonzero(pencil.fixed)).astype(PETSc.IntType))
+        matrix.zeroRowsColumns((start + pencil.fixed_nodes).astype(PETSc.IntType))
         if negative_eigenvalues(matrix, pencil.comm) == pencil.operator.singular:
             return value
         value /= 2

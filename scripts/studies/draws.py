@@ -46,6 +46,8 @@ class Draw:
         What the data is: smooth, wavy, peaked or jumping.
     tightness
         Where the tolerance lies, from 0 for the loosest to 1 for the tightest.
+    squeeze
+        How many times tighter it is then made, so that it may be out of reach.
     points, norm, layers, max_degree
         The arguments ``point_sources``, ``norm``, ``layers`` and ``max_degree``.
     relative
@@ -70,6 +72,7 @@ class Draw:
     layers: bool | None = None
     relative: bool = False
     max_degree: int | None = None
+    squeeze: float = 1.0
 
     def __str__(self) -> str:
         return f"seed {self.seed} problem {self.index}"

@@ -144,14 +144,17 @@ def peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
+def in_a_job(module: str, arguments: list[Any], ranks: int = 1) -> dict[str, Any]:
+    """Run a module in a job of its own, and return the figures that it prints last."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", module]
+    return json.loads(output_of([*command, json.dumps(arguments)]).splitlines()[-1])
+
+
 def apart(
     kind: str, dim: int, n: int, powers: list[float], repeats: int = 1, ranks: int = 1
 ) -> dict[str, Any]:
     """Return the seconds for each power, and the peak memory, in a process of its own."""
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", __name__]
-    return json.loads(
-        output_of([*command, json.dumps([kind, dim, n, powers, repeats])]).splitlines()[-1]
-    )
+    return in_a_job(__name__, [kind, dim, n, powers, repeats], ranks)
 
 
 def output_of(

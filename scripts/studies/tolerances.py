@@ -42,9 +42,10 @@ def tolerance(draw: Draw, problem: FractionalProblem, truth: Separable | Series)
         finer = [_uniform(start, most) for start in starts]
         least = min([first] + [error(on) for on in finer if on is not problem])
     floor = truth.norm * max(1e-6, 10 * np.finfo(float).eps * draw.condition)
-    tightest = max(SLACK * least, floor, 4 * getattr(truth, "tail", 0))
+    floor = max(floor, 4 * getattr(truth, "tail", 0))
+    tightest = max(SLACK * least, floor)
     loosest = max(loosest, tightest)
-    return float(loosest * (tightest / loosest) ** draw.tightness)
+    return float(max(loosest * (tightest / loosest) ** draw.tightness / draw.squeeze, floor))
 
 
 def _refined(problem: FractionalProblem, flags: np.ndarray | bool) -> FractionalProblem:

@@ -67,11 +67,31 @@ def test_the_first_of_the_last_steps_is_the_short_one():
     assert next_share(1e-9, 0.1, 0.1) == 0.1
 
 
-@pytest.mark.parametrize("fall, gain", [(0.1**0.8, 0.8), (0.1**1.44, 1.2), (3, 0.5)])
+@pytest.mark.parametrize("fall, gain", [(0.1**0.8, 0.8), (0.1**1.44, 1.2), (3, 0.5), (0.1, 0.925)])
 def test_the_last_step_allows_for_the_bias_of_the_one_before(fall, gain):
     trend = Trend(slope=-1, dofs=100, estimate=1.0, share=0.99)
     trend.observe(300, fall, -1)
     assert trend.remaining(fall / 2) ** gain == pytest.approx((0.93 / 2) ** 2)
+
+
+def test_steps_lengthen_once_the_forecasts_hold():
+    dofs = [record.dofs for record in adapt(zero_bc(irregular(2, 20), 1, 1), 7e-6).history]
+    assert dofs[1] < 4 * dofs[0] and dofs[-1] > 4.5 * dofs[-2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lower_price_foretells_no_larger_error(seed, monkeypatch):
+    """One cell's thin slab must not make its neighbours' levels seem all but useless."""
+    plan, lefts = refinement.Refinement._plan, []
+
+    def scanned(self, planner, *arguments):
+        chosen = plan(self, planner, *arguments)
+        lefts.append([planner.plan(chosen.price * 2.0**k).left for k in range(4, -3, -1)])
+        return chosen
+
+    monkeypatch.setattr(refinement.Refinement, "_plan", scanned)
+    adapt(zero_bc(jittered(seed), 1, 0.3, 4), 1e-5)
+    assert len(lefts) > 1 and np.diff(np.log(lefts)).max() < np.log(1.5)
 
 
 @pytest.mark.parallel([1, 2, 3])

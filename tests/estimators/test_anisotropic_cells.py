@@ -20,6 +20,7 @@ from firedrake import (
     sin,
 )
 from helpers import DIRECT, Dense, distance, l2, zero_bc
+from studies import cases
 from studies.domains import box, irregular
 from studies.exact import true_error
 from studies.separable import Jump, Separable, Wave
@@ -226,6 +227,13 @@ def test_rounding_that_limits_the_accuracy_is_named():
     assert not solution.converged and error(solution) < solution.eta
     with pytest.warns(AccuracyWarning, match="more than rtol"):
         FractionalOperator(problem.V, 0.5, problem.bcs)
+
+
+def test_a_run_stops_before_rounding_outgrows_its_estimate():
+    problem = cases._layers(1).problem(cases.DOMAINS["interval"](), 1, 0.5)
+    with pytest.warns(AccuracyWarning, match="rounding may move u"):
+        history = adapt(problem, 1.44e-8, max_dofs=20_000).history
+    assert history[-1].eta < 4 * min(record.eta for record in history)
 
 
 def test_a_run_stops_before_a_mesh_that_rounding_would_swamp():

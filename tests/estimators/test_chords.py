@@ -22,6 +22,16 @@ def test_a_faint_wave_across_a_strip_flags_no_short_edge():
     np.testing.assert_array_equal(fit.chords.edges(), ~fit.geometry.short)
 
 
+def test_chords_are_sampled_only_if_the_effect_is_not_negligible():
+    mesh = RectangleMesh(4, 4, 1, THICKNESS)
+    source = state(zero_bc(mesh, sin(9 * pi * SpatialCoordinate(mesh)[0]), 0.5)).source
+    rough, close = (DataFit(source, 2, 0.5, pi**2, negligible) for negligible in (np.inf, 0))
+    assert rough.chords is None and (rough.effect >= close.effect).all()
+    size = np.sqrt(rough.effect.sum())
+    assert DataFit(source, 2, 0.5, pi**2, 1.01 * size).chords is None
+    assert DataFit(source, 2, 0.5, pi**2, 0.99 * size).chords is not None
+
+
 def test_a_peak_in_a_corner_varies_along_the_opposite_edge_too():
     fit = fitted(lambda x, y: exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 1e-5))
     around = np.argsort(-fit.oscillation[fit.chords.cells])[:6]

@@ -148,7 +148,7 @@ def test_factorisations_are_kept_within_the_budget(dim, n, degree):
     for _ in range(3):
         operator.solve(1, 40.0)
     assert len(kept) == 2 and not set(kept) & set(before)  # but idle ones make room
-    factor = next(iter(kept.values())).getFactorMatrix()
+    factor = next(iter(kept.values()))._pc.getFactorMatrix()
     assert 0.2 * size < 8 * factor.getInfo()["nz_allocated"] < size
 
 

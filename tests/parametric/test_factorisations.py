@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from firedrake import DirichletBC, FunctionSpace, SpatialCoordinate, cos, pi
 from helpers import Dense, distance, state, zero_bc
+from petsc4py import PETSc
 from studies.domains import box, irregular
 
 import firefrac
 from firefrac.parametric import choice, factorisations
+from firefrac.parametric.cholesky import DENSE_BLOCKS
 from firefrac.parametric.factorisations import Factorisations, ShiftedFactorisations
 from firefrac.parametric.jacobi import mass_dominates
 from firefrac.parametric.pencil import AssembledPencil
@@ -68,3 +70,28 @@ def test_factorising_is_for_few_cells_or_slow_iterations_and_only_if_it_fits(mon
     assert not pays(box(2, 40), 1) and not pays(box(3, 8), 1)
     monkeypatch.setattr(factorisations, "MEMORY_SHARE", 1e-7)
     assert not pays(box(2, 8), 1)
+
+
+@pytest.mark.parametrize("cells", [0, np.inf])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_factorisation_outlasts_its_matrix_in_any_order(seed, cells, monkeypatch):
+    problem, rng = graded(seed)
+    monkeypatch.setattr(factorisations, "DISSECTED_CELLS", dict.fromkeys((1, 2), cells))
+    dense, memory = Dense(problem.V, problem.bcs), 2.5 * factorisations.factor_bytes(problem.V)
+    with AssembledPencil(state(problem).operator) as pencil, Factorisations(pencil, memory) as kept:
+        load = pencil.constrain(rng.standard_normal(len(pencil.fixed)))
+        for shift in problem.lambda0 * np.array([1, 30, 1, 900, 30, 900]):
+            found = dense.modes.T @ (dense.mass @ kept.solve(shift, 1, load))[dense.free]
+            parts = dense.modes.T @ load[dense.free] / (shift + dense.values)
+            assert np.linalg.norm(found - parts) < 1e-6 * np.linalg.norm(parts)
+
+
+def test_cholmod_gets_its_options(capfd):
+    problem, _ = graded(1)
+    with AssembledPencil(state(problem).operator) as pencil, Factorisations(pencil, None) as kept:
+        viewer = PETSc.Viewer.STDOUT()
+        viewer.pushFormat(PETSc.Viewer.Format.ASCII_INFO)
+        kept.inverse(1, 1)._pc.getFactorMatrix().view(viewer)
+        viewer.popFormat()
+        viewer.flush()
+    assert f"supernodal_switch {DENSE_BLOCKS}" in capfd.readouterr().out

@@ -3,16 +3,21 @@
 import numpy as np
 import pytest
 from firedrake import (
+    DirichletBC,
     FunctionSpace,
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
+    TestFunction,
     UnitIcosahedralSphereMesh,
+    assemble,
+    dx,
+    norm,
 )
 from helpers import state
 from studies.domains import irregular
 
 from firefrac import FractionalProblem
-from firefrac.meshes.cells import cell_function
+from firefrac.meshes.cells import cell_function, nodal_values
 from firefrac.parametric.products import FormProducts, TableProducts
 
 
@@ -50,3 +55,17 @@ def test_tables_are_not_taken_for_what_they_leave_out():
     ]
     problems.append(FractionalProblem(FunctionSpace(sphere, "CG", 1), 1, 0.5, reaction=1))
     assert not any(TableProducts.fits(state(problem).operator) for problem in problems)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim, degree, held", [(1, 4, True), (2, 3, False), (3, 1, True)])
+def test_data_that_is_constant_on_cells_is_integrated_as_the_forms_do(dim, degree, held):
+    mesh = irregular(dim, 3)
+    V, broken = FunctionSpace(mesh, "CG", degree), FunctionSpace(mesh, "DG", degree + 1)
+    f = 3 * cell_function(mesh, np.random.default_rng(dim).standard_normal(mesh.cell_set.size))
+    f = f if held else f - assemble(f * dx) * (1 + 1e-5)
+    source = state(FractionalProblem(V, f, 0.5, [DirichletBC(V, 0, 1)] * held)).source
+    assert source.norm == pytest.approx(norm(source.expression), rel=1e-12)
+    load, moments = (assemble(source.expression * TestFunction(W) * dx) for W in (V, broken))
+    np.testing.assert_allclose(source.load(V), load.dat.data_ro, atol=1e-13)
+    np.testing.assert_allclose(source.moments(degree + 1), nodal_values(moments), atol=1e-13)
