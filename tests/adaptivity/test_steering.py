@@ -79,18 +79,18 @@ def test_steps_lengthen_once_the_forecasts_hold():
     assert dofs[1] < 4 * dofs[0] and dofs[-1] > 4.5 * dofs[-2]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_lower_price_foretells_no_larger_error(seed, monkeypatch):
+@pytest.mark.parametrize("degree, tol", [(3, 1e-4), (3, 2e-5), (4, 1e-5), (4, 3e-6), (5, 1e-5)])
+def test_a_lower_price_foretells_no_larger_error(degree, tol, monkeypatch):
     """One cell's thin slab must not make its neighbours' levels seem all but useless."""
     plan, lefts = refinement.Refinement._plan, []
 
     def scanned(self, planner, *arguments):
         chosen = plan(self, planner, *arguments)
-        lefts.append([planner.plan(chosen.price * 2.0**k).left for k in range(4, -3, -1)])
+        lefts.append([planner.plan(chosen.price * 2.0**k).left for k in np.arange(4, -3, -0.5)])
         return chosen
 
     monkeypatch.setattr(refinement.Refinement, "_plan", scanned)
-    adapt(zero_bc(jittered(seed), 1, 0.3, 4), 1e-5)
+    adapt(zero_bc(irregular(2, 4), 1, 0.3, degree), tol)
     assert len(lefts) > 1 and np.diff(np.log(lefts)).max() < np.log(1.5)
 
 

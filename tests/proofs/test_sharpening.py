@@ -191,14 +191,12 @@ def test_limit_of_the_unknowns_is_kept(monkeypatch):
 
 def test_a_higher_degree_gets_fewer_unknowns_from_the_same_memory(monkeypatch):
     """At degree 8 an unknown was measured to take 9 kB."""
-    memory, steps_made, size = 2e8, [], steps._size
-    monkeypatch.setattr(steps, "memory_per_rank", lambda comm: memory)
-    monkeypatch.setattr(steps, "_size", lambda step: steps_made.append(step) or size(step))
+    monkeypatch.setattr(steps, "memory_per_rank", lambda comm: 2e8)
     problem = zero_bc(box(2, 4), 1, 0.3, 6)
-    with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns"):
+    with pytest.warns(firefrac.AccuracyWarning, match="more than .* unknowns") as caught:
         firefrac.bounds(problem, Function(problem.V), ratio=1 + 1e-9)
-    assert steps_made[0].degree == 8 and 9000 * min(map(size, steps_made)) < memory / 2
-    assert 9000 * steps.most_unknowns(problem.V.mesh(), 8) < memory / 2
+    most = float(str(caught[-1].message).split("more than ")[-1].split()[0])
+    assert 0.5e8 < 9000 * most < 1e8
 
 
 def test_a_mesh_that_outgrows_its_forecast_is_made_anew(monkeypatch):
