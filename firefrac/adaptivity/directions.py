@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.elliptic import EPSILON
 from ..estimators.chords import SIGNIFICANT, line_rule
 from ..estimators.error_field import ErrorField
 from ..meshes import reference
@@ -50,7 +51,9 @@ def share_across(
     dim, edges = geometry.dim, edge_vectors(geometry.dim)
     slopes = depths[:, 1:] - depths[:, :1]
     normals = np.einsum("cij,cj->ci", geometry.metrics, slopes)
-    normals /= abs(np.einsum("ci,ci->c", normals, slopes))[:, None] + 1e-300
+    parts = normals * slopes  # which may cancel to nothing on a very thin cell
+    rises = np.maximum(abs(parts.sum(axis=1)), EPSILON * abs(parts).sum(axis=1))
+    normals /= np.where(rises > 0, rises, np.inf)[:, None]
     powers = list(itertools.combinations_with_replacement(range(dim), degree))
 
     def terms(steps: np.ndarray) -> Any:

@@ -26,7 +26,7 @@ from .dirichlet import dirichlet_fit
 from .energy import squared_energy
 from .error_field import ErrorField
 from .gap import GapEffect, GapError, gap_terms
-from .oscillation import DataFit
+from .oscillation import LOCKING_SKEW, DataFit
 from .pollution import CornerEffect, Pollution
 from .terms import Terms
 from .thin_layers import thin_layers
@@ -223,7 +223,8 @@ class Hierarchical(Assessment):
     def confirmed(self, estimate: Estimate, surprising: bool = False) -> Estimate:
         """Return the estimate of a richer space, if that is cheap or there is cause to ask for it.
 
-        One degree more can miss the whole error: by symmetry, or for want of free dofs.
+        One degree more can miss the whole error: by symmetry, for want of free dofs, or since
+        it locks too.
         """
         operator = self.discrete.operator
         p, dim = operator.degree, operator.dim
@@ -234,6 +235,6 @@ class Hierarchical(Assessment):
         vertices = internals.cell_closure(mesh)[: mesh.cell_set.size, : dim + 1]
         pinned = total(self.comm, geometry.volumes[operator.dirichlet_points[vertices].all(axis=1)])
         suspect = surprising or estimate.coarse or pinned > PINNED * geometry.volume
-        if self.discrete.members.agree(suspect):
+        if self.discrete.members.agree(suspect or geometry.typical_skew > LOCKING_SKEW):
             return extrapolated(estimate, self.estimate(p + 2))
         return estimate

@@ -195,12 +195,9 @@ class DataFit:
         waves in f alike, as if the cells were longer: by the q-th root of their skew.
         """
         geometry, waves = self.geometry, pi * (self.degree + 1) * shares / self.geometry.sizes
-        # The cost in energy counts beside what the wave has anyway.
-        skews = (
-            np.minimum(geometry.skews, geometry.typical_skew)
-            * waves
-            / np.sqrt(waves**2 + self.lambda0)
-        )
+        # A few slivers lock nothing, but half of the cells do: their skew is the mean's square.
+        skews = np.minimum(geometry.skews, geometry.typical_skew**2)
+        skews = skews * waves / np.sqrt(waves**2 + self.lambda0)  # as the wave has energy anyway
         growth = np.where(self.sharp, 0, np.maximum(skews ** (2 + 2 / self.degree) - 1, 0))
         return np.minimum(
             self.effect * growth, self._squares(self.nodal) * self.lambda0 ** (-2 * self.s)

@@ -1,5 +1,7 @@
 """The planner: its models against closed forms, and runs that are hard to steer."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from firedrake import (
@@ -23,6 +25,7 @@ import firefrac
 from firefrac import AccuracyWarning, adapt
 from firefrac.adaptivity import refinement
 from firefrac.adaptivity.control import Trend, next_share
+from firefrac.adaptivity.directions import share_across
 from firefrac.adaptivity.halving import halved
 from firefrac.adaptivity.layered import recall
 from firefrac.adaptivity.marking import dorfler
@@ -79,19 +82,19 @@ def test_steps_lengthen_once_the_forecasts_hold():
     assert dofs[1] < 4 * dofs[0] and dofs[-1] > 4.5 * dofs[-2]
 
 
-@pytest.mark.parametrize("degree, tol", [(3, 1e-4), (3, 2e-5), (4, 1e-5), (4, 3e-6), (5, 1e-5)])
-def test_a_lower_price_foretells_no_larger_error(degree, tol, monkeypatch):
-    """One cell's thin slab must not make its neighbours' levels seem all but useless."""
-    plan, lefts = refinement.Refinement._plan, []
+def test_no_single_cell_sways_the_forecast_of_a_layer_along_all_sides(monkeypatch):
+    plan, shares = refinement.Refinement._plan, []
 
     def scanned(self, planner, *arguments):
         chosen = plan(self, planner, *arguments)
-        lefts.append([planner.plan(chosen.price * 2.0**k).left for k in np.arange(4, -3, -0.5)])
+        for price in chosen.price * 2.0 ** np.arange(4, -3, -0.5):
+            within = planner.spacing.cut_at(planner.plan(price).levels).within
+            shares.append(within.max() / within.sum() if len(within) > 100 else 0)
         return chosen
 
     monkeypatch.setattr(refinement.Refinement, "_plan", scanned)
-    adapt(zero_bc(irregular(2, 4), 1, 0.3, degree), tol)
-    assert len(lefts) > 1 and np.diff(np.log(lefts)).max() < np.log(1.5)
+    adapt(zero_bc(irregular(2, 4), 1, 0.3, 4), 2e-6, layers=True)
+    assert 0 < max(shares) < 0.15
 
 
 @pytest.mark.parallel([1, 2, 3])
@@ -255,3 +258,10 @@ def test_layers_are_cut_only_where_they_save_many_dofs(s, tol):
     saving = runs[False].problem.V.dim() / runs[True].problem.V.dim()
     is_cut = recall(runs[None].problem.V.mesh()) is not None
     assert saving > 1.5 if is_cut else saving < 2
+
+
+def test_the_share_across_is_finite_where_rounding_loses_the_levels_normal():
+    metrics = 1e20 * np.array([np.diag([1.0, -1.0]), np.eye(2)])
+    depths, leading = np.array([[0.0, 1.0, 1.0], [1.0, 1.0, 1.0]]), np.ones((2, 3))
+    shares = share_across(SimpleNamespace(dim=2, metrics=metrics), leading, 2, depths)
+    assert ((shares >= 0) & (shares <= 1)).all()

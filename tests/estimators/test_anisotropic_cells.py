@@ -13,6 +13,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    MeshHierarchy,
     RectangleMesh,
     SpatialCoordinate,
     UnitIntervalMesh,
@@ -26,6 +27,7 @@ from studies.exact import true_error
 from studies.separable import Jump, Separable, Wave
 
 from firefrac import AccuracyWarning, FractionalOperator, FractionalProblem, adapt, solve
+from firefrac.estimators import enriched
 
 pi = math.pi
 pytestmark = pytest.mark.filterwarnings("error::firefrac.AccuracyWarning")
@@ -227,6 +229,23 @@ def test_rounding_that_limits_the_accuracy_is_named():
     assert not solution.converged and error(solution) < solution.eta
     with pytest.warns(AccuracyWarning, match="more than rtol"):
         FractionalOperator(problem.V, 0.5, problem.bcs)
+
+
+@pytest.mark.parametrize(
+    "degree, anisotropy, k, reaction, levels, s",
+    [(1, 590, 8, 91, 4, 0.9), (2, 1e5, 6, 2e4, 3, 1), (1, 4700, 11, 6e5, 4, 1)],
+)
+def test_a_wave_that_one_degree_more_locks_too(
+    degree, anisotropy, k, reaction, levels, s, monkeypatch
+):
+    """Half of the cells have an angle of nearly a half turn. The mesh stands for a large one."""
+    monkeypatch.setitem(enriched.SMALL_SIZE, 2, 0)
+    mesh = MeshHierarchy(UnitSquareMesh(3, 1, diagonal="crossed"), levels)[-1]
+    V, f = FunctionSpace(mesh, "CG", degree), sin(Constant(k) * pi * SpatialCoordinate(mesh)[1])
+    data = {"diffusion": np.diag([anisotropy, 1.0]), "reaction": reaction}
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = solve(FractionalProblem(V, f, s, DirichletBC(V, 0, (3, 4)), **data))
+    assert 1 < solution.eta / l2(solution.u - f * Constant((reaction + (k * pi) ** 2) ** -s)) < 2
 
 
 def test_a_run_stops_before_rounding_outgrows_its_estimate():
