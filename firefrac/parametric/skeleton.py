@@ -12,6 +12,8 @@ from scipy.linalg import qr, solve_triangular
 
 from ..rational import Scheme
 
+#: No solve aims at a relative error below this, which rounding would not let it reach.
+ROUNDING = 1e-14
 #: The least c / b, over lambda0, that is solved for if K is singular.
 LEAST_SHIFT = 1e-3
 
@@ -41,13 +43,20 @@ def all_terms(scheme: Scheme) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def find_skeleton(
     scheme: Scheme, lower: float, upper: float, error: float, singular: bool
 ) -> Skeleton:
-    """Return a skeleton whose terms' weighted errors sum to at most ``error`` on [lower, upper]."""
+    """Return a skeleton whose terms' weighted errors sum to at most ``error`` on [lower, upper].
+
+    Where rounding forbids that, they are lost in the rounding of the scheme's own value. A point
+    source needs that, since nearly all of its norm lies where the scheme is small.
+    """
     weights, c, b = all_terms(scheme)
     scales = c + b * lower
     c, b, sizes = c / scales, b / scales, np.abs(weights) / scales
     upper = max(upper, 2 * lower)
     lam = np.geomspace(lower, upper, 64 + int(6 * np.log(upper / lower)))[:, None]
     terms = 1 / (c + b * lam)
+    allowed = np.maximum(ROUNDING * terms @ sizes, min(error, sizes.sum()))[:, None] + 1e-300
+    stress = allowed.min() / allowed
+    terms *= stress
 
     priorities = sizes
     if singular:
@@ -56,14 +65,14 @@ def find_skeleton(
         priorities = np.append(sizes[~unsafe], np.full(len(ladder), sizes[unsafe].sum()))
         c = np.append(c[~unsafe], ladder / (1 + ladder))
         b = np.append(b[~unsafe], 1 / (lower * (1 + ladder)))
-    frame, triangle, order = qr(priorities / (c + b * lam), mode="economic", pivoting=True)
+    frame, triangle, order = qr(stress * priorities / (c + b * lam), mode="economic", pivoting=True)
     pivots = np.abs(np.diag(triangle))
 
     coordinates, rest, rank = frame.T @ terms, terms.copy(), 0
     while (
         rank < len(pivots)
         and pivots[rank] > 1e-15 * pivots[0]
-        and abs(rest).max(axis=0) @ sizes > error
+        and abs(rest).max(axis=0) @ sizes > allowed.min()
     ):
         rest -= np.outer(frame[:, rank], coordinates[rank])
         rank += 1

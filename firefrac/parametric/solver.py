@@ -9,17 +9,14 @@ from petsc4py import PETSc
 
 from ..rational import Scheme
 from ..support import interrupts
-from ..support.parallel import raising_together
+from ..support.parallel import raising_together, total
 from ..support.reporting import Reporter
 from .backend import Backend, System
 from .basis import Basis
 from .ensemble import Members
 from .jacobi import mass_dominates
 from .pencil import Pencil
-from .skeleton import all_terms, find_skeleton
-
-#: No solve aims at a relative error below this, which rounding would not let it reach.
-ROUNDING = 1e-14
+from .skeleton import ROUNDING, all_terms, find_skeleton
 
 
 class TermSolutions(NamedTuple):
@@ -165,10 +162,14 @@ class ParametricSolver:
         ``norm`` is the L2 norm of the data that ``load`` integrates.
         """
         pencil = self.pencil
-        scale = norm * abs(scheme(lambda0))
-        error = self.members.agree(max(error, ROUNDING * scale))
+        # Rounding reaches the lowest modes by the data's L1 norm, which a point source keeps small.
+        volume = total(pencil.comm, pencil.mass_diagonal[: pencil.count])
+        spread = total(pencil.comm, abs(load[: pencil.count])) / np.sqrt(volume)
+        gain = abs(scheme(lambda0))
+        floor = ROUNDING * gain * min(norm, spread)
+        error = self.members.agree(max(error, floor))
         loss = self.members.agree(
-            max(min(error, min(self.backend.accuracy, 1) * scale), ROUNDING * scale)
+            max(min(error, min(self.backend.accuracy, 1) * gain * norm), floor)
         )
         skeleton = self.members.agree(
             find_skeleton(

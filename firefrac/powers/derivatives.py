@@ -17,8 +17,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..data.elliptic import EllipticOperator
 from ..data.fields import terminals
-from ..parametric.skeleton import all_terms
-from ..parametric.solver import ROUNDING
+from ..parametric.skeleton import ROUNDING, all_terms
 from ..rational import Scheme
 from ..support import internals
 from ..support.parallel import anywhere, total

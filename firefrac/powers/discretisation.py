@@ -12,7 +12,8 @@ from ..data.boundary import boundary_values
 from ..data.source import Source
 from ..parametric.ensemble import Members
 from ..parametric.options import Options
-from ..parametric.solver import ROUNDING, TermSolutions
+from ..parametric.skeleton import ROUNDING
+from ..parametric.solver import TermSolutions
 from ..problem.problem import FractionalProblem
 from ..problem.state import current_state
 from ..rational import Scheme

@@ -11,7 +11,8 @@ from ..parametric.choice import Backends
 from ..parametric.ensemble import Members
 from ..parametric.options import Options
 from ..parametric.pencil import AssembledPencil
-from ..parametric.solver import ROUNDING, ParametricSolver, TermSolutions
+from ..parametric.skeleton import ROUNDING
+from ..parametric.solver import ParametricSolver, TermSolutions
 from ..rational import Scheme, relative_scheme
 from ..rational.choice import IDENTITY
 from ..spectrum.bounds import SpectralBound

@@ -14,7 +14,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ..parametric.backend import System
 from ..parametric.pencil import Pencil
-from ..parametric.solver import ROUNDING
+from ..parametric.skeleton import ROUNDING
 from ..rational import AccuracyError
 from ..rational.checks import brief, rounded_up
 from ..rational.poles import Poles, choose_poles, sample_points

@@ -13,8 +13,9 @@ from .scheme import Scheme
 INVERSE, IDENTITY = Scheme(1, [1], [0], [1]), Scheme(1, [], [], [], 1)
 #: No scheme is chosen with an error above this share of lambda0^-s.
 COARSEST = 0.1
-#: The least relative error, and the widest spectrum, that a scheme is made for.
-FINEST, WIDEST = 2.0**-33, 4.0**33
+#: The least relative error, and the widest spectrum, that a scheme is made for. That holds the
+#: thinnest cells that refinement makes, 4^36, with room for a high degree and a contrast.
+FINEST, WIDEST = 2.0**-33, 4.0**44
 #: No scheme can follow a smaller power than this to infinity. After a whole power, none needs to.
 LEAST_REST = 0.05
 

@@ -16,7 +16,7 @@ from .supremum import FRACTIONS, OCTAVES, peak
 from .target import Target
 
 _FLOOR = 5e-12
-_MAX_RATIO = 1e20
+_MAX_RATIO = 1e27
 
 
 class RelativeScheme(Scheme):
@@ -74,7 +74,7 @@ def relative_scheme(
     shift : float
         The shift, 0 or more.
     lower, upper : float
-        Bounds of the spectrum, with ``0 < lower <= upper <= 1e20 * lower``.
+        Bounds of the spectrum, with ``0 < lower <= upper <= 1e27 * lower``.
     rtol : float
         The relative error allowed on the interval, below 1.
 

@@ -203,6 +203,14 @@ def test_a_point_source_is_graded_towards_in_a_few_steps():
     assert smallest(COMM_WORLD, edge_lengths(solution.problem.V.mesh(), None)) < 1e-6
 
 
+def test_a_point_source_is_followed_as_far_as_cells_can_go():
+    """There its projection has a norm of 1e10, and the spectrum spans over twenty decades."""
+    source = (0.31, 0.57), 1.0
+    solution = adapt(zero_bc(box(2, 4), 0, 0.75, 5, point_sources=[source]), 5e-6)
+    truth = Separable((1, 1), [dirac((1, 1), *source)], 0.75)
+    assert solution.converged and exact.true_error(solution.u, truth) <= solution.eta
+
+
 def test_a_narrow_peak_is_graded_towards_in_a_few_steps():
     V, width = FunctionSpace(box(2, 2), "CG", 3), 1e-4
     x, y = SpatialCoordinate(V.mesh())

@@ -11,6 +11,7 @@ from firefrac import BP, BURA, BankWeiser, adapt, solve
 from firefrac.parametric import configured
 from firefrac.parametric.ensemble import Members
 from firefrac.parametric.skeleton import all_terms, find_skeleton
+from firefrac.rational import relative_scheme
 
 PARAMETERS = [
     {"pc_type": "lu"},
@@ -106,6 +107,16 @@ def test_skeleton_reproduces_all_terms(s, digits, decades, singular):
     rebuilt = 1 / (skeleton.reactions + skeleton.diffusions * lam) @ skeleton.expansion
     assert abs(rebuilt - 1 / (c + b * lam)).max(axis=0) @ w < 1.5 * 10**-digits
     assert not singular or np.all(skeleton.reactions > 9e-4 * 7 * skeleton.diffusions)
+
+
+@given(s=floats(0.3, 0.95), decades=floats(10, 24), singular=st.booleans())
+def test_skeleton_keeps_its_digits_where_the_scheme_is_small(s, decades, singular):
+    lam = 7 * np.logspace(0, decades, 777)[:, None]
+    scheme = relative_scheme(s, 0, 7, lam.max(), 1e-5)
+    skeleton = find_skeleton(scheme, 7, lam.max(), 1e-25, singular)
+    w, c, b = all_terms(scheme)
+    rebuilt = 1 / (skeleton.reactions + skeleton.diffusions * lam) @ skeleton.expansion
+    assert rebuilt @ w == pytest.approx(1 / (c + b * lam) @ w, rel=1e-9, abs=1e-24)
 
 
 def test_solves_do_not_grow_with_the_terms():

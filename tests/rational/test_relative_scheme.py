@@ -28,7 +28,7 @@ def decades(low, high):
     s=floats(0.01, 1) | decades(-15, -1).map(lambda gap: 1 - gap),
     shift=st.just(0) | decades(-8, 12),
     lower=decades(-12, 18),
-    ratio=decades(0, 16) | decades(-12, 0).map(lambda gap: 1 + gap),
+    ratio=decades(0, 26.9) | decades(-12, 0).map(lambda gap: 1 + gap),
     rtol=decades(-11, -1),
 )
 @example(s=0.01, shift=1e12, lower=1, ratio=1e16, rtol=1e-11)
