@@ -51,7 +51,7 @@ class Trend:
     @property
     def is_sure(self) -> bool:
         """Whether the last step did about what was foretold."""
-        return self.share > 0 and abs(self.gain - 1) <= LEEWAY
+        return 0 < self.share < 1 and abs(self.gain - 1) <= LEEWAY
 
     def remaining(self, goal: float) -> float:
         """Return the share of the squared estimate that a plan must leave to end the run."""

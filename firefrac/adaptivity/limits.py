@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from math import ceil, factorial
+from math import ceil, factorial, inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from mpi4py import MPI
 from ..data.elliptic import SWAMPED, EllipticOperator
 from ..estimators import Assessment
 from ..meshes.grading import room
-from ..parametric.solver import ROUNDING
+from ..parametric.skeleton import ROUNDING
+from ..powers.discretisation import Discretisation
 from ..powers.norms import Norm
 from ..proofs.steps import most_unknowns, unknowns
 from ..rational import checks
@@ -24,9 +25,8 @@ from .indicators import Indicators
 BYTES_PER_DOF = {1: 2_000, 2: 4_000, 3: 20_000}
 #: A rate that is no faster than this foretells nothing, so the best possible one is quoted.
 STALLED = -0.05
-#: Rounding grows about this many times in a step. A run stops if the next mesh's would exceed the
-#: present estimate, or with twofold to spare would swamp u.
-ROUNDING_GROWTH = 4.0
+#: A run stops if rounding forbids it this many times the cells, or would then exceed the estimate.
+USEFUL_GROWTH = 2.0
 
 
 def dofs_limit(
@@ -58,6 +58,15 @@ def provable_dofs(operator: EllipticOperator, goal: bool) -> int:
     degree = own + (0 if goal else 2 if dim < 3 else 1)
     each = unknowns(dim, factorial(dim) / own**dim, degree)
     return int(most_unknowns(operator.mesh, degree) / (2 * each))
+
+
+def sound_growth(discrete: Discretisation) -> float:
+    """Return how many times the cells keep rounding from swamping u, with twofold to spare.
+
+    Rounding grows like 1 / h^2, and all new cells may lie across the thin direction.
+    """
+    size, rounding = discrete.size, discrete.rounding
+    return sqrt(SWAMPED * size / (2 * rounding)) if size and rounding else inf
 
 
 def at_floor(
@@ -101,8 +110,8 @@ def reason_to_stop(
         return f"the scheme's error is {last.eta_rational:.3g} on any mesh. Raise tol"
     if last.eta_fe <= unit * discrete.resolution or not anywhere(operator.comm, marking.squares):
         return "what is left of the error is lost in rounding. Raise tol"
-    coming = ROUNDING_GROWTH * rounding
-    if (rounding > tol and coming > last.eta_fe) or 2 * coming > SWAMPED * size > 0:
+    drowned = rounding > tol and USEFUL_GROWTH**2 * rounding > last.eta_fe
+    if drowned or sound_growth(discrete) < USEFUL_GROWTH:
         return (
             f"rounding may move u by {discrete.rounding:.2g} on cells this thin, or with a "
             "diffusion this stiff, and more on finer ones. Raise tol, or start from fewer cells "

@@ -114,7 +114,7 @@ class Planner:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same for whole cells. Those that stay as thick multiply along it only."""
         if self.sites is None:
-            marked = (squares >= price * (1 - TIE)) & (self._most > 0)
+            marked = (squares >= price) & (self._most > 0)
             return self.dim * marked, 4.0 ** (-self.order * marked), (2**self.dim - 1) * marked
         cut = pieces > (self.spacing.uncut if self.spacing else 1)
         k = self.dim - (cut | ~self.edges.all(axis=1))
@@ -160,6 +160,8 @@ class Planner:
             if price not in self._plans:
                 self._plans[price] = self.plan(price)
             cheap, dear = (price, dear) if enough(self._plans[price]) else (cheap, price)
+        if self.sites is None:  # the cells that tie with the last one marked are marked too
+            cheap *= 1 - TIE
         return self._plans.get(cheap) or self.plan(cheap)
 
     def uniform(self) -> Plan:

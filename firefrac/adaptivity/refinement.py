@@ -1,7 +1,7 @@
 """How the loop gets from one mesh to the next."""
 
 from collections.abc import Callable
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,8 @@ class Step(NamedTuple):
         Its finite element estimate, as a norm to steer by.
     reason_to_stop
         Why this mesh must be the last although it falls short, if it must.
+    most_growth
+        How many times the cells rounding allows the next mesh.
     """
 
     problem: FractionalProblem
@@ -54,6 +56,7 @@ class Step(NamedTuple):
     marking: Indicators | None
     error: float
     reason_to_stop: str | None = None
+    most_growth: float = inf
 
 
 class Aim(NamedTuple):
@@ -192,7 +195,7 @@ class Refinement:
         """Return the problem on the next mesh, and tell the trend what is foretold for it."""
         planner, dofs = self._planner(step, aim), step.problem.V.dim()
         base = self._layering.problem if self._layering else step.problem
-        least, most = LEAST_GROWTH, LAST_MESH * aim.max_dofs / dofs
+        least, most = LEAST_GROWTH, min(LAST_MESH * aim.max_dofs / dofs, step.most_growth)
         while True:
             plan = self._plan(planner, dofs, aim, least, most)
             cells = OVERRUN * plan.growth * total(planner.comm, len(planner.squares))

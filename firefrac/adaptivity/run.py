@@ -156,10 +156,11 @@ class Run:
         """Solve and estimate on the current mesh."""
         target, norm, _, assessor, *_, options, members, reporter = self.settings
         norm = "L2" if norm == "goal" else norm
+        thrifty = not self._refinement.plain  # more digits make Dörfler's ties alike on any ranks
         with (
             interrupts.deferred(members.world),
             Discretisation(
-                self.problem, options, members, reporter, "sharp", norm, thrifty=True
+                self.problem, options, members, reporter, "sharp", norm, thrifty
             ) as discrete,
         ):
             assessment = assessor(discrete)
@@ -195,7 +196,7 @@ class Run:
         reason = reason or settings.members.agree(at_floor)
         if reason and estimate.allowance:
             reason += f". {estimate.allowance}"
-        return step._replace(reason_to_stop=reason)
+        return step._replace(reason_to_stop=reason, most_growth=limits.sound_growth(discrete))
 
     def _balanced_solve(self, assessment: Assessment) -> Estimate:
         """Solve with the scheme that the trend calls for, then a finer one if only that lacks."""

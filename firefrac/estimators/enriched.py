@@ -85,7 +85,7 @@ class Hierarchical(Assessment):
 
     def _data_fit(self, q: int) -> DataFit:
         discrete = self.discrete
-        negligible = SOLVE_ACCURACY * discrete.expected
+        negligible = SOLVE_ACCURACY * discrete.expected * discrete.operator.geometry.any_anisotropic
         return self._fits(q, discrete.norm.power, discrete.lambda0, negligible)
 
     @cached_property

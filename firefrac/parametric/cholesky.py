@@ -78,22 +78,23 @@ class Inverse(Owner):
     def factorise(self, matrix: PETSc.Mat) -> None:
         """Become the inverse of what a matrix holds now, whatever it is given to hold later.
 
-        If it is the same matrix as before, the analysis and the memory serve again.
+        If it is the same matrix as before, and has no order, the analysis and memory serve again.
         """
         with Owner() as owner:
-            if self._order is not None:
-                matrix = owner.own(matrix.permute(self._order, self._order))
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            options = _options(matrix.comm, self._order is not None)
+            order = self._order
+            ordered = matrix if order is None else owner.own(matrix.permute(order, order))
+            ordered.setOption(PETSc.Mat.Option.SPD, True)
+            options = _options(matrix.comm, order is not None)
             with options.inserted():  # which CHOLMOD reads only as it factorises
                 if self._pc is None:
                     self._pc = self.own(PETSc.PC().create(comm=matrix.comm))
                     self._pc.setOptionsPrefix(options.prefix)
-                self._pc.setOperators(matrix)
+                self._pc.setOperators(ordered)
                 self._pc.setFromOptions()
                 self._pc.setReusePreconditioner(False)
                 _set_up(self._pc, self._comm)
                 self._pc.setReusePreconditioner(True)
+                self._pc.setOperators(matrix)  # which lets the ordered copy go
 
     def apply(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a load."""

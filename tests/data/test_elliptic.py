@@ -153,7 +153,7 @@ def test_piecewise_survives_refinement():
     mesh = from_gmsh(two_layers(1, "some"), 0.3)
     tensor = [[2, 1], [1, 3]]
     problem = zero_bc(mesh, 1, 0.5, diffusion=firefrac.piecewise(mesh, {11: 1e6, 12: tensor}))
-    solution = firefrac.adapt(problem, 1e-3)
+    solution = firefrac.adapt(problem, 2e-4)
     fine = solution.u.function_space().mesh()
     expected = conditional(
         SpatialCoordinate(fine)[1] < 0.5, Constant(1e6 * np.eye(2)), Constant(tensor)

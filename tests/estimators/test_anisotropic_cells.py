@@ -18,6 +18,7 @@ from firedrake import (
     SpatialCoordinate,
     UnitIntervalMesh,
     UnitSquareMesh,
+    conditional,
     sin,
 )
 from helpers import DIRECT, Dense, distance, l2, zero_bc
@@ -259,6 +260,14 @@ def test_a_run_stops_before_a_mesh_that_rounding_would_swamp():
     with pytest.warns(AccuracyWarning, match="rounding may move u"):
         solution = adapt(ends(RectangleMesh(2, 4, 1, 4e-7)), rtol=0.03, theta=1)
     assert error(solution) < solution.eta
+
+
+def test_a_long_step_is_shortened_where_rounding_would_swamp_its_mesh():
+    (x,) = SpatialCoordinate(mesh := UnitIntervalMesh(10))
+    stiff = conditional(abs(x - 0.5) < 0.4, Constant(2e12), 1)
+    with pytest.warns(AccuracyWarning, match="rounding may move u"):
+        solution = adapt(zero_bc(mesh, sin(40 * x), 0.5, diffusion=stiff), rtol=1e-6)
+    assert 11 < solution.history[1].dofs < 50 and solution.eta < 0.02 * l2(solution.u)
 
 
 @pytest.mark.parallel(2)
