@@ -55,7 +55,8 @@ class Trend:
 
     def remaining(self, goal: float) -> float:
         """Return the share of the squared estimate that a plan must leave to end the run."""
-        gain = self.gain - LEEWAY / 2 * self.is_sure
+        # A small miss is half chance, and the next one may go the other way.
+        gain = (self.gain + 1 - LEEWAY) / 2 if self.is_sure else self.gain
         return min(AIM * max(goal, 0) / (self.estimate or goal), 1) ** (2 / gain)
 
 
