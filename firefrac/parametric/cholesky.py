@@ -12,6 +12,11 @@ from .options import Options
 
 #: CHOLMOD works in dense blocks from this many operations an entry. Below, they only slow solves.
 DENSE_BLOCKS = 100
+#: The percentages by which MUMPS's workspace exceeds its forecast, each tried if the last fell
+#: short. What it needs depends on pivots, and on which rank is first to ask for work.
+WORKSPACE_MARGINS = (50, 400, 3000)
+#: What PETSc makes of too small a workspace, and of too small a buffer for messages.
+_SHORT_OF_SPACE = PETSc.PC.FailedReason.FACTOR_OUTMEMORY, PETSc.PC.FailedReason.FACTOR_OTHER
 
 
 def _options(comm: PETSc.Comm, ordered: bool) -> Options:
@@ -28,15 +33,29 @@ def _options(comm: PETSc.Comm, ordered: bool) -> Options:
     return options
 
 
-def _set_up(pc: PETSc.PC, comm: MPI.Comm) -> None:
-    """Factorise what a factorisation's matrix holds now. Raise on all ranks if any cannot."""
+def _failure(pc: PETSc.PC) -> int:
     try:
         pc.setUp()
-        failed = bool(pc.getFailedReason())
     except PETSc.Error:
-        failed = True
-    if anywhere(comm, failed):
-        raise ConvergenceError("A parametric problem's matrix could not be factorised.")
+        return PETSc.PC.FailedReason.SETUP_ERROR
+    return pc.getFailedReason()
+
+
+def _factorise(pc: PETSc.PC, matrix: PETSc.Mat, options: Options, comm: MPI.Comm) -> None:
+    """Factorise what a matrix holds now. Raise on all ranks if any cannot."""
+    pc.setOptionsPrefix(options.prefix)
+    for margin in WORKSPACE_MARGINS:
+        options.defaults["mat_mumps_icntl_14"] = margin
+        with options.inserted():  # which CHOLMOD and MUMPS read only as they factorise
+            pc.setOperators(matrix)
+            pc.setFromOptions()
+            failure = _failure(pc)
+        if not anywhere(comm, bool(failure)):
+            return
+        if not anywhere(comm, failure in _SHORT_OF_SPACE):
+            break
+        pc.reset()
+    raise ConvergenceError("A parametric problem's matrix could not be factorised.")
 
 
 def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
@@ -44,15 +63,12 @@ def negative_eigenvalues(matrix: PETSc.Mat, comm: MPI.Comm) -> int:
     options = Options(None, "firefrac_inertia_")
     # MUMPS counts all pivots only if it keeps the last block from ScaLAPACK.
     options.defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    options.defaults |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
+    options.defaults["mat_mumps_icntl_13"] = 1
     options.defaults["mat_mumps_icntl_24"] = 1  # which PETSc asks for, to count null pivots
     matrix.setOption(PETSc.Mat.Option.SPD, False)
-    with Owner() as owner, options.inserted():
+    with Owner() as owner:
         pc = owner.own(PETSc.PC().create(comm=matrix.comm))
-        pc.setOptionsPrefix(options.prefix)
-        pc.setOperators(matrix)
-        pc.setFromOptions()
-        _set_up(pc, comm)
+        _factorise(pc, matrix, options, comm)
         # Only the first rank is told.
         return comm.allreduce(sum(owner.own(pc.getFactorMatrix()).getInertia()[:2]), op=MPI.MAX)
 
@@ -84,17 +100,12 @@ class Inverse(Owner):
             order = self._order
             ordered = matrix if order is None else owner.own(matrix.permute(order, order))
             ordered.setOption(PETSc.Mat.Option.SPD, True)
-            options = _options(matrix.comm, order is not None)
-            with options.inserted():  # which CHOLMOD reads only as it factorises
-                if self._pc is None:
-                    self._pc = self.own(PETSc.PC().create(comm=matrix.comm))
-                    self._pc.setOptionsPrefix(options.prefix)
-                self._pc.setOperators(ordered)
-                self._pc.setFromOptions()
-                self._pc.setReusePreconditioner(False)
-                _set_up(self._pc, self._comm)
-                self._pc.setReusePreconditioner(True)
-                self._pc.setOperators(matrix)  # which lets the ordered copy go
+            if self._pc is None:
+                self._pc = self.own(PETSc.PC().create(comm=matrix.comm))
+            self._pc.setReusePreconditioner(False)
+            _factorise(self._pc, ordered, _options(matrix.comm, order is not None), self._comm)
+            self._pc.setReusePreconditioner(True)
+            self._pc.setOperators(matrix)  # which lets the ordered copy go
 
     def apply(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve for a load."""

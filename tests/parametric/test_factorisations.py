@@ -2,13 +2,26 @@
 
 import numpy as np
 import pytest
-from firedrake import DirichletBC, FunctionSpace, SpatialCoordinate, cos, pi
+from firedrake import (
+    ConvergenceError,
+    DirichletBC,
+    FunctionSpace,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    assemble,
+    cos,
+    dx,
+    grad,
+    inner,
+    pi,
+)
 from helpers import Dense, distance, state, zero_bc
 from petsc4py import PETSc
 from studies.domains import box, irregular
 
 import firefrac
-from firefrac.parametric import choice, factorisations
+from firefrac.parametric import choice, cholesky, factorisations
 from firefrac.parametric.cholesky import DENSE_BLOCKS
 from firefrac.parametric.factorisations import Factorisations, ShiftedFactorisations
 from firefrac.parametric.jacobi import mass_dominates
@@ -95,3 +108,22 @@ def test_cholmod_gets_its_options(capfd):
         viewer.popFormat()
         viewer.flush()
     assert f"supernodal_switch {DENSE_BLOCKS}" in capfd.readouterr().out
+
+
+@pytest.mark.parallel([1, 2])
+def test_mumps_gets_more_workspace_until_it_suffices(monkeypatch):
+    V = FunctionSpace(box(2, 30), "CG", 1)
+    u, v = TrialFunction(V), TestFunction(V)
+    # Without a diagonal, pivots are delayed, which takes space that no analysis foresees.
+    matrix = assemble(inner(grad(u), grad(v)) * dx + 300 * u * v * dx).petscmat
+    matrix.setDiagonal(0 * matrix.getDiagonal() + 1e-3)
+    start, end = matrix.getOwnershipRange()
+    dense = np.vstack(V.comm.allgather(matrix.getValues(range(start, end), range(V.dim()))))
+    expected = np.count_nonzero(np.linalg.eigvalsh(dense) < 0)
+
+    margins = cholesky.WORKSPACE_MARGINS
+    monkeypatch.setattr(cholesky, "WORKSPACE_MARGINS", (1,))
+    with pytest.raises(ConvergenceError, match="could not be factorised"):
+        cholesky.negative_eigenvalues(matrix, V.comm)
+    monkeypatch.setattr(cholesky, "WORKSPACE_MARGINS", (1, *margins))
+    assert cholesky.negative_eigenvalues(matrix, V.comm) == expected
