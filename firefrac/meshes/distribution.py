@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..support import internals
 from ..support.parallel import anywhere
+from .cells import is_surface
 
 _DEFAULTS = {
     "partition": True,
@@ -90,8 +91,10 @@ def tagged_mesh_like(
     """Return :func:`mesh_like`, and a 64-bit integer for each point that has followed it there."""
     arguments = own_arguments(mesh)
     stays = arguments.get("distribution_parameters", {}).get("partition") is False
-    if stays and _has_ghost_cells(plex):
-        forest = _drop_ghost_cells(plex)  # or the overlap would grow with each new mesh
+    # Where cells stay, the overlap would grow with each new mesh. And a face's Submesh has only
+    # some of its ghost cells, from which DMPlex gives the partitioner a graph with one-way edges.
+    if (stays or is_surface(mesh)) and _has_ghost_cells(plex):
+        forest = _drop_ghost_cells(plex)
         tags = _migrated(forest, plex, tags)
         forest.destroy()
     plex.setName(mesh.topology_dm.getName())

@@ -1,5 +1,6 @@
 """Meshes that are shared among the ranks in other ways than Firedrake's default."""
 
+import re
 from math import factorial
 
 import numpy as np
@@ -19,6 +20,7 @@ from firedrake import (
 )
 from firedrake import DistributedMeshOverlapType as Overlap
 from helpers import l2, zero_bc
+from petsc4py import PETSc
 from studies.domains import box
 
 import firefrac
@@ -147,6 +149,24 @@ def test_faces_are_solved_on_as_on_one_rank():
         assert values == pytest.approx(expected[1], rel=2e-3)
         assert eta == pytest.approx(expected[0], rel=1e-2)  # the accuracy of its own solves
     assert any(lacking), "No face lacks a ghost cell, so this tests nothing."
+
+
+@pytest.mark.parallel(3)
+def test_the_partitioner_gets_a_symmetric_graph_of_a_face(folder):
+    """PT-Scotch aborts on some others."""
+    mesh = box(3, 2, distribution_parameters={"partitioner_type": "simple"})
+    face, options = Submesh(mesh, 2, "on_boundary"), PETSc.Options()
+    assert anywhere(COMM_WORLD, local_neighbours(face)[1])
+    options["petscpartitioner_view_graph"] = f"ascii:{folder}/graph.txt"
+    try:
+        refined = refine_mesh(face, np.ones(face.cell_set.size, dtype=bool))
+    finally:
+        del options["petscpartitioner_view_graph"]
+    COMM_WORLD.barrier()
+    rows = re.findall(r"^\[\d\] +([\d ]+)\[", (folder / "graph.txt").read_text(), re.MULTILINE)
+    edges = {(cell, int(other)) for cell, row in enumerate(rows) for other in row.split()}
+    assert len(edges) == 3 * cell_count(refined)
+    assert edges == {edge[::-1] for edge in edges}
 
 
 @pytest.mark.parallel(3)
