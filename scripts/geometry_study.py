@@ -33,13 +33,17 @@ def adapted(problem: firefrac.FractionalProblem, tol: float, **options: Any) -> 
 
 
 def measure(job: tuple[Any, ...]) -> dict[str, Any]:
-    """Run a named case for a power and a degree, or the random one of a seed."""
+    """Run a named case for a power and a degree, or the random one of a seed.
+
+    An odd seed starts from degree 1, and may raise that.
+    """
     name, *rest = job
     maker, s, degree = drawn(*rest) if name == "random" else (CASES[name], *rest)
-    problem, truth = maker(s, degree)
+    free = name == "random" and rest[0] % 2
+    problem, truth = maker(s, 1 if free else degree)
     size = norm(adapted(problem, 1e-300, max_dofs=100, layers=False).u)
     tol = SHARES[degree] * size * (10 if name == "ball" else 1)
-    solution = adapted(problem, tol)
+    solution = adapted(problem, tol, max_degree=8 if free else None)
     error, dofs = true_error(solution.u, truth), solution.history[-1].dofs
     result = {"converged": solution.converged, "error": error / tol, "ratio": solution.eta / error}
     if name == "disc":

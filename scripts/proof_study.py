@@ -18,7 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 from firedrake import Function, norm
-from studies.draws import Draw, draw, kept
+from studies.draws import Draw, draw, kept, started, with_max_degree
 from studies.exact import true_error
 from studies.results import one_line, run_all, seeded_arguments, table
 from studies.tolerances import tolerance
@@ -51,15 +51,17 @@ def _errors(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
     tol, start = tolerance(drawn, drawn.problem(), truth), time.perf_counter()
     options = {"norm": drawn.norm, "verbose": False}
     run = firefrac.adapt(
-        drawn.problem(),
+        started(drawn).problem(),
         min(tol, truth.norm / 2),
         estimator=firefrac.Guaranteed(),
         layers=drawn.layers,
+        max_degree=drawn.max_degree,
         max_dofs=drawn.max_dofs // FEWER[drawn.dim],
         **options,
     )
     yield "seconds", time.perf_counter() - start
     yield "converged", bool(run.converged)
+    yield "higher degree", run.history[-1].degree > started(drawn).degree
     yield "run", _with_truth(run.u, (0, run.eta), truth)
 
     u = firefrac.solve(problem, estimator=None, **options).u
@@ -81,19 +83,21 @@ def _goals(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
     truth, weight = replace(drawn, norm="L2").truth(), drawn.other_data(rng)
     exact, scale = truth.integral(weight), truth.norm * truth.norm_of(weight)
     reference = [exact - GOAL_DOUBT * scale, exact + GOAL_DOUBT * scale, exact]
-    problem = drawn.problem()
+    problem = started(drawn).problem()
     goal = drawn.expression(weight, problem.V.mesh())
     first = firefrac.solve(problem, goal=goal, verbose=False)
     yield "first goal", [*first.goal[1:], *reference]
     tol = max(first.eta / 30, GOAL_DOUBT * scale)
     options = {
         "layers": drawn.layers,
+        "max_degree": drawn.max_degree,
         "max_dofs": drawn.max_dofs // (2 * FEWER[drawn.dim]),
         "verbose": False,
     }
     run = firefrac.adapt(problem, tol, goal=goal, **options)
     yield "goal", [*run.goal[1:], *reference]
     yield "goal converged", bool(run.converged)
+    yield "goal at a higher degree", run.history[-1].degree > started(drawn).degree
 
 
 def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
@@ -137,7 +141,8 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
     for name in CHECKS:
         checks = [r[name] for r in found if name in r]
         rows.append([f"Outside: {name}", f"{sum(map(outside, checks))} of {len(checks)}"])
-    for name in ("converged", "goal converged"):
+    rows.append(["With max_degree", sum(bool(drawn.max_degree) for drawn in results)])
+    for name in ("converged", "higher degree", "goal converged", "goal at a higher degree"):
         rows.append([name.capitalize(), sum(r.get(name, False) for r in found)])
     for kind in ("L2", "energy"):
         runs = [r["run"] for d, r in results.items() if d.norm == kind and "run" in r]
@@ -157,15 +162,19 @@ def report(results: dict[Draw, dict[str, Any]]) -> str:
     return table(["Seed", next(iter(results)).seed], rows) + "\n" + "".join(lines)
 
 
+def _provable(drawn: Draw) -> Draw:
+    return with_max_degree(replace(drawn, points=()))
+
+
 def main() -> None:
     arguments = seeded_arguments(__doc__, 200, "output/proof_study")
     for index in arguments.only or ():
-        drawn = replace(draw(arguments.seed, index), points=())
+        drawn = _provable(draw(arguments.seed, index))
         print(f"{drawn}, condition {drawn.condition:.1e}: {drawn.describe()}", flush=True)
         result = measure(drawn, verbose=True)
         print(*result["warnings"], " and ".join(misses(result)) or "missed nothing", "", sep="\n")
     if not arguments.only:
-        problems = [replace(d, points=()) for d in islice(kept(arguments.seed), arguments.count)]
+        problems = list(map(_provable, islice(kept(arguments.seed), arguments.count)))
         text = report(run_all(measure, problems, arguments.output, arguments.processes))
         (arguments.output / f"seed_{arguments.seed}.rst").write_text(text)
         print(text)

@@ -15,16 +15,14 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from itertools import count, islice
 from math import inf
 from statistics import median
 from typing import Any
 
-import numpy as np
 from firedrake import norm
-from studies.draws import Draw, draw, kept
+from studies.draws import Draw, draw, kept, started, with_max_degree
 from studies.exact import true_error
 from studies.polytopes import Polytope, polytope
 from studies.results import one_line, run_all, seeded_arguments, table
@@ -50,18 +48,6 @@ MOST_DEGREE = 6
 MOST_MESHES = 8
 
 
-def with_max_degree(drawn: Draw | Polytope, tight: bool = False) -> Draw | Polytope:
-    """Return a problem that, one time in two, starts from degree 1 and may raise that.
-
-    On a box its tolerance is still the one for its own degree. If it is to be ``tight``, it always
-    starts so, and its tolerance is 10 to 1,000 times less.
-    """
-    rng = np.random.default_rng([drawn.seed, drawn.index, 3])
-    if tight and isinstance(drawn, Draw):
-        return replace(drawn, max_degree=8, squeeze=10 ** rng.uniform(1, 3))
-    return replace(drawn, max_degree=int(rng.integers(6, 9))) if rng.random() < 0.5 else drawn
-
-
 def _target(drawn: Draw, tol: float, size: float) -> dict[str, float]:
     return {"rtol": tol / size} if drawn.relative and tol < size / 2 else {"tol": tol}
 
@@ -75,7 +61,7 @@ def _adapted(drawn: Draw | Polytope, **options: Any) -> tuple[firefrac.Solution,
     start = time.perf_counter()
     options |= {"norm": drawn.norm, "layers": drawn.layers, "max_dofs": drawn.max_dofs}
     options |= {"max_degree": drawn.max_degree, "verbose": False}
-    first = replace(drawn, degree=1) if drawn.max_degree else drawn
+    first = started(drawn)
     solution = firefrac.adapt(first.problem(), **options)
     return solution, {
         "seconds": time.perf_counter() - start,

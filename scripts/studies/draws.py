@@ -227,6 +227,23 @@ def kept(seed: int, most_degree: int = 3) -> Iterator[Draw]:
     return (problem for problem in problems if problem.condition <= MAX_CONDITION)
 
 
+def with_max_degree(drawn: Any, tight: bool = False) -> Any:
+    """Return a box or a polytope that, one time in two, starts from degree 1 and may raise that.
+
+    On a box its tolerance is still the one for its own degree. If it is to be ``tight``, it always
+    starts so, and its tolerance is 10 to 1,000 times less.
+    """
+    rng = np.random.default_rng([drawn.seed, drawn.index, 3])
+    if tight and isinstance(drawn, Draw):
+        return replace(drawn, max_degree=8, squeeze=10 ** rng.uniform(1, 3))
+    return replace(drawn, max_degree=int(rng.integers(6, 9))) if rng.random() < 0.5 else drawn
+
+
+def started(drawn: Any) -> Any:
+    """Return a box or a polytope at the degree that its run starts from."""
+    return replace(drawn, degree=1) if drawn.max_degree else drawn
+
+
 def _share(rng: np.random.Generator) -> float:
     """Return a uniform number from 0 to 1, except that each end comes one time in eight."""
     return float(np.clip(rng.uniform(-1 / 6, 7 / 6), 0, 1))

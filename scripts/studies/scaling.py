@@ -3,7 +3,7 @@
 import json
 import sys
 
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from . import timing
 from .races import Race
