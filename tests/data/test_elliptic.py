@@ -135,7 +135,10 @@ def two_layers(scale, groups):
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize("binary", [0, 1])
-def test_gmsh_files_give_one_answer(version, binary):
+def test_gmsh_files_give_one_answer(version, binary, monkeypatch):
+    # GAMG's iterates depend on the units, so rough solves would differ by their whole accuracy.
+    monkeypatch.setattr("firefrac.estimators.enriched.SOLVE_ACCURACY", 1e-4)
+
     def answer(scale, groups, options):
         mesh = from_gmsh(two_layers(scale, groups), 0.2, options)
         solution = firefrac.adapt(zero_bc(mesh, 1, 0.5), 1e-3 * scale**2)
@@ -144,7 +147,7 @@ def test_gmsh_files_give_one_answer(version, binary):
     expected = answer(1, "none", {})
     for scale, groups in ((1, "all"), (1e-6, "some"), (1e6, "none")):
         found = answer(scale, groups, {"Mesh.MshFileVersion": version, "Mesh.Binary": binary})
-        assert found == pytest.approx(expected, rel=0.01)
+        assert found == pytest.approx(expected, rel=1e-3)
         assert found[2] == pytest.approx(expected[2], rel=1e-5)
 
 
