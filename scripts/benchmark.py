@@ -32,6 +32,7 @@ from firedrake import (
     sin,
 )
 from petsc4py import PETSc
+from readme_pictures import first_code
 from studies import degrees, domains, exact, guarantees, inside, races, scaling, steering, timing
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
@@ -261,29 +262,26 @@ def repeats(shrink: int) -> str:
 
 @section
 def cold(shrink: int) -> str:
-    """The README's example with empty kernel caches, and what other arguments then compile."""
-    example = [
-        sys.executable,
-        str(Path(__file__).resolve().parents[1] / "examples" / "checkerboard.py"),
-    ]
+    """The README's code with empty kernel caches, and what other arguments then compile."""
+    code = first_code("README.rst")
+    programs = {
+        "As it is": code,
+        "Again": code,
+        "s = 0.77": code.replace("s=0.3", "s=0.77"),
+        "rtol = 1e-5": code.replace("rtol=3e-3", "rtol=1e-5"),
+    }
+    assert len(set(programs.values())) == 3, "The README's arguments have changed."
     with tempfile.TemporaryDirectory() as folder:
         caches = {
             "PYOP2_CACHE_DIR": f"{folder}/pyop2",
             "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{folder}/tsfc",
+            "XDG_CACHE_HOME": f"{folder}/loopy",
         }
         rows, before = [], 0
-        for arguments in ([], [], ["--s=0.77", "--tol=2e-5"], ["--s=0.05", "--tol=3e-2"]):
-            seconds = timed(
-                lambda a=arguments: timing.output_of(example + a, folder, **caches)
-            ).seconds
-            compiled = len(list(Path(folder).rglob("*.so")))
-            rows.append(
-                [
-                    " ".join(arguments) or ("again" if before else "cold"),
-                    f"{seconds:.0f}",
-                    compiled - before,
-                ]
-            )
+        for name, program in programs.items():
+            run = partial(timing.output_of, [sys.executable, "-c", program], folder, **caches)
+            seconds, compiled = timed(run).seconds, len(list(Path(folder).rglob("*.so")))
+            rows.append([name, f"{seconds:.0f}", compiled - before])
             before = compiled
     return table(["Run", "Seconds", "Kernels compiled"], rows)
 

@@ -18,13 +18,18 @@ PICTURES = {
 }
 
 
+def first_code(page: str) -> str:
+    """Return a page's first block of Python."""
+    text = (ROOT / page).read_text()
+    block = re.findall(r"^\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)", text, re.M)[0]
+    return textwrap.dedent(block)
+
+
 def main() -> None:
     """Run each page's first block of Python in a temporary folder, and copy its pictures."""
     for page, pictures in PICTURES.items():
-        text = (ROOT / page).read_text()
-        block = re.findall(r"^\.\. code-block:: python\n\n((?:(?: {3,}.*)?\n)+)", text, re.M)[0]
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            exec(compile(textwrap.dedent(block), page, "exec"), {})
+            exec(compile(first_code(page), page, "exec"), {})
             for made, name in pictures.items():
                 shutil.copyfile(made, ROOT / "docs" / "figures" / name)
 
