@@ -20,6 +20,7 @@ from ..support import internals
 from ..support.ownership import Owner
 from ..support.reporting import warn
 from .backend import Backend, System
+from .cholesky import WORKSPACE_MARGINS
 from .options import Options, require_convergence
 from .pencil import AssembledPencil, combine
 
@@ -50,6 +51,9 @@ class Configured(Backend):
                 options.defaults[factor + "zeropivot"] = 0.0
                 if pencil.comm.size > 1 and "sub_" not in key:
                     options.defaults[factor + "mat_solver_type"] = "mumps"  # as in Firedrake
+                # The user's solver gets no second try, so it starts with the margin of one.
+                margin = key.removesuffix("pc_type") + "mat_mumps_icntl_14"
+                options.defaults[margin] = WORKSPACE_MARGINS[1]
 
     @abstractmethod
     def _attempt(self, systems: Sequence[System]) -> bool:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, ConvergenceError, Ensemble
@@ -56,6 +58,14 @@ def test_direct_solvers_in_micrometres(kind):
         problem, estimator=None, solver_parameters={"ksp_type": "preonly", "pc_type": kind}
     )
     assert distance(direct.u, solve(problem, estimator=None).u) < 1e-6 * l2(direct.u)
+
+
+def test_the_user_s_mumps_gets_ample_workspace(capfd):
+    parameters = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    parameters["ksp_view"] = "::ascii_info_detail"
+    solve(zero_bc(box(2, 4), 1, 0.5), estimator=None, solver_parameters=parameters)
+    margins = re.findall(r"ICNTL\(14\).*?(\d+)\n", capfd.readouterr().out)
+    assert set(margins) == {"400"}
 
 
 def test_default_is_cg_with_gamg(capfd):
