@@ -102,7 +102,7 @@ def _goals(drawn: Draw, rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
 
 def measure(drawn: Draw, verbose: bool = False) -> dict[str, Any]:
     """Return each check as its two bounds, the reference's two, and the reference itself."""
-    rng, result = np.random.default_rng([drawn.seed, drawn.index, 3]), {"raised": None}
+    rng, result = np.random.default_rng([drawn.seed, drawn.index, 4]), {"raised": None}
     with warnings.catch_warnings(record=True, action="always") as caught:
         for part in (_errors, _goals):
             try:
