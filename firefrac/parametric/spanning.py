@@ -1,7 +1,7 @@
 """A small basis that holds the solutions of all terms, from a few factorisations.
 
 Each vector solves one *rung's* system for the residual of a Galerkin solution. So the basis spans a
-rational Krylov space, whose poles are the rungs, and only one factorisation is kept at a time.
+rational Krylov space, whose poles are the rungs, and one factorisation at a time is enough.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from .skeleton import LEAST_SHIFT
 
 #: The ratio of the shifts that one rung serves, by dimension. It weighs a factorisation against
 #: the further vectors that a wider rung takes.
-RUNG_RATIO = {1: 10.0, 2: 150.0, 3: 150.0}
+RUNG_RATIO = {1: 10.0, 2: 150.0, 3: 3_000.0}
 #: A rung is left if so many steps do not halve its error, which is then lost in rounding.
 PATIENCE = 4
 #: A solve is corrected if rounding leaves this share of the tolerance as its relative residual.
@@ -29,7 +29,11 @@ DEFECT = 1e-3
 
 @PETSc.Log.EventDecorator("firefrac.solves")
 def span(
-    basis: Basis, loads: Sequence[np.ndarray], shifts: np.ndarray, tolerances: np.ndarray
+    basis: Basis,
+    direct: Factorisations,
+    loads: Sequence[np.ndarray],
+    shifts: np.ndarray,
+    tolerances: np.ndarray,
 ) -> np.ndarray:
     """Fill a basis for the solutions of (t M + K) x = load, at all of the rising ``shifts`` t.
 
@@ -48,14 +52,13 @@ def span(
     # Each rung serves the terms between two of these.
     edges = abs(heights - np.linspace(heights[0], heights[-1], count + 1)[:, None]).argmin(axis=1)
     edges[-1], least = len(shifts) - 1, LEAST_SHIFT * pencil.operator.singular
-    with Factorisations(pencil, memory=0) as direct:
-        for ends in map(np.unique, pairwise(edges)):
-            interrupts.poll(pencil.comm)
-            rung = lower * max(np.expm1(heights[ends].mean()), least)
-            for load, allowed in zip(loads, tolerances):
-                step = partial(_step, basis, direct, rung, load)
-                _serve(basis, step, shifts[ends], allowed[ends])
-            sizes[ends[0] :] = len(basis)
+    for ends in map(np.unique, pairwise(edges)):
+        interrupts.poll(pencil.comm)
+        rung = lower * max(np.expm1(heights[ends].mean()), least)
+        for load, allowed in zip(loads, tolerances):
+            step = partial(_step, basis, direct, rung, load)
+            _serve(basis, step, shifts[ends], allowed[ends])
+        sizes[ends[0] :] = len(basis)
     return sizes
 
 

@@ -8,7 +8,6 @@ from firedrake import Function, TestFunction, assemble
 from ..data.boundary import boundary_values
 from ..data.formula import Simplices
 from ..meshes import reference
-from ..parametric.factorisations import Factorisations
 from ..support.parallel import largest, total
 from .pieces import Enclosure, require_own
 from .quadrature import balakrishnan
@@ -50,14 +49,11 @@ def lifting(spaces: Spaces) -> tuple[Family, Bound]:
     medium, primal, dual, lambda0 = spaces.medium, spaces.primal, spaces.dual, spaces.medium.lambda0
     values = boundary_values(medium.operator.dirichlet, spaces.V)
     form = primal.operator.stiffness(values, TestFunction(spaces.V), spaces.degree, -1)
-    with Factorisations(primal, 0) as direct:
-        w = values.dat.data_ro + direct.solve(
-            0, 1, primal.constrain(assemble(form).dat.data_ro.copy())
-        )
-    with Factorisations(dual, 0) as direct:
-        traces = Function(dual.traces).interpolate(values).dat.data_ro
-        flux = dual.solved(direct.inverse(0, 1), 0, 1, np.zeros(len(dual.fixed)), traces)
-        flux -= direct.solve(0, 1, dual.apply(0, 1, flux))
+    load = primal.constrain(assemble(form).dat.data_ro.copy())
+    w = values.dat.data_ro + spaces.direct(primal).solve(0, 1, load)
+    direct, traces = spaces.direct(dual), Function(dual.traces).interpolate(values).dat.data_ro
+    flux = dual.solved(direct.inverse(0, 1), 0, 1, np.zeros(len(dual.fixed)), traces)
+    flux -= direct.solve(0, 1, dual.apply(0, 1, flux))
     size = largest(medium.comm, abs(w)) * sqrt(medium.operator.geometry.volume)
     nodes = len(reference.mass_matrix(medium.operator.dim, spaces.degree - 1))
     family = Family(

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..meshes import reference
 from ..meshes.cells import broken_function
 from ..parametric.basis import Basis, LeastSquares
+from ..parametric.factorisations import Factorisations
 from ..parametric.pencil import AssembledPencil, Pencil
 from ..parametric.spanning import span
 from ..support.ownership import Owner
@@ -92,6 +93,14 @@ class Spaces(Owner):
             raise
         self.primal.lower = self.dual.lower = lambda0
         self._residuals = Residuals(medium, self.V, fluxes)
+        self._direct = self.own(Factorisations(self.primal, memory=0))
+
+    def direct(self, pencil: Pencil) -> Factorisations:
+        """Return either pencil's solver. Of the two, only the last factorisation is kept."""
+        if pencil is not self._direct.pencil:
+            self.release(self._direct)
+            self._direct = self.own(Factorisations(pencil, memory=0))
+        return self._direct
 
     def _lowered(self, data: Projection) -> np.ndarray:
         """Return a datum's projection of degree k - 1, less its mean if L is singular."""
@@ -128,20 +137,23 @@ class Spaces(Owner):
         norms = [
             norm_of(medium.comm, theorem.cell_norms(medium, f, self.degree - 1)) for f in nodal
         ]
-        shifts, found = terms.c / terms.b, []
+        shifts, found = terms.c / terms.b, {}
         # The weights fall as t^-s, so these shares fall too.
         shares = LENIENCE * (1 + shifts / lambda0) ** (s / 2)
         tolerances = accuracy * np.outer(norms, shares if l2 else np.sqrt(shares))
         # The bounds count the dual solves' residuals in L2, however little energy they have.
         bases = Basis(self.primal), LeastSquares(self.dual, self.dual.whitened)
-        for basis, count in zip(bases, (len(shifts), terms.solved)):
-            loads = [self._load(basis.pencil, f) for f in nodal]
-            sizes = span(basis, loads, shifts, tolerances)
-            sizes[count:] = 0
-            found.append([_solutions(basis, sizes, load, terms) for load in loads])
+        # The pencil that was last goes first, since its factorisation may serve again.
+        for basis in bases[:: -1 if self._direct.pencil is self.dual else 1]:
+            pencil = basis.pencil
+            loads = [self._load(pencil, f) for f in nodal]
+            sizes = span(basis, self.direct(pencil), loads, shifts, tolerances)
+            if pencil is self.dual:
+                sizes[terms.solved :] = 0
+            found[basis] = [_solutions(basis, sizes, load, terms) for load in loads]
         return [
             Family(terms, f, norm, primal[0], dual[0], self.primal.function(primal[1]))
-            for f, norm, primal, dual in zip(nodal, norms, *found)
+            for f, norm, primal, dual in zip(nodal, norms, *(found[basis] for basis in bases))
         ]
 
     @PETSc.Log.EventDecorator("firefrac.residuals")

@@ -27,6 +27,8 @@ from studies.separable import Separable, Wave
 import firefrac
 from firefrac.meshes.grading import graded
 from firefrac.meshes.lagrange import cell_nodes
+from firefrac.parametric import spanning
+from firefrac.parametric.cholesky import Inverse
 from firefrac.powers.norms import Norm
 from firefrac.proofs import guaranteed, sharpening, steps, theorem
 from firefrac.proofs.certificate import distance
@@ -87,6 +89,19 @@ def test_law_of_cosines_makes_up_for_the_order_that_the_remainder_loses():
     plain, tight = attempt(problem, u, 2)
     assert tight.upper - tight.lower < 0.6 * (plain.upper - plain.lower)
     assert plain.lower < tight.lower / 2
+
+
+def test_wide_rungs_save_factorisations_in_3d_and_lose_no_sharpness(monkeypatch):
+    problem, made, factorise = zero_bc(box(3, 4), 1, 0.4), [], Inverse.factorise
+    u = solved(problem)
+    attempt(problem, u, 1)  # which finds lambda0
+    monkeypatch.setattr(Inverse, "factorise", lambda *given: made.append(factorise(*given)))
+    wide, count = attempt(problem, u, 2, 1e-5)[1], len(made)
+    monkeypatch.setitem(spanning.RUNG_RATIO, 3, 10)
+    narrow = attempt(problem, u, 2, 1e-5)[1]
+    assert count == 3  # the second solve starts with the factorisation that ended the first
+    assert len(made) - count > 2 * count
+    assert wide.upper == pytest.approx(narrow.upper, rel=0.01)
 
 
 def test_a_degree_or_a_halving_gains_what_the_steps_expect():
