@@ -7,9 +7,11 @@ from .adaptivity.checkpoint import load
 from .adaptivity.loop import adapt
 from .adaptivity.marking import mark, refine
 from .estimators import BankWeiser, Enriched
+from .matern.field import MaternField
+from .matern.fitting import fit_matern
+from .matern.posterior import Posterior
 from .meshes.cells import piecewise
 from .operators.fractional import FractionalOperator
-from .operators.matern import MaternField
 from .operators.preconditioner import FractionalPC
 from .output import plot
 from .problem.problem import FractionalProblem
@@ -36,12 +38,14 @@ __all__ = [
     "Guaranteed",
     "History",
     "MaternField",
+    "Posterior",
     "Record",
     "Scheme",
     "Solution",
     "Term",
     "adapt",
     "bounds",
+    "fit_matern",
     "load",
     "mark",
     "piecewise",

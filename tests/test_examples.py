@@ -21,7 +21,6 @@ from matplotlib import pyplot
 from pytools.persistent_dict import CollisionWarning
 from scipy.io import netcdf_file
 from scipy.linalg import eigh_tridiagonal
-from scipy.special import gamma, kv
 from studies import exact
 from studies.round import Shells, radial
 from studies.separable import Separable, Wave, dirac
@@ -37,7 +36,7 @@ SMALL = {
     "goal": ["--rtol=1e-2"],
     "heat": ["--cells=12"],
     "inversion": ["--cells=10", "--gtol=1e-2"],
-    "kriging": ["--cells=16", "--points=12", "--samples=20"],
+    "kriging": ["--cells=24"],
     "l_shape": ["--tol=2e-3"],
     "matern": ["--cells=32"],
     "sines": ["--tol=5e-3"],
@@ -135,11 +134,12 @@ def test_inversion(example, folder):
     assert variables["error"] < 0.3 and is_drawn(folder / "output" / "inversion.png")
 
 
+@pytest.mark.filterwarnings("ignore:correlation_length")
 def test_kriging(example, folder):
-    found, _ = example("kriging")
-    for u in (found["mean"], *found["samples"]):
-        assert abs(found["read"](u) - found["data"]).max() < 5 * found["noise"]
-    assert 0.5 < distance(found["mean"], found["truth"]) / l2(found["spread"]) < 2
+    posterior = example("kriging")[0]["posterior"]
+    # These maximise the dense likelihood of the file's values, with Matérn's own kernel.
+    for name, best in {"nu": 1.372, "correlation_length": 3293, "sigma": 4.135}.items():
+        assert abs(posterior.parameters[name] - best) < 2 * posterior.standard_errors[name] < best
     assert is_drawn(folder / "output" / "kriging.png")
 
 
@@ -276,11 +276,17 @@ def check_matern(page):
     samples = page["samples"]
     assert np.mean([l2(sample) ** 2 for sample in samples]) == pytest.approx(2**2, rel=0.4)
     assert distance(*samples[:2]) > l2(samples[0]) / 2
-    gaps = 0.3**-1 * np.sqrt(8 * 1.3) * np.linalg.norm(page["points"][1] - page["points"][3])
-    matern = 2**2 * 2**-0.3 / gamma(1.3) * gaps**1.3 * kv(1.3, gaps)
-    assert page["system"][1, 3] == pytest.approx(matern, rel=0.05)
-    assert page["read"](page["mean"]) == pytest.approx(page["data"], abs=0.05)
-    assert page["read"](page["sample"]) == pytest.approx(page["data"], abs=0.3)
+    wanted = firedrake.Function(page["V"]).interpolate((1 + page["x"]) ** 2)
+    assert distance(page["variance"], wanted) < 1e-3 * l2(wanted)
+
+
+def check_kriging(page):
+    assert page["mean"][0] + page["posterior"].coefficients[0] == pytest.approx(3.49, abs=0.15)
+    assert page["variance"][0] < 0.1**2 < 0.5**2 < page["variance"][1] and is_drawn("posterior.png")
+    assert page["noise"] == pytest.approx(0.1, rel=0.15)
+    assert page["error"] == pytest.approx(0.1 / np.sqrt(2 * 200), rel=0.15)
+    assert page["mesh"].coordinates.dat.data_ro.min() == pytest.approx(-0.36, abs=0.01)
+    assert page["along"] > 0.3 > 0.05 > page["across"]
 
 
 def prepare_recipes():

@@ -32,9 +32,14 @@ class Picture(Figure):
 
 
 def on_first_rank(
-    world: MPI.Comm, path: File, axes: Any, draw: Painter, size: tuple[float, float] | None = None
+    world: MPI.Comm,
+    path: File,
+    axes: Any,
+    draw: Painter,
+    size: tuple[float, float] | None = None,
+    save: bool = True,
 ) -> Any:
-    """Draw into ``axes``, or a new figure of ``size`` inches, and save that if there is a path.
+    """Draw into ``axes``, or a new figure of ``size`` inches, and ``save`` that to any path.
 
     Returns
     -------
@@ -53,7 +58,7 @@ def on_first_rank(
                     axes = Picture(**options).add_subplot()
             draw(axes)
             figure = axes.figure
-            if path is not None:
+            if path is not None and save:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path, dpi=150)
     return figure

@@ -43,6 +43,12 @@ def _domain_inches(aspect: float) -> np.ndarray:
     return sides * min(DOMAIN_INCHES / sides)
 
 
+def figure_inches(aspect: float) -> tuple[float, float]:
+    """Return those of the figure around it."""
+    domain = _domain_inches(float(np.clip(aspect, 1 / SLENDEREST, SLENDEREST)))
+    return tuple(np.maximum(domain + LABEL_INCHES, LEAST_INCHES))
+
+
 def _combined(comm: MPI.Comm, paint: Painter, extent: tuple[float, ...], aspect: float) -> Painter:
     """Return what shows, on the first rank, all that the ranks paint."""
     if comm.size == 1:
@@ -179,8 +185,7 @@ def draw_function(
             bar = 0.04 * aspect if aspect > 1 else 0.04 * max(aspect, 0.6)
             axes.figure.colorbar(colours, cax=axes.inset_axes((1 + bar, 0, bar, 1)), extend=beyond)
 
-    size = np.maximum(_domain_inches(aspect) + LABEL_INCHES, LEAST_INCHES)
-    return on_first_rank(world, path, axes, draw, None if graph else tuple(size))
+    return on_first_rank(world, path, axes, draw, None if graph else figure_inches(aspect))
 
 
 def draw_convergence(

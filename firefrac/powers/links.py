@@ -22,6 +22,8 @@ Named = list[tuple[Any, str]]
 
 #: The name for what goes into an operator's own Dirichlet values.
 HOMOGENEOUS = "bcs must have the value 0, since L^s is linear"
+#: The name of what a random field's scale at the nodes depends on.
+AT_NODES = "sigma"
 
 
 def real_function(mesh: MeshGeometry, value: float) -> Function:
@@ -69,7 +71,12 @@ def _refusal(item: Any, name: str) -> Exception:
             f"{HOMOGENEOUS}, but it depends on a control: give the operator "
             "DirichletBC(V, 0, ...), and other values to operator.lifting."
         )
-    if isinstance(item, MeshGeometry):
+    if name == AT_NODES:
+        reason = (
+            "sigma depends on a control, or with normalise=True a coefficient does, but firefrac "
+            "has no such derivative: multiply the samples of a plain field by your own Function."
+        )
+    elif isinstance(item, MeshGeometry):
         reason = "The mesh depends on a control, but firefrac has no shape derivatives."
     elif isinstance(item, Function) and name == "bcs":
         reason = (

@@ -1,7 +1,7 @@
 """Gaussian random fields with Matérn covariance."""
 
 from functools import cached_property
-from math import exp, lgamma, log, pi, sqrt
+from math import log
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +19,9 @@ from firedrake import (
     solve,
 )
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
-from scipy.integrate import quad
-from scipy.optimize import brentq
 
+from ..data.boundary import checked_robin
 from ..data.coefficients import Coefficient
-from ..data.elliptic import EllipticOperator
 from ..data.fields import Field, as_expression
 from ..meshes import reference
 from ..meshes.cells import (
@@ -31,21 +29,26 @@ from ..meshes.cells import (
     cell_nodes,
     cell_volume,
     degree_of,
-    is_surface,
     lids,
 )
 from ..meshes.checks import component_space
-from ..powers.frozen import MEMORY
+from ..operators.stated import stated_family
+from ..powers.frozen import MEMORY, checked_rtol
 from ..powers.functions import InversePower, Power
+from ..powers.links import AT_NODES
 from ..powers.loads import Load, taped_load
 from ..powers.taped import FunctionBlock
 from ..rational import checks
 from ..support.ownership import Owner
 from ..support.parallel import largest, smallest
-from ..support.taping import followed_in, from_firedrake_adjoint
+from ..support.taping import followed_in, from_firedrake_adjoint, refuse_tape
+from .amplitude import amplitude, damping
+from .covariance import Covariance
 from .lengths import check_lengths
 from .noise import Normals
-from .stated import stated_family
+from .observations import Observations, checked_noise
+from .posterior import Posterior
+from .scaling import nodal_scale, scaled, untaped
 
 if TYPE_CHECKING:
     from firedrake.adjoint import covariance_operator as covariance
@@ -54,41 +57,6 @@ else:
 
 #: How the mass matrix is inverted, with the amplitude of the noise in it or without.
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
-
-
-def damping(nu: float) -> float:
-    """Return beta / kappa of the Robin condition under which a plane wall has the right variance.
-
-    A wave of number k across the wall has there 2 k^2 / (k^2 + beta^2) times its variance in free
-    space, and the spectrum of k is (kappa^2 + k^2)^-(nu + 1/2). Below, k = kappa cot(t).
-    """
-
-    def excess(beta: float) -> float:
-        def ratio(t: float) -> float:
-            return np.sinc(t / pi) ** (2 * nu - 1) * (2 / (1 + (beta * np.tan(t)) ** 2) - 1)
-
-        return quad(ratio, 0, pi / 2, weight="alg", wvar=(2 * nu - 1, 0), limit=200)[0]
-
-    # For small nu nearly all the variance is in waves that no mesh holds, so beta is capped.
-    return 10.0 if excess(10) > 0 else brentq(excess, 1e-2, 10)
-
-
-def _amplitude(operator: EllipticOperator, nu: float, sigma: float) -> Any:
-    """Return the factor of the noise that gives the variance, for L as it is at each point."""
-    dim, mesh = operator.dim, operator.mesh
-    diffusion, kappa_squared = (
-        operator.diffusion.field.expression,
-        operator.reaction.field.expression,
-    )
-    if not diffusion.ufl_shape:
-        stretch = diffusion ** (dim / 2)
-    elif not is_surface(mesh):
-        stretch = ufl.sqrt(ufl.det(diffusion))
-    else:
-        inverse = ufl.JacobianInverse(mesh)
-        stretch = ufl.sqrt(ufl.det(inverse * diffusion * inverse.T) / ufl.det(inverse * inverse.T))
-    scale = sigma * sqrt(exp(lgamma(nu + dim / 2) - lgamma(nu)) * (4 * pi) ** (dim / 2))
-    return Constant(scale) * ufl.sqrt(stretch) * kappa_squared ** Constant(nu / 2)
 
 
 class MaternField(Owner, covariance.CovarianceOperatorBase):
@@ -112,7 +80,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         The distance at which the correlation falls to about 0.14. It may vary in space: a number,
         ``Constant``, ``Function`` or UFL expression.
     sigma
-        The standard deviation.
+        The standard deviation. It may vary in space too.
     seed
         A non-negative integer that gives the same samples again on the same mesh. On another number
         of ranks they differ only by ``rtol``.
@@ -126,6 +94,9 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
     robin
         As for :class:`FractionalProblem`, or ``"damp"`` for the condition that removes the rise in
         variance at the boundary.
+    normalise
+        Whether to scale the field so that its variance is ``sigma**2`` at each free node, whatever
+        the boundary, the mesh and the correlation length do to it.
     lambda0, rtol, memory
         As for :class:`FractionalOperator`.
 
@@ -140,29 +111,38 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         V: Any,
         nu: float,
         correlation_length: Any,
-        sigma: float = 1,
+        sigma: Any = 1,
         seed: int | None = None,
         *,
         bcs: Any = None,
         diffusion: Any = 1,
         reaction: Any = 0,
         robin: Any = None,
+        normalise: bool = False,
         lambda0: float | None = None,
         rtol: float = 1e-4,
         memory: float = MEMORY,
     ) -> None:
         super().__init__()
         of_operator = bcs, diffusion, reaction, robin, lambda0, rtol, memory
-        self._set_up(V, nu, correlation_length, sigma, seed, *of_operator)
+        self._set_up(V, nu, correlation_length, sigma, seed, normalise, *of_operator)
         self._family.tie()
 
     @no_annotations
     def _set_up(
-        self, V: Any, nu: float, correlation_length: Any, sigma: float, seed: Any, *of_operator: Any
+        self,
+        V: Any,
+        nu: float,
+        correlation_length: Any,
+        sigma: Any,
+        seed: Any,
+        normalise: Any,
+        *of_operator: Any,
     ) -> None:
         bcs, diffusion, reaction, robin, lambda0, rtol, memory = of_operator
-        fixed = [(v, name) for name, x in (("nu", nu), ("sigma", sigma)) for v in followed_in(x)]
-        nu, self._sigma = checks.positive("nu", nu), checks.positive("sigma", sigma)
+        fixed, nu = [(item, "nu") for item in followed_in(nu)], checks.positive("nu", nu)
+        if not isinstance(normalise, bool | np.bool_):
+            raise TypeError(f"normalise must be True or False, not {checks.brief(normalise)}.")
         if seed is not None and (
             isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0
         ):
@@ -173,6 +153,13 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             raise ValueError("V must be a scalar space: make a field for each component.")
         mesh, degree = V.mesh(), degree_of(V)
         dim, tensor = mesh.topological_dimension, (mesh.geometric_dimension,) * 2
+        at_nodes, spread = [], None
+        if isinstance(sigma, ufl.core.expr.Expr):
+            spread = Coefficient(Field("sigma", sigma, V, coefficient=True), True)
+            at_nodes.append(sigma)
+        else:
+            fixed += [(item, AT_NODES) for item in followed_in(sigma)]
+            sigma = checks.positive("sigma", sigma)
         length = Coefficient(
             Field("correlation_length", correlation_length, V, coefficient=True), True
         )
@@ -190,6 +177,9 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             n = ufl.FacetNormal(mesh)
             beta = Constant(damping(nu)) * ufl.sqrt(kappa_squared * ufl.dot(diffusion * n, n))
             robin = {("on_boundary", *lids(mesh)): beta}
+        if normalise:
+            at_nodes += [diffusion, kappa_squared, *(x for _, x in checked_robin(mesh, robin))]
+        fixed += untaped(at_nodes)
         self._family = family = stated_family(
             V, power, bcs, diffusion, kappa_squared, robin, lambda0, rtol, memory, fixed
         )
@@ -197,8 +187,12 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._power.check_rounding()
         operator = self._power.operator
         check_lengths(operator, nu)
-        lengths = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.least, length.most)))
-        self._parameters = f"nu={nu:g}, correlation_length={lengths}, sigma={self._sigma:g}"
+        self._summary = f"nu={nu:g}, correlation_length={_range(length)}, sigma="
+        self._summary += (_range(spread) if spread else f"{sigma:g}") + ", normalised" * bool(
+            normalise
+        )
+        self._parameters = {"nu": nu, "correlation_length": _value(length, correlation_length)}
+        self._parameters["sigma"] = _value(spread, sigma) if spread else sigma
 
         # Independent normals in each cell's orthonormal basis are white noise: their load has the
         # mass matrix as its covariance. Unlike Firedrake's WhiteNoiseGenerator, this lets each cell
@@ -210,12 +204,21 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._seed = None if seed is None else int(seed)
         self._normals = Normals(mesh, degree, self._seed)
         self._formula = family.in_parameters(
-            _amplitude(operator, nu, self._sigma), family.member(family.functions)
+            amplitude(operator, nu, 1.0 if spread else sigma), family.member(family.functions)
         )
         self._amplitude = assemble(interpolate(self._formula, broken_space(mesh)))
         amplitudes = self._amplitude.dat.data_ro
         least, most = smallest(V.comm, amplitudes), largest(V.comm, amplitudes)
         self._uniform = Constant(most) if most <= (1 + 1e-12) * least else None
+        self.covariance = Covariance(
+            self._power,
+            self._amplitude if self._uniform is None else self._uniform,
+            spread.most if spread else sigma,
+        )
+        if spread or normalise:
+            variance = self.covariance.variance(self._power.rtol) if normalise else None
+            size = spread.field.expression if spread else Constant(sigma)
+            self.covariance.scale = nodal_scale(V, size, variance)
 
     def function_space(self) -> Any:
         """Return ``V``."""
@@ -278,13 +281,26 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             return x / weight
         return self._divided(self._form(x), weight)
 
-    def _colour(self, normals: np.ndarray) -> Function:
-        """Return the field that is made of the standard normals ``normals[owned cell, node]``."""
-        noise, mesh = Function(self._broken), self._family.mesh
+    def _scaled(self, x: Any, inverse: bool = False) -> Any:
+        return scaled(self.covariance.scale, x, inverse)
+
+    def _white(self, normals: np.ndarray) -> Any:
+        """Return the white noise of the standard normals ``normals[owned cell, node]``."""
+        noise = Function(self._broken)
         noise.dat.data_wo[cell_nodes(self._broken)] = normals @ self._whitening
+        return noise / ufl.sqrt(cell_volume(self._family.mesh))
+
+    def _colour(self, normals: np.ndarray) -> Function:
+        """Return the field that is made of those."""
         with self._power.steps():
-            load = self._form(self._weight() * noise / ufl.sqrt(cell_volume(mesh)))
-            return self._of_power(InversePower, "noise", load)
+            load = self._form(self._weight() * self._white(normals))
+            return self._scaled(self._of_power(InversePower, "noise", load))
+
+    def _draw(self, count: int) -> tuple[Function, np.ndarray]:
+        """Return a sample whose covariance is just B, and standard normals that all ranks share."""
+        with self._power.steps():
+            load = assemble(self._form(self._white(self._normals.draw())))
+        return self.sample(noise=load), self._normals.shared(count)
 
     def sample(
         self,
@@ -326,7 +342,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
                 load = noise if isinstance(noise, Cofunction) else self._form(noise)
                 load = self._form(weight * self._divided(load))
                 field = self._of_power(InversePower, "noise", load)
-        return _into(tensor, field)
+        return _into(tensor, self._scaled(field))
 
     def apply_action(self, x: Cofunction, *, tensor: Function | None = None) -> Function:
         """Return the ``Function`` :math:`Bx` of a ``Cofunction``, in ``tensor`` if given."""
@@ -334,13 +350,13 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._check_tensor(tensor, Function)
         with self._power.steps():
             weight = self._weight()
-            noise = self._times(self._of_power(InversePower, "x", x), weight)
+            noise = self._times(self._of_power(InversePower, "x", self._scaled(x)), weight)
             result = self._of_power(InversePower, "x", self._form(weight * noise))
-        return _into(tensor, result)
+        return _into(tensor, self._scaled(result))
 
     def _whitened(self, x: Function, weight: Any) -> Any:
         """Return the noise that a field is the sample of."""
-        return self._over(self._of_power(Power, "x", x), weight)
+        return self._over(self._of_power(Power, "x", self._scaled(x, inverse=True)), weight)
 
     def apply_inverse(self, x: Function, *, tensor: Cofunction | None = None) -> Cofunction:
         """Return the ``Cofunction`` :math:`B^{-1}x`, in ``tensor`` if given."""
@@ -348,11 +364,11 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._check_tensor(tensor, Cofunction)
         with self._power.steps():
             weight = self._weight()
-            scaled = Function(x.function_space()).assign(
+            noise = Function(x.function_space()).assign(
                 self._over(self._whitened(x, weight), weight)
             )
-            result = assemble(self._form(self._of_power(Power, "x", scaled)))
-        return _into(tensor, result)
+            result = assemble(self._form(self._of_power(Power, "x", noise)))
+        return _into(tensor, self._scaled(result, inverse=True))
 
     def norm(self, x: Function) -> float:
         """Return :math:`x^T B^{-1} x`: as in Firedrake, the square of a norm."""
@@ -360,6 +376,35 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         with self._power.steps():
             operator, noise = self._power.operator, self._whitened(x, self._weight())
             return assemble(operator.mass(noise, noise, operator.degree))
+
+    def variance(self, rtol: float = 0.01) -> Function:
+        """Return the diagonal of :math:`B`, to a relative accuracy at each node."""
+        refuse_tape("MaternField.variance")
+        return self.covariance.variance(checked_rtol(rtol))
+
+    def condition(self, points: Any, values: Any, noise: Any, covariates: Any = None) -> Posterior:
+        """Return the posterior, for values = the field at the points + covariates @ β + errors.
+
+        Each argument is a list, an array or pandas columns, and is the same on all ranks.
+
+        Parameters
+        ----------
+        points
+            A row of coordinates for each point. Points may repeat.
+        values
+            A number for each.
+        noise
+            The standard deviation of the independent errors: one, or one for each point.
+        covariates
+            A row for each point. For an unknown mean, give a column of ones.
+        """
+        refuse_tape("MaternField.condition")
+        self._power.require_open()
+        self.covariance.require_unmoved()
+        data = Observations.checked(self.function_space(), points, values, covariates)
+        each = checked_noise(data.sites.V.comm, noise, len(data.sites))
+        parameters = self._parameters | {"noise": each.copy() if np.ptp(each) else float(each[0])}
+        return Posterior(self, self._draw, data, each, parameters)
 
     def _check(self, name: str, value: Any, kind: Any) -> None:
         V = self.function_space()
@@ -378,7 +423,16 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         super().close()
 
     def __repr__(self) -> str:
-        return f"<MaternField: {self._parameters}, {self._power.summary}>"
+        return f"<MaternField: {self._summary}, {self._power.summary}>"
+
+
+def _range(coefficient: Coefficient) -> str:
+    return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (coefficient.least, coefficient.most)))
+
+
+def _value(coefficient: Coefficient, given: Any) -> Any:
+    """Return a parameter as a number, or as it was given if it varies."""
+    return float(coefficient.least) if coefficient.least == coefficient.most else given
 
 
 def _into(tensor: Any, result: Any) -> Any:

@@ -40,6 +40,10 @@ class Normals:
         self._keys = _mixed(vertices @ np.rint(2**30 * weights.T).astype(np.int64).view(np.uint64))
         self._draws = np.random.default_rng(mesh.comm.bcast(np.random.SeedSequence(seed).entropy))
 
+    def shared(self, count: int) -> np.ndarray:
+        """Return some new ones that belong to no node, and are the same on all ranks."""
+        return self._draws.standard_normal(count)
+
     def draw(self) -> np.ndarray:
         """Return new ``normals[owned cell, node]``."""
         salt = self._draws.integers(2**64, dtype=np.uint64)

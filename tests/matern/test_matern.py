@@ -23,9 +23,9 @@ from scipy.stats import kstest
 from studies.domains import box, irregular
 
 from firefrac import AccuracyWarning, MaternField
+from firefrac.matern.amplitude import damping
+from firefrac.matern.noise import Normals
 from firefrac.meshes.cells import cell_values
-from firefrac.operators.matern import damping
-from firefrac.operators.noise import Normals
 
 
 def matern(distance, nu, length):

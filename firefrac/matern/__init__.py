@@ -1,0 +1,1 @@
+"""Gaussian random fields with Matérn covariance, and inference from data at points."""
