@@ -4,7 +4,7 @@
 
 It prints the tables of docs/performance.rst. Run it on an idle machine. The sections ``peer`` and
 ``equations`` need the package yonderdrake. ``degree`` needs ngsolve, in this Python or in the one
-that ``$NGSOLVE_PYTHON`` names.
+that ``$NGSOLVE_PYTHON`` names, and ``kriging`` likewise needs gstlearn or ``$GSTLEARN_PYTHON``.
 """
 
 import argparse
@@ -33,7 +33,18 @@ from firedrake import (
 )
 from petsc4py import PETSc
 from readme_pictures import first_code
-from studies import degrees, domains, exact, guarantees, inside, races, scaling, steering, timing
+from studies import (
+    degrees,
+    domains,
+    exact,
+    guarantees,
+    inside,
+    kriging,
+    races,
+    scaling,
+    steering,
+    timing,
+)
 from studies.results import table
 from studies.timing import KINDS, STAGES, apart, space, timed
 
@@ -365,6 +376,7 @@ section(steering.steps)
 section(scaling.large)
 section(guarantees.guaranteed)
 section(guarantees.goal)
+section(kriging.kriging)
 
 
 def main() -> None:

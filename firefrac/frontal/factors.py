@@ -5,7 +5,8 @@ The A_k have a tree's pattern, and the small symmetric C_k couple the fields at 
 only within P. So J may be indefinite, but must stay regular when any of the nodes are taken out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -14,8 +15,8 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from ..support.parallel import total
 from .tree import Tree
 
-#: A run of neighbouring places is added as a slice if there are at most so many of them.
-FEW_RUNS = 12
+#: A child's matrix is added by slices if its runs of neighbouring unknowns average this length.
+LONG_RUN = 24
 
 
 def leaf_nodes(fields: int) -> int:
@@ -29,20 +30,20 @@ def _unknowns(places: np.ndarray, fields: int) -> np.ndarray:
 
 def _extend_add(front: np.ndarray, update: np.ndarray, places: np.ndarray, fields: int) -> None:
     """Add a child's matrix to the rows and columns of some nodes."""
-    if not len(places):
+    jumps = np.flatnonzero(np.diff(places) != 1) + 1 if len(update) > 2 * LONG_RUN else places
+    if len(update) < LONG_RUN * (len(jumps) + 1):
+        unknowns = _unknowns(places, fields)
+        np.add.at(
+            front.ravel(), (unknowns[:, None] * len(front) + unknowns).ravel(), update.ravel()
+        )
         return
-    cuts = [0, *(np.flatnonzero(places[1:] != places[:-1] + 1) + 1).tolist(), len(places)]
+    cuts = [0, *jumps.tolist(), len(places)]
     runs = [
         (slice(a * fields, b * fields), slice(start * fields, (start + b - a) * fields))
         for a, b, start in zip(cuts, cuts[1:], places[cuts[:-1]].tolist())
     ]
-    unknowns = _unknowns(places, fields)
-    for source, target in runs:
-        if len(runs) > FEW_RUNS or len(unknowns) < 20 * len(runs):
-            front[target, unknowns] += update[source]
-        else:
-            for of_update, of_front in runs:
-                front[target, of_front] += update[source, of_update]
+    for (rows, to_rows), (columns, to_columns) in product(runs, runs):
+        front[to_rows, to_columns] += update[rows, columns]
 
 
 def needed_bytes(tree: Tree, fields: int) -> float:
@@ -64,10 +65,12 @@ class Factors:
         self.tree, self.fields = tree, couplings.shape[-1]
         self._kept: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         table, flat = np.column_stack(entries), couplings.reshape(len(couplings), -1)
+        square = self._workspace()
 
         def eliminate(index: int, updates: list[np.ndarray]) -> np.ndarray:
             front, m = tree.fronts[index], self.fields
-            matrix, e = np.zeros((front.width * m,) * 2), front.pivots * m
+            matrix, e = square(front.width), front.pivots * m
+            matrix.fill(0)
             blocks = matrix.reshape(front.width, m, front.width, m)
             values = (table[front.entries] @ flat).reshape(-1, m, m)
             blocks[front.rows, :, front.columns] = blocks[front.columns, :, front.rows] = values
@@ -85,6 +88,12 @@ class Factors:
             self.log_determinant = total(tree.comm, np.log(abs(pivots)))
         if not np.isfinite(self.log_determinant):
             raise ConvergenceError("The covariance's equations are singular in double precision.")
+
+    def _workspace(self) -> Callable[[int], np.ndarray]:
+        """Return what gives each front a matrix in the same memory, since new pages are slow."""
+        m = self.fields
+        space = np.empty((m * max(front.width for front in self.tree.fronts)) ** 2)
+        return lambda width: space[: (m * width) ** 2].reshape(m * width, m * width)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Return ``x[place, field, column]`` at all places, for the sum of the ranks' ``loads``."""
@@ -118,10 +127,11 @@ class Factors:
         Z is part of its parent's.
         """
         entries, m = np.empty(len(self.tree.pattern.rows)), self.fields
+        square = self._workspace()
 
         def invert(index: int, border: np.ndarray) -> list[np.ndarray]:
             front, (lu, swaps, solved) = self.tree.fronts[index], self._kept[index]
-            matrix, e = np.empty((front.width * m,) * 2), len(lu)
+            matrix, e = square(front.width), len(lu)
             side = -solved @ border
             matrix[:e, :e] = _solved(lu, swaps, np.eye(e)) - side @ solved.T
             matrix[:e, e:], matrix[e:, :e], matrix[e:, e:] = side, side.T, border

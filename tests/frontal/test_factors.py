@@ -37,7 +37,8 @@ def dissected(V, leaf=4):
 
 @pytest.mark.parallel([1, 2, 3, 4])
 @pytest.mark.parametrize("space", SPACES)
-def test_determinant_solutions_and_inverse_of_an_indefinite_system(space):
+def test_determinant_solutions_and_inverse_of_an_indefinite_system(space, monkeypatch):
+    monkeypatch.setattr("firefrac.frontal.factors.LONG_RUN", 8)
     V, rng = SPACES[space](), np.random.default_rng(0)
     tree, entries, forms = dissected(V)
     couplings = np.array([[[50, 0, 0], [0, -1, 2], [0, 2, 9]], [[0, 1, 0], [1, 0, 0], [0, 0, 1.0]]])
