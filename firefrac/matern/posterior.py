@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake import Function
 
+from ..rational.choice import FINEST
 from ..support.reporting import warn
 from ..support.taping import refuse_tape
 from .kriging import AGAINST_ROUNDING, Kriging
@@ -69,10 +70,12 @@ class Posterior:
         if (finer := likelihood_rtol(count, kriging.signal)) < rtol and covariance.needs_scheme:
             del kriging  # to make room
             kriging = Kriging(covariance, data, noise, finer)
-        if not kriging.rounding <= LIKELIHOOD_ERROR:
+        # No scheme is finer than FINEST, which data far from the field's own would call for.
+        rounding = kriging.rounding + covariance.needs_scheme * FINEST * kriging.signal / 2
+        if not rounding <= LIKELIHOOD_ERROR:
             warn(
                 data.sites.V.comm,
-                f"Rounding may have moved the log-likelihood by {kriging.rounding:.1g}, and the "
+                f"Rounding may have moved the log-likelihood by {rounding:.1g}, and the "
                 f"variances with it: {AGAINST_ROUNDING}.",
             )
         self._kriging, self.mean = kriging, kriging.mean.copy(deepcopy=True)

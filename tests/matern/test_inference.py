@@ -32,7 +32,7 @@ from scipy.stats import multivariate_normal
 from studies.domains import box, irregular
 from studies.gaussian import kernel
 
-from firefrac import MaternField
+from firefrac import AccuracyWarning, MaternField
 from firefrac.matern import covariance
 from firefrac.matern.observations import Sites
 from firefrac.matern.realisation import realisation
@@ -246,6 +246,18 @@ def test_bad_data_is_named():
     for options in ({"normalise": "yes"}, {"sigma": Constant(-1)}):
         with pytest.raises((ValueError, TypeError), match=next(iter(options))):
             small(**options)
+
+
+def test_data_that_do_not_suit_the_field_get_a_finer_scheme_or_a_warning():
+    drawn = Drawn("square", 300, varies=False)
+    assert drawn.field.covariance.needs_scheme
+    noise = np.linalg.norm(drawn.root, axis=1).max() / 10
+    values = noise * np.random.default_rng(0).normal(size=len(drawn.points))
+    exact = conditioned(drawn.root, drawn.reading, 1e3 * values, noise).log_likelihood
+    found = drawn.field.condition(drawn.points, 1e3 * values, noise).log_likelihood
+    assert found == pytest.approx(exact, abs=0.01)
+    with pytest.warns(AccuracyWarning, match="may have moved"):
+        drawn.field.condition(drawn.points, 1e5 * values, noise)
 
 
 def test_a_noise_that_rounding_swamps_is_not_silent():
