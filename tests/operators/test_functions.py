@@ -85,10 +85,12 @@ def test_many_times_take_the_solves_of_one():
     functions, counts = [lambda lam, t=t: np.exp(-t * lam**0.5) for t in times], []
     PETSc.Log.begin()
     operator.function(np.log, f)
-    for g in (functions[-1], functions):
-        before = PETSc.Log.Event("KSPSolve").getPerfInfo()["count"]
-        found = operator.function(g, f)
-        counts.append(PETSc.Log.Event("KSPSolve").getPerfInfo()["count"] - before)
+    # A solve that has raised in an earlier test would stop the main stage from counting.
+    with PETSc.Log.Stage("many times"):
+        for g in (functions[-1], functions):
+            before = PETSc.Log.Event("KSPSolve").getPerfInfo()["count"]
+            found = operator.function(g, f)
+            counts.append(PETSc.Log.Event("KSPSolve").getPerfInfo()["count"] - before)
     assert 0 < counts[1] < 2 * counts[0]
     for t, u in zip(times, found):
         np.testing.assert_allclose(whole(u), np.exp(-t * pi * 2**0.5) * whole(f), atol=5e-3)
