@@ -20,10 +20,12 @@ from firefrac.frontal.factors import Factors
 from firefrac.frontal.pattern import Pattern
 from firefrac.frontal.tree import Tree
 
+# PT-Scotch's random state would part the members of any ensemble that a later test makes.
+SIMPLE = {"distribution_parameters": {"partitioner_type": "simple"}}
 SPACES = {
-    "fewer cells than ranks": lambda: FunctionSpace(UnitIntervalMesh(2), "CG", 1),
-    "triangles": lambda: FunctionSpace(irregular(2, 7), "CG", 2),
-    "tetrahedra": lambda: FunctionSpace(irregular(3, 5), "CG", 1),
+    "fewer cells than ranks": lambda: FunctionSpace(UnitIntervalMesh(2, **SIMPLE), "CG", 1),
+    "triangles": lambda: FunctionSpace(irregular(2, 7, **SIMPLE), "CG", 2),
+    "tetrahedra": lambda: FunctionSpace(irregular(3, 5, **SIMPLE), "CG", 1),
 }
 
 

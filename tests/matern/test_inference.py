@@ -142,7 +142,8 @@ def test_all_methods_speak_of_the_scaled_field(normalise):
 
 @pytest.mark.parallel([1, 2])
 def test_samples_have_the_posterior_s_mean_and_variance():
-    posterior, again = (small(seed=3).condition(POINTS, VALUES, 0.4, np.ones(4)) for _ in range(2))
+    fields = [MaternField(V, 1, 1, seed=3) for V in [space()[0]] * 2]
+    posterior, again = (field.condition(POINTS, VALUES, 0.4, np.ones(4)) for field in fields)
     samples = np.array([whole(posterior.sample()) for _ in range(150)])
     np.testing.assert_allclose(whole(again.sample()), samples[0], atol=1e-3)
     scores = (samples - whole(posterior.mean)) / np.sqrt(whole(posterior.variance()))
