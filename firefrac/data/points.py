@@ -11,7 +11,7 @@ from ..meshes.geometry import bounding_box
 from ..meshes.transfer import REACH, Evaluator
 from ..rational.checks import brief
 from ..support import internals
-from ..support.parallel import anywhere, raising_together
+from ..support.parallel import raising_together, require_same
 from .elliptic import EllipticOperator
 from .fields import as_number
 
@@ -43,8 +43,7 @@ def checked_point_sources(mesh: MeshGeometry, sources: Any) -> tuple[PointSource
         table = _table(pairs, count)
         if not np.isfinite(table).all():
             raise ValueError("point_sources must have finite coordinates and strengths.")
-    if anywhere(mesh.comm, not np.array_equal(table, mesh.comm.bcast(table))):
-        raise ValueError("point_sources differs between the ranks: give each the whole list.")
+    require_same(mesh.comm, "point_sources", table)
     return tuple(pairs)
 
 

@@ -17,6 +17,8 @@ from .tree import Tree
 
 #: A child's matrix is added by slices if its runs of neighbouring unknowns average this length.
 LONG_RUN = 24
+#: Assembling an entry of a front takes as long as so many floating-point operations.
+ENTRY_COST = 200
 
 
 def leaf_nodes(fields: int) -> int:
@@ -50,6 +52,13 @@ def needed_bytes(tree: Tree, fields: int) -> float:
     """Return about the most memory that this rank takes for the factors and their inverse."""
     kept = sum(front.width * front.pivots for front in tree.fronts)
     return 8.0 * fields**2 * (kept + 4 * max(front.width for front in tree.fronts) ** 2)
+
+
+def operations(tree: Tree, fields: int) -> float:
+    """Return this rank's time for the factors, in floating-point operations."""
+    widths, pivots = np.array([(front.width, front.pivots) for front in tree.fronts], dtype=float).T
+    dense = 2 * pivots @ (pivots**2 / 3 + widths * (widths - pivots))
+    return float(fields**3 * dense + fields**2 * ENTRY_COST * widths @ widths)
 
 
 class Factors:

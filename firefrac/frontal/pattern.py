@@ -72,7 +72,7 @@ class Pattern:
     """
 
     def __init__(self, V: Any, matrix: PETSc.Mat, leaf_nodes: float) -> None:
-        self.comm, self.size, (start, end) = V.comm, V.dim(), matrix.getOwnershipRange()
+        self.comm, (start, end) = V.comm, matrix.getOwnershipRange()
         pointers, columns, _ = matrix.getValuesCSR()
         count, nodes = end - start, cell_nodes(V)
         rows = np.repeat(np.arange(count), np.diff(pointers))

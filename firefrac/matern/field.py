@@ -23,14 +23,7 @@ from pyadjoint import annotate_tape, no_annotations, stop_annotating
 from ..data.boundary import checked_robin
 from ..data.coefficients import Coefficient
 from ..data.fields import Field, as_expression
-from ..meshes import reference
-from ..meshes.cells import (
-    broken_space,
-    cell_nodes,
-    cell_volume,
-    degree_of,
-    lids,
-)
+from ..meshes.cells import broken_space, degree_of, lids
 from ..meshes.checks import component_space
 from ..operators.stated import stated_family
 from ..powers.frozen import MEMORY, checked_rtol
@@ -40,11 +33,11 @@ from ..powers.loads import Load, taped_load
 from ..powers.taped import FunctionBlock
 from ..rational import checks
 from ..support.ownership import Owner
-from ..support.parallel import largest, smallest
 from ..support.taping import followed_in, from_firedrake_adjoint, refuse_tape
 from .amplitude import amplitude, damping
 from .covariance import Covariance
 from .lengths import check_lengths
+from .methods import checked_method
 from .noise import Normals
 from .observations import Observations, checked_noise
 from .posterior import Posterior
@@ -194,26 +187,14 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         self._parameters = {"nu": nu, "correlation_length": _value(length, correlation_length)}
         self._parameters["sigma"] = _value(spread, sigma) if spread else sigma
 
-        # Independent normals in each cell's orthonormal basis are white noise: their load has the
-        # mass matrix as its covariance. Unlike Firedrake's WhiteNoiseGenerator, this lets each cell
-        # have its own amplitude, which a correlation length that varies needs.
-        self._broken = broken_space(mesh, degree)
-        # The symmetric root treats all orders of the vertices alike.
-        values, modes = np.linalg.eigh(reference.element_mass(self._broken.ufl_element()))
-        self._whitening = modes / np.sqrt(values) @ modes.T
         self._seed = None if seed is None else int(seed)
         self._normals = Normals(mesh, degree, self._seed)
         self._formula = family.in_parameters(
             amplitude(operator, nu, 1.0 if spread else sigma), family.member(family.functions)
         )
         self._amplitude = assemble(interpolate(self._formula, broken_space(mesh)))
-        amplitudes = self._amplitude.dat.data_ro
-        least, most = smallest(V.comm, amplitudes), largest(V.comm, amplitudes)
-        self._uniform = Constant(most) if most <= (1 + 1e-12) * least else None
-        self.covariance = Covariance(
-            self._power,
-            self._amplitude if self._uniform is None else self._uniform,
-            spread.most if spread else sigma,
+        self.covariance = self.own(
+            Covariance(self._power, self._amplitude, spread.most if spread else sigma)
         )
         if spread or normalise:
             variance = self.covariance.variance(self._power.rtol) if normalise else None
@@ -240,7 +221,7 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         """Return the amplitude of the noise: a ``Constant`` if that will do, or else cellwise."""
         if annotate_tape() and self._family.functions:
             return assemble(interpolate(self._formula, self._amplitude.function_space()))
-        return self._amplitude if self._uniform is None else self._uniform
+        return Constant(self.covariance.peak) if self.covariance.uniform else self._amplitude
 
     def _of_power(self, make: Any, name: str, data: Any) -> Function:
         """Return the power of L that a sample is divided by, or its inverse, of data or a load."""
@@ -284,23 +265,11 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
     def _scaled(self, x: Any, inverse: bool = False) -> Any:
         return scaled(self.covariance.scale, x, inverse)
 
-    def _white(self, normals: np.ndarray) -> Any:
-        """Return the white noise of the standard normals ``normals[owned cell, node]``."""
-        noise = Function(self._broken)
-        noise.dat.data_wo[cell_nodes(self._broken)] = normals @ self._whitening
-        return noise / ufl.sqrt(cell_volume(self._family.mesh))
-
     def _colour(self, normals: np.ndarray) -> Function:
         """Return the field that is made of those."""
         with self._power.steps():
-            load = self._form(self._weight() * self._white(normals))
+            load = self._form(self._weight() * self._normals.white(normals))
             return self._scaled(self._of_power(InversePower, "noise", load))
-
-    def _draw(self, count: int) -> tuple[Function, np.ndarray]:
-        """Return a sample whose covariance is just B, and standard normals that all ranks share."""
-        with self._power.steps():
-            load = assemble(self._form(self._white(self._normals.draw())))
-        return self.sample(noise=load), self._normals.shared(count)
 
     def sample(
         self,
@@ -382,7 +351,15 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
         refuse_tape("MaternField.variance")
         return self.covariance.variance(checked_rtol(rtol))
 
-    def condition(self, points: Any, values: Any, noise: Any, covariates: Any = None) -> Posterior:
+    def condition(
+        self,
+        points: Any,
+        values: Any,
+        noise: Any,
+        covariates: Any = None,
+        *,
+        method: str | None = None,
+    ) -> Posterior:
         """Return the posterior, for values = the field at the points + covariates @ β + errors.
 
         Each argument is a list, an array or pandas columns, and is the same on all ranks.
@@ -397,14 +374,31 @@ class MaternField(Owner, covariance.CovarianceOperatorBase):
             The standard deviation of the independent errors: one, or one for each point.
         covariates
             A row for each point. For an unknown mean, give a column of ones.
+        method
+            ``"factors"``, ``"dense"`` or ``"lanczos"``. By default it is the quicker of the first
+            two, which are exact, unless that would take ten times as long as the last.
+
+        Warns
+        -----
+        AccuracyWarning
+            If rounding may spoil the result, or the default has to be ``"lanczos"``, whose
+            log-likelihood is a random estimate.
         """
         refuse_tape("MaternField.condition")
         self._power.require_open()
         self.covariance.require_unmoved()
+        method = checked_method(method)
         data = Observations.checked(self.function_space(), points, values, covariates)
+        return self.given(data, noise, method)
+
+    def given(self, data: Observations, noise: Any, method: str | None) -> Posterior:
+        """Return the posterior of data that have been checked.
+
+        :meta private:
+        """
         each = checked_noise(data.sites.V.comm, noise, len(data.sites))
         parameters = self._parameters | {"noise": each.copy() if np.ptp(each) else float(each[0])}
-        return Posterior(self, self._draw, data, each, parameters)
+        return Posterior(self, self._normals, data, each, parameters, method)
 
     def _check(self, name: str, value: Any, kind: Any) -> None:
         V = self.function_space()

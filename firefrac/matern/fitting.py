@@ -24,8 +24,8 @@ from ..support.parallel import largest, smallest
 from ..support.reporting import AccuracyWarning, Reporter, warn
 from ..support.taping import refuse_tape
 from .field import MaternField
-from .kriging import Kriging
 from .maximising import Peak, polished, searched
+from .methods import METHODS, checked_method, quickest
 from .observations import Observations, checked_noise
 from .posterior import Posterior, likelihood_rtol
 
@@ -38,6 +38,8 @@ LENGTHS = 0.5, 10.0
 SIGMAS, NOISES = (1e-3, 1e3), (1e-4, 1e3)
 #: The noise at which the search starts, likewise, and the ratio of the lengths that it tries first.
 FIRST_NOISE, SCAN = 0.3, 4.0
+#: One that costs as much as most do: it makes no whole power in any dimension.
+TYPICAL_NU = 1.3
 #: The search allows the likelihood this many times its usual error, which halves the unknowns.
 ROUGH = 300.0
 #: The data cannot tell a parameter whose logarithm has a larger standard error: its 95% interval
@@ -49,7 +51,12 @@ class _Likelihood:
     """The log-likelihood as a function of the logarithms of the parameters that are sought."""
 
     def __init__(
-        self, data: Observations, given: dict[str, Any], options: dict[str, Any], reporter: Reporter
+        self,
+        data: Observations,
+        given: dict[str, Any],
+        options: dict[str, Any],
+        method: str | None,
+        reporter: Reporter,
     ) -> None:
         self.data, self.given, self.options, self.reporter = data, given, options, reporter
         self.V, self.count, self.calls = data.sites.V, len(data.sites), 0
@@ -70,7 +77,7 @@ class _Likelihood:
             raise ValueError(
                 "values are zero, or the covariates explain them whole: nothing is left to fit."
             )
-        self._best = -inf
+        self._best, self._method, self._random = -inf, method, dict[float, bool]()
 
     def parameters(self, x: np.ndarray, factor: float = 1.0) -> dict[str, Any]:
         """Return all four, given the logarithms and the common factor."""
@@ -79,19 +86,32 @@ class _Likelihood:
             found |= {"sigma": factor * self.scatter, "noise": factor * found["noise"]}
         return found
 
+    def _field(self, parameters: dict[str, Any]) -> MaternField:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return MaternField(self.V, *(parameters[name] for name in NAMES[:3]), **self.options)
+
+    def _method_for(self, field: MaternField, parameters: dict[str, Any], rtol: float) -> str:
+        """Return the quickest method, but never mix random estimates with exact ones."""
+        if self._method:
+            return self._method
+        if rtol not in self._random:
+            typical = parameters | {"nu": TYPICAL_NU} if "nu" in self.sought else parameters
+            with self._field(typical) as other:
+                self._random[rtol] = quickest(other.covariance, self.count, rtol) == "lanczos"
+        return (
+            "lanczos" if self._random[rtol] else quickest(field.covariance, self.count, rtol, True)
+        )
+
     def __call__(self, x: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """Return it, with ``slack`` times its usual error, and the log of the common factor."""
-        *of_field, noise = self.parameters(x).values()
+        parameters = self.parameters(x)
         rtol = min(slack * likelihood_rtol(min(self.count, self.V.dim())), 0.01)
-        with (
-            warnings.catch_warnings(action="ignore", category=AccuracyWarning),
-            MaternField(self.V, *of_field, **self.options) as field,
-        ):
+        with self._field(parameters) as field:
+            method = METHODS[self._method_for(field, parameters, rtol)]
+            noise = np.full(self.count, parameters["noise"])
             try:
-                found = Kriging(field.covariance, self.data, np.full(self.count, noise), rtol)
+                found = method(field.covariance, self.data, noise, rtol)
             except ConvergenceError:
-                if slack == 1:
-                    raise
                 return np.array([-inf, 0])  # which turns the search back
         value, factor = found.log_likelihood, 1.0
         if self.profiled:
@@ -204,6 +224,7 @@ def fit_matern(
     noise: Any = None,
     covariates: Any = None,
     *,
+    method: str | None = None,
     verbose: bool = True,
     **options: Any,
 ) -> Posterior:
@@ -216,7 +237,7 @@ def fit_matern(
     ----------
     V, options
         As for :class:`MaternField`.
-    points, values, covariates
+    points, values, covariates, method
         As for :meth:`MaternField.condition`.
     nu, correlation_length, sigma, noise
         Each that is ``None`` is fitted, as one number. The others are taken as they are.
@@ -232,10 +253,11 @@ def fit_matern(
     refuse_tape("fit_matern")
     if component_space(V) is not V:
         raise ValueError("V must be a scalar space: fit a field for each component.")
+    method = checked_method(method)
     given: dict[str, Any] = dict(zip(NAMES, (nu, correlation_length, sigma, noise)))
     data, errors = Observations.checked(V, points, values, covariates), dict[str, float]()
     if any(value is None for value in given.values()):
-        likelihood = _Likelihood(data, given, options, Reporter(V.comm, verbose))
+        likelihood = _Likelihood(data, given, options, method, Reporter(V.comm, verbose))
         with interrupts.deferred(V.comm):
             peak = _led(V.comm, likelihood, partial(_peak, *likelihood.region()))
         given = likelihood.parameters(peak.x, float(np.exp(peak.values[1])))
@@ -243,8 +265,8 @@ def fit_matern(
         if not peak.converged:
             warn(
                 V.comm,
-                "The likelihood was still rising where the fit ended, so its parameters and "
-                "their errors are in doubt: fix some of them.",
+                "The likelihood was still rising where the fit ended, or was lost in rounding, "
+                "so the parameters and their errors are in doubt: fix some of them.",
             )
         if vague := [f"{name} ({given[name]:.3g})" for name in errors if errors[name] > VAGUE]:
             warn(
@@ -254,6 +276,6 @@ def fit_matern(
             )
     *of_field, noise = given.values()
     field = MaternField(V, *of_field, **options)
-    posterior = field.condition(data.sites.points, data.values, noise, covariates)
+    posterior = field.given(data, noise, method)
     posterior.standard_errors |= {name: given[name] * error for name, error in errors.items()}
     return posterior

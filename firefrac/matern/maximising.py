@@ -71,11 +71,18 @@ def _derivatives(objective: Objective, x: np.ndarray, centre: np.ndarray) -> tup
 
 
 def polished(objective: Objective, x: np.ndarray, bounds: np.ndarray) -> Peak:
-    """Return the maximum that Newton's method finds. It looks up to ``STEP`` beyond the bounds."""
-    low, high = bounds.T
-    values = objective(x)
+    """Return the maximum that Newton's method finds. It looks up to ``STEP`` beyond the bounds.
+
+    Where the objective is not finite nearby, it stops, and has not converged.
+    """
+    (low, high), values, size = bounds.T, objective(x), len(x)
+    slopes = np.zeros((len(values), size))
+    peak = Peak(x, np.zeros(size, dtype=bool), np.zeros((size, size)), slopes, values, False)
     for _ in range(MOST_STEPS):
-        slopes, hessian = _derivatives(objective, x, values)
+        with np.errstate(invalid="ignore"):
+            slopes, hessian = _derivatives(objective, x, values)
+        if not np.isfinite(hessian).all():
+            break
         gradient = slopes[0]
         free = ~np.where(gradient > 0, x > high - RADII[1], x < low + RADII[1])
         curvatures, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])

@@ -1,6 +1,5 @@
 """The user's points, values, noise and covariates, checked, and where the points lie."""
 
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +10,16 @@ from scipy import sparse
 
 from ..data.points import OUTSIDE
 from ..meshes import reference
-from ..meshes.cells import cell_nodes, is_surface, nodal_values
+from ..meshes.cells import cell_nodes, is_surface, nodal_values, summed_to_owners
 from ..meshes.geometry import bounding_box
 from ..rational.checks import brief
-from ..support.parallel import anywhere, raising_together, summed
+from ..support.parallel import anywhere, raising_together, require_same, summed
 
 #: A point may lie off a surface by this share of its cell's width. A sphere of as few as 20 facets
 #: is that close to all of them.
 OFF_SURFACE = 0.25
 #: A covariate is dependent if the earlier ones leave only this share of it.
 DEPENDENT = 1e-11
-
-
-def _same_everywhere(comm: MPI.Comm, name: str, array: np.ndarray) -> None:
-    if len(set(comm.allgather((array.shape, zlib.crc32(array.tobytes()))))) > 1:
-        raise ValueError(f"{name} differs between the ranks: give each the whole of it.")
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
@@ -56,7 +50,7 @@ def _table(comm: MPI.Comm, name: str, given: Any, count: int | None = None) -> n
             raise ValueError(
                 f"{name} is missing or infinite in {_rows(rows)}: leave such points out."
             )
-    _same_everywhere(comm, name, table)
+    require_same(comm, name, table)
     return table
 
 
@@ -139,6 +133,11 @@ class Sites:
             self._basis * function.dat.data_ro_with_halos[self._nodes], axis=1
         )
         return summed(self.V.comm, values)
+
+    def load(self, weights: np.ndarray) -> np.ndarray:
+        """Return the integrals of point sources there against the owned basis functions."""
+        parts = self._nodes.ravel(), (self._basis * weights[self._rows, None]).ravel()
+        return summed_to_owners(self.V, np.bincount(*parts, self.V.node_set.total_size))
 
     def matrix(self, scale: Function, numbers: np.ndarray) -> sparse.csr_array:
         """Return the values at all points of the basis functions with some global ``numbers``.

@@ -1,16 +1,19 @@
 """A field, given its values at some points."""
 
-from collections.abc import Callable
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake import Function
 
+from ..powers.frozen import checked_rtol
 from ..rational.choice import FINEST
 from ..support.reporting import warn
 from ..support.taping import refuse_tape
+from .factored import Factored
 from .kriging import AGAINST_ROUNDING, Kriging
+from .methods import METHODS, factors_cost, prediction_cost, quickest
+from .noise import Normals
 from .observations import Observations, Sites
 
 if TYPE_CHECKING:
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
 
 #: The most that the rational approximation may move the log-likelihood.
 LIKELIHOOD_ERROR = 0.01
+#: The relative accuracy of variances.
+VARIANCE_RTOL = 0.01
 
 
 def likelihood_rtol(count: float, signal: float | None = None) -> float:
@@ -47,6 +52,11 @@ class Posterior:
         The mean of the field, without the covariates' part.
     log_likelihood : float
         The log of the Gaussian density of the values, constants included, to within 0.01.
+    method : str
+        ``"factors"``, ``"dense"`` or ``"lanczos"``.
+    log_likelihood_error : float
+        With the last, the log-likelihood is a random estimate, and this is its standard error.
+        Otherwise it is 0.
     coefficients : numpy.ndarray
         The covariates' generalised least-squares coefficients. Variances and samples take them as
         known.
@@ -58,42 +68,67 @@ class Posterior:
     def __init__(
         self,
         field: "MaternField",
-        draw: Callable[[int], tuple[Function, np.ndarray]],
+        normals: Normals,
         data: Observations,
         noise: np.ndarray,
         parameters: dict[str, Any],
+        method: str | None,
     ) -> None:
-        self.field, self._draw, self._data, covariance = field, draw, data, field.covariance
+        self.field, self._normals, self._data, covariance = field, normals, data, field.covariance
         self.parameters, self.standard_errors = parameters, dict.fromkeys(parameters, 0.0)
-        count = min(len(noise), data.sites.V.dim())
-        kriging = Kriging(covariance, data, noise, rtol := likelihood_rtol(count))
-        if (finer := likelihood_rtol(count, kriging.signal)) < rtol and covariance.needs_scheme:
+        comm, count = covariance.V.comm, min(len(noise), covariance.V.dim())
+        rtol = likelihood_rtol(count)
+        self.method = method or quickest(covariance, len(noise), rtol)
+        kriging = METHODS[self.method](covariance, data, noise, rtol)
+        finer = likelihood_rtol(count, kriging.signal)
+        if finer < rtol and covariance.needs_scheme and not kriging.error:
             del kriging  # to make room
-            kriging = Kriging(covariance, data, noise, finer)
-        # No scheme is finer than FINEST, which data far from the field's own would call for.
-        rounding = kriging.rounding + covariance.needs_scheme * FINEST * kriging.signal / 2
-        if not rounding <= LIKELIHOOD_ERROR:
+            kriging = METHODS[self.method](covariance, data, noise, finer)
+        if not kriging.rounding <= max(LIKELIHOOD_ERROR, kriging.error):
             warn(
-                data.sites.V.comm,
-                f"Rounding may have moved the log-likelihood by {rounding:.1g}, and the "
+                comm,
+                f"Rounding may have moved the log-likelihood by {kriging.rounding:.1g}, and the "
                 f"variances with it: {AGAINST_ROUNDING}.",
             )
-        self._kriging, self.mean = kriging, kriging.mean.copy(deepcopy=True)
-        self.log_likelihood, self.coefficients = kriging.log_likelihood, kriging.coefficients.copy()
+        elif finer < FINEST and covariance.needs_scheme:
+            warn(
+                comm,
+                "The values are so unlikely under this field that even the finest rational "
+                "approximation may have moved the log-likelihood by "
+                f"{FINEST * kriging.signal / 2:.1g}: check their units, sigma and the noise.",
+            )
+        if kriging.error and not method:
+            warn(
+                comm,
+                "With so many points and dofs, the log-likelihood is a random estimate. Its "
+                f"standard error is {kriging.error:.2g}. To accept that, give "
+                'method="lanczos".',
+            )
+        self._kriging: Kriging = kriging
+        self._factored = kriging if isinstance(kriging, Factored) else None
+        self.mean, self.coefficients = kriging.mean.copy(deepcopy=True), kriging.coefficients.copy()
+        self.log_likelihood, self.log_likelihood_error = kriging.log_likelihood, kriging.error
 
-    def variance(self) -> Function:
-        """Return the field's variance at each node."""
+    def _with_factors(self, rtol: float) -> Factored:
+        """Return factors that give the variances to a relative accuracy."""
+        covariance, known = self.field.covariance, self._factored
+        if known is None or (known.rtol > rtol and covariance.needs_scheme):
+            known = self._factored = Factored(covariance, self._data, self._kriging.noise, rtol)
+        return known
+
+    def variance(self, rtol: float = VARIANCE_RTOL) -> Function:
+        """Return the field's variance, to a relative accuracy at each node."""
         refuse_tape("Posterior.variance")
-        return self._kriging.variance()
+        return self._with_factors(checked_rtol(rtol)).variance()
 
     def sample(self) -> Function:
         """Return a new, independent sample. The field's ``seed`` gives the same ones again."""
         refuse_tape("Posterior.sample")
-        kriging, data = self._kriging, self._data
-        prior, normals = self._draw(len(data.sites))
+        kriging, data, sample = self._kriging, self._data, Function(self._data.sites.V)
+        sample.dat.data_wo[:] = self.field.covariance.sample(self._normals)
         values = data.values - data.covariates @ kriging.coefficients
-        misses = values - data.sites.values(prior) - kriging.noise * normals
-        return prior.assign(prior + kriging.mean_for(misses))
+        errors = kriging.noise * self._normals.shared(len(values))
+        return sample.assign(sample + kriging.mean_for(values - data.sites.values(sample) - errors))
 
     def predict(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the field's mean and variance at ``points[row, axis]``, on all ranks.
@@ -101,9 +136,14 @@ class Posterior:
         For a new measurement, add its covariates' part to the one, and its squared noise to the
         other.
         """
-        self.field.covariance.require_unmoved()
-        sites = Sites(self._data.sites.V, points)
-        return sites.values(self._kriging.mean), self._kriging.variance_at(sites)
+        covariance, kriging = self.field.covariance, self._factored or self._kriging
+        covariance.require_unmoved()
+        sites = Sites(covariance.V, points)
+        products = prediction_cost(kriging, len(sites))
+        # The inverse costs as much again as the factors.
+        if products and products > 2 * factors_cost(covariance, VARIANCE_RTOL):
+            kriging = self._with_factors(VARIANCE_RTOL)
+        return sites.values(self._kriging.mean), kriging.variance_at(sites)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
         """Draw the mean and the standard deviation side by side, with the points.
@@ -134,4 +174,5 @@ class Posterior:
             lines.append(
                 f"  {'coefficients':<20}" + ", ".join(_rounded(x, 4) for x in self.coefficients)
             )
-        return "\n".join([*lines, f"  {'log-likelihood':<20}{self.log_likelihood:.2f}"])
+        doubt = f" ± {_rounded(self.log_likelihood_error, 2)}" * bool(self.log_likelihood_error)
+        return "\n".join([*lines, f"  {'log-likelihood':<20}{self.log_likelihood:.2f}{doubt}"])

@@ -87,7 +87,7 @@ def _between(outer: Realisation, middle: _Loads) -> Realisation:
 def realisation(alpha: float, upper: float, rtol: float, uniform: bool) -> Realisation:
     """Return S W M^-1 W S with S = L^(-alpha / 2) M^-1, to about ``rtol`` for L <= ``upper``.
 
-    If the amplitude is ``uniform``, then W = M, and one rational function does for both S.
+    If the amplitude is ``uniform``, then there is no W, and one rational function does for both S.
     """
     inverse, alpha = _root(1, upper, rtol), round(alpha, 12)
     wraps = ceil(alpha / 2) - 1
@@ -101,4 +101,4 @@ def realisation(alpha: float, upper: float, rtol: float, uniform: bool) -> Reali
         found = _between(inverse, _power(2 * (wraps + 1) - alpha, upper, rtol))
     for _ in range(wraps):
         found = _between(inverse, _loads(found))
-    return found
+    return found._replace(couplings=found.couplings[: 3 - uniform])

@@ -31,15 +31,17 @@ class Picture(Figure):
         pyplot.show()
 
 
+def new_figure(path: File, size: tuple[float, float] | None) -> Figure:
+    """Return an empty figure of ``size`` inches, for a file or for the screen."""
+    options: dict[str, Any] = {"figsize": size, "layout": "constrained"}
+    # pyplot keeps its figures until they are closed, so it gets none made for a file.
+    return pyplot.figure(FigureClass=Picture, **options) if path is None else Picture(**options)
+
+
 def on_first_rank(
-    world: MPI.Comm,
-    path: File,
-    axes: Any,
-    draw: Painter,
-    size: tuple[float, float] | None = None,
-    save: bool = True,
+    world: MPI.Comm, path: File, axes: Any, draw: Painter, size: tuple[float, float] | None = None
 ) -> Any:
-    """Draw into ``axes``, or a new figure of ``size`` inches, and ``save`` that to any path.
+    """Draw into ``axes``, or a new figure of ``size`` inches, and save that to any path.
 
     Returns
     -------
@@ -49,16 +51,10 @@ def on_first_rank(
     figure = None
     with raising_together(world):
         if world.rank == 0:
-            if axes is None:
-                # pyplot keeps its figures until they are closed, so it gets none made for a file.
-                options: dict[str, Any] = {"figsize": size, "layout": "constrained"}
-                if path is None:
-                    axes = pyplot.figure(FigureClass=Picture, **options).add_subplot()
-                else:
-                    axes = Picture(**options).add_subplot()
+            axes = new_figure(path, size).add_subplot() if axes is None else axes
             draw(axes)
             figure = axes.figure
-            if path is not None and save:
+            if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path, dpi=150)
     return figure

@@ -7,7 +7,8 @@ from firedrake import Function
 
 from ..meshes.cells import is_surface
 from ..meshes.geometry import bounding_box
-from .figures import File, on_first_rank
+from ..support.parallel import raising_together
+from .figures import File, new_figure, on_first_rank
 from .plotting import draw_function, figure_inches
 from .sections import CUT_HEIGHT
 
@@ -28,12 +29,10 @@ def draw_posterior(
         seen = (heights >= 0.5) | (high[2] == low[2])
         points = points[seen if is_surface(mesh) else abs(heights - CUT_HEIGHT) <= NEAR_CUT]
 
-    def divide(axes: Any) -> None:
-        panels.extend(axes.figure.subplots(1, 2))
-        axes.remove()
-
     width, height = figure_inches(0.7 if graph else (high - low)[1] / (high - low)[0])
-    on_first_rank(mesh.comm, path, None, divide, (2 * width, height), save=False)
+    with raising_together(mesh.comm):
+        if mesh.comm.rank == 0:
+            panels.extend(new_figure(path, (2 * width, height)).subplots(1, 2))
     left, right = panels or (None, None)
     draw_function(mean, "Mean", mesh.comm, axes=left)
     draw_function(deviation, "Standard deviation", mesh.comm, axes=right)

@@ -159,7 +159,10 @@ class ConfiguredVariational(Configured):
         form = operator.mass(u, v, degree, self._c) + operator.stiffness(u, v, degree, self._b)
         bcs = [DirichletBC(V, 0, name) for c in operator.dirichlet for name in c.ids]
         # Firedrake would add these, and report them as unused options of the user's.
-        options.defaults |= {"mat_type": "aij", "pc_factor_mat_mumps_icntl_14": 200}
+        options.defaults |= {
+            "mat_type": "aij",
+            "pc_factor_mat_mumps_icntl_14": WORKSPACE_MARGINS[1],
+        }
         with options.inserted():
             self._solver = LinearVariationalSolver(
                 LinearVariationalProblem(form, self._load, self._x, bcs),

@@ -262,11 +262,11 @@ class FrozenPower(Owner):
             if zero_mean:
                 self.load(name, data, zero_mean)
             return self.values(data).copy()
+        return self.projection(self.load(name, data, zero_mean))
 
-        def project(engine: Engine, load: np.ndarray) -> np.ndarray:
-            return pencil.mean_of(load) + engine.projection(load)
-
-        return self._joined(self._each(project, self.load(name, data, zero_mean)))
+    def projection(self, load: np.ndarray) -> np.ndarray:
+        """Return that of the data that a load integrates."""
+        return self._joined(self._each(lambda e, x: e.pencil.mean_of(x) + e.projection(x), load))
 
     def evaluate(
         self, g: SpectralFunction, load: np.ndarray, rtol: float | None = None

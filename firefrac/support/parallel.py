@@ -5,6 +5,7 @@ import pickle
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
@@ -49,6 +50,12 @@ def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def require_same(comm: MPI.Comm, name: str, array: np.ndarray) -> None:
+    """Raise unless an argument, as an array, is the same on all ranks."""
+    if len(set(comm.allgather((array.shape, zlib.crc32((array + 0.0).tobytes()))))) > 1:
+        raise ValueError(f"{name} differs between the ranks: give each the whole of it.")
 
 
 @contextmanager

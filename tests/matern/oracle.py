@@ -158,18 +158,21 @@ class Drawn:
         ].sum(axis=1)
         self.summary += f", {count} points, noise={ratio:.1g}"
 
-    def errors(self):
+    def errors(self, method=None):
         """Return those of the likelihood, and the relative ones of the mean and the variances."""
         exact = conditioned(self.root, self.reading, self.values, self.noise, self.covariates)
-        posterior = self.field.condition(self.points, self.values, self.noise, self.covariates)
+        data = self.points, self.values, self.noise, self.covariates
+        posterior = self.field.condition(*data, method=method)
         prior, variance = np.sum(self.root**2, axis=1), np.diag(exact.covariance)
         free, A = prior > 0, self.reading
-        means, variances = posterior.predict(self.points)
+        A = A[: None if posterior.method == "factors" else 5]
+        means, variances = posterior.predict(self.points[: len(A)])
         there = np.sum(A @ exact.covariance * A, axis=1)
         found = [whole(x) for x in (self.field.variance(), posterior.variance(), posterior.mean)]
         assert not np.any(np.array(found)[:, ~free])
         return {
             "likelihood": abs(posterior.log_likelihood - exact.log_likelihood),
+            "stated": posterior.log_likelihood_error,
             "prior": abs(found[0][free] / prior[free] - 1).max(),
             "variance": abs(found[1][free] / variance[free] - 1).max(),
             "predicted variance": np.max(abs(variances - there) / (there + 1e-300)),

@@ -33,7 +33,7 @@ from studies.domains import box, irregular
 from studies.gaussian import kernel
 
 from firefrac import AccuracyWarning, MaternField
-from firefrac.matern import covariance
+from firefrac.matern import system
 from firefrac.matern.observations import Sites
 from firefrac.matern.realisation import realisation
 
@@ -52,11 +52,11 @@ def dense_covariance(field):
 @given(floats(0.55, 9), floats(0, 1), floats(0.5, 8), strategies.booleans())
 def test_a_realisation_gives_each_mode_its_variance(alpha, place, decades, uniform):
     found, lam = realisation(alpha, 10**decades, 1e-5, uniform), 10 ** (place * decades)
-    system = np.tensordot([1, lam, 1], found.couplings, 1)
-    variance = found.weights @ np.linalg.solve(system, found.weights)
+    matrix = np.tensordot([1, lam, 1][: 3 - uniform], found.couplings, 1)
+    variance = found.weights @ np.linalg.solve(matrix, found.weights)
     assert variance * lam**alpha == pytest.approx(1, abs=1.01e-5)
     logarithm = sum(n * np.log(c + b * lam) for (c, b), n in found.factors.items())
-    assert logarithm == pytest.approx(np.linalg.slogdet(system)[1], abs=1e-6)
+    assert logarithm == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
 
 
 def assert_accurate(drawn):
@@ -284,9 +284,10 @@ def test_a_noise_that_rounding_swamps_is_not_silent():
 def test_too_little_memory_a_closed_field_and_a_moved_mesh_are_errors(monkeypatch):
     with small() as field:
         posterior = field.condition(POINTS, VALUES, 0.1)
-        monkeypatch.setattr(covariance, "memory_per_rank", lambda comm: 1e3)
+        monkeypatch.setattr(system, "memory_per_rank", lambda comm: 1e3)
         with pytest.raises(MemoryError, match="coarser mesh"):
-            field.condition(POINTS, VALUES, 0.1)
+            field.condition(POINTS, VALUES, 0.1, method="factors")
+        assert field.condition(POINTS, VALUES, 0.1).method == "dense"
     assert posterior.predict(POINTS)[0] == pytest.approx(VALUES, abs=0.6)
     for call in (field.variance, posterior.sample):
         with pytest.raises(ValueError, match="closed"):

@@ -48,13 +48,13 @@ def covariance_with(field, V, point):
     """
     node, unit = np.linalg.norm(positions(V) - point, axis=1).argmin(), Function(V.dual())
     unit.dat.data[node] = 1
-    broken = field._broken
+    broken = field._normals.space
     green = field._power.function(field._power.solve(unit.dat.data_ro.copy(), 0))
     moments = assemble(green * TestFunction(broken) * dx).dat.data_ro[broken.cell_node_list]
     scale = cell_values(field._amplitude, V.mesh()) / np.sqrt(
         field._power.operator.geometry.volumes
     )
-    return node, field._colour(scale[:, None] * (moments @ field._whitening.T)).dat.data_ro
+    return node, field._colour(scale[:, None] * (moments @ field._normals.whitening.T)).dat.data_ro
 
 
 @pytest.mark.parallel([1, 2])
