@@ -1,5 +1,6 @@
 """Messages, warnings and progress, shown by one rank."""
 
+import contextlib
 import inspect
 import io
 import logging
@@ -55,8 +56,11 @@ def _say(message: str, level: int) -> None:
 def warn(comm: MPI.Comm, message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn on all ranks, so that warning filters act alike, but show the warning once."""
     frame, level = inspect.currentframe(), 1
-    package = Path(__file__).parents[1]
-    while frame and frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+    # The user's line is the first outside the package and its decorators.
+    inside = Path(__file__).parents[1], Path(contextlib.__file__)
+    while (
+        frame and frame.f_back and any(map(Path(frame.f_code.co_filename).is_relative_to, inside))
+    ):
         frame, level = frame.f_back, level + 1
     with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
         warnings.warn(message, category, stacklevel=level)
