@@ -72,6 +72,8 @@ def _check_corners(mesh: MeshGeometry) -> None:
     """Raise if a cell that is no simplex is degenerate or folded at one of its corners."""
     jacobian, determinant = ufl.Jacobian(mesh), ufl.JacobianDeterminant(mesh)
     edges = [jacobian[:, i] for i in range(mesh.topological_dimension)]
+    if is_surface(mesh):  # where its sign needs the cells' orientations
+        determinant = abs(determinant)
     shapes = lattice_values(determinant / prod(ufl.sqrt(ufl.dot(e, e)) for e in edges), mesh, 1)
     sound = (shapes > DEGENERATE).all(axis=1) | (shapes < -DEGENERATE).all(axis=1)
     if count := int(total(mesh.comm, np.logical_not(sound))):

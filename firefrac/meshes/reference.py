@@ -38,8 +38,13 @@ def broken_element(dim: int, degree: int) -> FiniteElement:
 
 def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
     """Return ``values[point, node]`` of an element's basis."""
-    basis = create_element(element).fiat_equivalent
-    return basis.tabulate(0, points)[(0,) * points.shape[1]].T
+    basis, dim = create_element(element), points.shape[1]
+    if element.cell.cellname != "hexahedron":
+        return basis.fiat_equivalent.tabulate(0, points)[(0,) * dim].T
+    # FIAT has no product of three factors.
+    factors = zip(basis.product.factors, points.T[:, :, None])
+    tables = (factor.fiat_equivalent.tabulate(0, x)[(0,)] for factor, x in factors)
+    return np.einsum("ip,jp,kp->pijk", *tables).reshape(len(points), -1)
 
 
 def tabulate_gradients(element: FiniteElement, points: np.ndarray) -> np.ndarray:

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from finat.element_factory import create_element
 from firedrake import Function, MeshGeometry
 from firedrake.pyplot import FunctionPlotter
+from scipy.spatial import Delaunay
 
 from ..meshes import lagrange, reference
-from ..meshes.cells import is_affine, is_surface, nodal_values
+from ..meshes.cells import degree_of, is_affine, is_surface, nodal_values
 from ..support.parallel import largest, smallest
 
 #: Where a 3D mesh is cut, as a share of its height. Symmetric solutions often vanish half way.
@@ -52,7 +54,7 @@ def _outlines(mesh: MeshGeometry) -> np.ndarray:
 def _samples(function: Function) -> Section:
     mesh = function.function_space().mesh()
     dim, owned = mesh.topological_dimension, mesh.cell_set.size
-    fine = function.ufl_element().degree() > 1 or not is_affine(mesh)
+    fine = degree_of(function.function_space()) > 1 or not is_affine(mesh)
     outlines = _outlines(mesh) if dim == 2 else np.empty((0, 3, 2))
     for field in (function, mesh.coordinates):
         nodal_values(field)  # all ranks must update their halos, those without cells too
@@ -88,8 +90,11 @@ def _upper_half(function: Function, whole: Section) -> Section:
 
 
 def _cut(function: Function) -> Section:
-    mesh, vertices = function.function_space().mesh(), reference.vertices(3)
-    corners, nodes = lagrange.cell_nodes(mesh, 1), nodal_values(mesh.coordinates)
+    mesh = function.function_space().mesh()
+    element, nodes = lagrange.coordinate_element(mesh), nodal_values(mesh.coordinates)
+    vertices = np.array(create_element(element).cell.get_vertices())
+    pieces = vertices[Delaunay(vertices).simplices]  # the reference cell, as tetrahedra
+    corners = (reference.tabulate(element, pieces.reshape(-1, 3)) @ nodes).reshape(-1, 4, 3)
     low, high = smallest(mesh.comm, corners[..., 2]), largest(mesh.comm, corners[..., 2])
     level = low + CUT_HEIGHT * (high - low)
     below = np.sum(corners[..., 2] < level, axis=1)
@@ -101,20 +106,19 @@ def _cut(function: Function) -> Section:
             [[0, 3], [1, 3], [2, 3], [2, 3]],
         ]
     )
-    cells = np.flatnonzero((below > 0) & (below < 4))
-    rows = np.arange(len(cells))[:, None, None]
-    ends = np.argsort(corners[cells, :, 2], axis=1)[rows, rounds[below[cells] - 1]]
-    heights = corners[cells][rows, ends, 2]
+    crossed = np.flatnonzero((below > 0) & (below < 4))
+    (cells, kinds), rows = np.divmod(crossed, len(pieces)), np.arange(len(crossed))[:, None, None]
+    ends = np.argsort(corners[crossed, :, 2], axis=1)[rows, rounds[below[crossed] - 1]]
+    heights = corners[crossed][rows, ends, 2]
     along = ((level - heights[..., 0]) / (heights[..., 1] - heights[..., 0]))[..., None]
     barycentric = (1 - along) * np.eye(4)[ends[..., 0]] + along * np.eye(4)[ends[..., 1]]
-    outlines, values = (barycentric @ corners[cells])[..., :2], np.empty((0, 4))
+    outlines, values = np.empty((0, 4, 2)), np.empty((0, 4))
     nodal = nodal_values(function)[cells]
     if len(cells):
+        local = (barycentric @ pieces[kinds]).reshape(-1, 3)
         basis, placement = (
-            reference.tabulate(element, (barycentric @ vertices).reshape(-1, 3)).reshape(
-                len(cells), 4, -1
-            )
-            for element in (function.ufl_element(), lagrange.coordinate_element(mesh))
+            reference.tabulate(of, local).reshape(len(cells), 4, -1)
+            for of in (function.ufl_element(), element)
         )
         values = np.einsum("cpn,cn->cp", basis, nodal)
         outlines = (placement @ nodes[cells])[..., :2]
