@@ -2,9 +2,10 @@
 
     scripts/run python scripts/benchmark.py [SECTION ...] [--shrink 4]
 
-It prints the tables of docs/performance.rst. Run it on an idle machine. The sections ``peer`` and
-``equations`` need the package yonderdrake. ``degree`` needs ngsolve, in this Python or in the one
-that ``$NGSOLVE_PYTHON`` names, and ``kriging`` likewise needs gstlearn or ``$GSTLEARN_PYTHON``.
+It prints the tables of docs/performance.rst and docs/kriging.rst. Run it on an idle machine. The
+sections ``peer`` and ``equations`` need the package yonderdrake. ``degree`` needs ngsolve, in this
+Python or in the one that ``$NGSOLVE_PYTHON`` names, and ``kriging`` likewise needs gstlearn or
+``$GSTLEARN_PYTHON``.
 """
 
 import argparse
@@ -377,6 +378,7 @@ section(scaling.large)
 section(guarantees.guaranteed)
 section(guarantees.goal)
 section(kriging.kriging)
+section(kriging.methods)
 
 
 def main() -> None:

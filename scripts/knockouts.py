@@ -1,4 +1,4 @@
-"""Put each tuned number of the estimate and the steering out of action, and see its test fail.
+"""Put each tuned number of studies/tuned.toml out of action, and see its test fail.
 
     scripts/run python scripts/knockouts.py [NAME ...]
 

@@ -11,6 +11,7 @@ import warnings
 from dataclasses import dataclass, field
 from inspect import signature
 from pathlib import Path
+from unittest import mock
 
 import firedrake
 import irksome  # noqa: F401 (now, since its import fails once a form has been compiled)
@@ -141,6 +142,25 @@ def test_kriging(example, folder):
     for name, best in {"nu": 1.372, "correlation_length": 3293, "sigma": 4.135}.items():
         assert abs(posterior.parameters[name] - best) < 2 * posterior.standard_errors[name] < best
     assert is_drawn(folder / "output" / "kriging.png")
+
+
+@pytest.mark.parametrize(
+    "text, options",
+    [
+        (",x,y,z\n0,1,2,3\n1,4,6,5\n", []),
+        ('\ufeff"","x","y","z"\r\n"1",1,2,3\r\n"2",4,6,5\r\n\r\n', []),
+        ('site, z, x, y\n"A, B", 3, 1, 2\nC, 5, 4, 6', ["--columns", "x", "y", "z"]),
+    ],
+)
+def test_kriging_reads_files_as_people_save_them(example, folder, monkeypatch, text, options):
+    (folder / "data.csv").write_text(text, encoding="utf-8")
+    monkeypatch.setattr("firefrac.fit_matern", lambda *given, **named: mock.Mock())
+    monkeypatch.setitem(SMALL, "kriging", ["data.csv", *options])
+    assert example("kriging")[0]["table"].tolist() == [[1, 2, 3], [4, 6, 5]]
+    if options:
+        monkeypatch.setitem(SMALL, "kriging", ["data.csv"])
+        with pytest.raises(SystemExit):
+            example("kriging")
 
 
 @pytest.mark.filterwarnings("ignore:correlation_length")
@@ -285,8 +305,11 @@ def check_kriging(page):
     assert page["variance"][0] < 0.1**2 < 0.5**2 < page["variance"][1] and is_drawn("posterior.png")
     assert page["noise"] == pytest.approx(0.1, rel=0.15)
     assert page["error"] == pytest.approx(0.1 / np.sqrt(2 * 200), rel=0.15)
-    assert page["mesh"].coordinates.dat.data_ro.min() == pytest.approx(-0.36, abs=0.01)
+    assert page["mesh"].coordinates.dat.data_ro.min() == pytest.approx(-0.4, abs=0.01)
     assert page["along"] > 0.3 > 0.05 > page["across"]
+    ratios = page["squares"].dat.data_ro / page["posterior"].variance().dat.data_ro
+    assert ratios.mean() == pytest.approx(1, abs=0.1)
+    assert ratios.std() == pytest.approx(np.sqrt(2 / 50), rel=0.2)
 
 
 def prepare_recipes():

@@ -32,7 +32,7 @@ def _unknowns(places: np.ndarray, fields: int) -> np.ndarray:
 
 def _extend_add(front: np.ndarray, update: np.ndarray, places: np.ndarray, fields: int) -> None:
     """Add a child's matrix to the rows and columns of some nodes."""
-    jumps = np.flatnonzero(np.diff(places) != 1) + 1 if len(update) > 2 * LONG_RUN else places
+    jumps = (places[1:] != places[:-1] + 1).nonzero()[0] + 1
     if len(update) < LONG_RUN * (len(jumps) + 1):
         unknowns = _unknowns(places, fields)
         np.add.at(

@@ -7,7 +7,9 @@ With B = w^T G^-1 w and J = G + A^T N^-1 A (x) w w^T:
     det S                      = det N det J / det G
     r^T S^-1 r                 = |r - A w^T z|^2 in N^-1  +  z^T G z
 
-The last is stationary in z, so a solve's error enters only as its square.
+The last is stationary in z, so a solve's error enters only as its square, and can be corrected.
+The determinant and the variances cannot. What rounding does to them shows in the correction for a
+*probe*: values that are all noise, and so do not hide it as smooth ones or zeros may.
 """
 
 from functools import cached_property
@@ -16,12 +18,16 @@ import numpy as np
 from firedrake import Function
 from scipy import sparse
 
-from ..support.parallel import summed
-from .kriging import Fit, Kriging, least_mix
+from ..support.parallel import largest, summed
+from .kriging import VARIANCE_RTOL, Fit, Kriging, least_mix
 from .observations import Sites
 
-#: Solutions are corrected until the misfit moves by less than this, or so many times.
+#: Solutions are corrected until the misfit moves by less than this, or so many times more.
 SETTLED, MOST_CORRECTIONS = 1e-3, 5
+#: Rounding moves the logs of those by up to this many times the probe's relative correction.
+SPREAD = 10.0
+#: Points whose variances are solved for at a time, which bounds the memory.
+CHUNK = 32
 
 
 class Factored(Kriging):
@@ -36,18 +42,26 @@ class Factored(Kriging):
         return self._factors.log_determinant - prior, 0, 0
 
     def _fit(self, columns: np.ndarray) -> Fit:
-        z = self._factors.solve(self._loads(columns))
-        fit, residual = self._judged(columns, z)
+        comm, solve = self._pattern.comm, self._factors.solve
+        both = np.column_stack([columns, np.random.default_rng(0).normal(size=len(columns))])
+        z = solve(self._loads(both))
+        change = solve(self._residual(both, z))
+        size, moved = (largest(comm, abs(x[..., -1] @ self._weights)) for x in (z, change))
+        z = (z + change)[..., :-1]
+        fit = self._judged(columns, z)
         for _ in range(MOST_CORRECTIONS):
             if fit.doubt <= SETTLED:
                 break
-            z += self._factors.solve(residual)
-            better, residual = self._judged(columns, z)
+            z += solve(self._residual(columns, z))
+            better = self._judged(columns, z)
             fit = better._replace(doubt=abs(better.misfit - fit.misfit))
-        return fit
+        return fit._replace(doubt=fit.doubt + SPREAD * moved / (size or 1))
 
-    def _judged(self, columns: np.ndarray, z: np.ndarray) -> tuple[Fit, np.ndarray]:
-        """Return the fit that ``z[place, field, column]`` give, and their residual."""
+    def _residual(self, columns: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self._loads(columns - self._read(z)) - self._prior_times(z)
+
+    def _judged(self, columns: np.ndarray, z: np.ndarray) -> Fit:
+        """Return the fit that ``z[place, field, column]`` give."""
         comm, width = self._pattern.comm, columns.shape[1]
         misses, applied = columns - self._read(z), self._prior_times(z)
         priors = summed(comm, z.reshape(-1, width).T @ applied.reshape(-1, width))
@@ -56,14 +70,17 @@ class Factored(Kriging):
         misfit, plain = mix @ gram @ mix, (columns @ mix) @ (misses @ mix)
         found = comm.bcast((misfit, mix @ priors @ mix, abs(plain - misfit)))
         mean = self._system.function((z @ mix @ self._weights)[self._pattern.owned], 1, "mean")
-        return Fit(mix, mean, *found), self._loads(misses) - applied
+        return Fit(mix, mean, *found)
 
     def _matrix(self, sites: Sites) -> sparse.csr_array:
         return sites.matrix(self._system.scale, self._pattern.numbers)
 
     def _loads(self, columns: np.ndarray) -> np.ndarray:
         """Return this rank's summand ``loads[place, field, column]`` of data over the noise."""
-        return self._owned(self._reading.T @ columns)[:, None] * self._weights[:, None]
+        return self._of_fields(self._reading.T @ columns)
+
+    def _of_fields(self, loads: np.ndarray) -> np.ndarray:
+        return self._owned(loads)[:, None] * self._weights[:, None]
 
     def _owned(self, rows: np.ndarray) -> np.ndarray:
         result = np.zeros_like(rows)
@@ -88,6 +105,18 @@ class Factored(Kriging):
         return self._system.variance(self._covariances)
 
     def variance_at(self, sites: Sites) -> np.ndarray:
-        matrix = self._matrix(sites)
-        parts = (matrix @ self._pattern.matrix(self._covariances)) * matrix
-        return summed(self._pattern.comm, parts.sum(axis=1))
+        """Combine the nodes' covariances, or solve where data pin a point so that those cancel."""
+        comm, matrix, pattern = self._pattern.comm, self._matrix(sites), self._pattern
+        covariances = pattern.matrix(self._covariances)
+        variances = summed(comm, (matrix @ covariances * matrix).sum(axis=1))
+        sizes = summed(comm, (abs(matrix) @ abs(covariances) * abs(matrix)).sum(axis=1))
+        # Where less than half cancels, no solve would do much better.
+        lost = sizes * self.rounding > VARIANCE_RTOL * variances
+        rows = comm.bcast(np.flatnonzero(lost & (sizes > 2 * variances)))
+        for start in range(0, len(rows), CHUNK):
+            part = rows[start : start + CHUNK]
+            loads = self._of_fields(matrix[part].T.toarray())
+            z = self._factors.solve(loads)
+            variances[part] = summed(comm, np.sum(z * (2 * loads - self._prior_times(z)), (0, 1)))
+            variances[part] -= np.sum(self._read(z) ** 2, axis=0)
+        return variances

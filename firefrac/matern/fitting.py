@@ -5,6 +5,7 @@ common factor a of the two changes the log-likelihood by -n log a - (q / a^2 - q
 the misfit, so the best has a^2 = q / n.
 """
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +22,7 @@ from ..meshes.checks import component_space
 from ..meshes.geometry import bounding_box
 from ..support import interrupts
 from ..support.parallel import largest, smallest
-from ..support.reporting import AccuracyWarning, Reporter, warn
+from ..support.reporting import FILE_DELAY, AccuracyWarning, Reporter, warn
 from ..support.taping import refuse_tape
 from .field import MaternField
 from .maximising import Peak, polished, searched
@@ -60,7 +61,7 @@ class _Likelihood:
     ) -> None:
         self.data, self.given, self.options, self.reporter = data, given, options, reporter
         self.V, self.count, self.calls = data.sites.V, len(data.sites), 0
-        self.profiled = given["sigma"] is None and given["noise"] is None
+        self.profiled, self.was_random = given["sigma"] is None and given["noise"] is None, False
         self.sought = [name for name in NAMES if given[name] is None]
         self.searched = [name for name in self.sought if name != "sigma" or not self.profiled]
         if given["noise"] is not None:
@@ -77,7 +78,8 @@ class _Likelihood:
             raise ValueError(
                 "values are zero, or the covariates explain them whole: nothing is left to fit."
             )
-        self._best, self._method, self._random = -inf, method, dict[float, bool]()
+        self._method, self._random = method, dict[float, bool]()
+        self._best, self._shown = -inf, time.monotonic()
 
     def parameters(self, x: np.ndarray, factor: float = 1.0) -> dict[str, Any]:
         """Return all four, given the logarithms and the common factor."""
@@ -118,8 +120,10 @@ class _Likelihood:
             factor = (found.misfit / self.count) ** 0.5
             value = found.log_peak - self.count * (log(factor) + 0.5)
         self.calls += 1
-        if value > self._best + 0.05:
-            self._best, parameters = value, self.parameters(x, factor)
+        self.was_random = bool(found.error)
+        if value > self._best + 0.05 or time.monotonic() > self._shown + FILE_DELAY:
+            self._best, self._shown = max(value, self._best), time.monotonic()
+            parameters = self.parameters(x, factor)
             cells = (f"{name} {parameters[name]:<9.4g}" for name in self.sought)
             self.reporter.line(f"{self.calls:>3}  {' '.join(cells)} log-likelihood {value:.2f}")
         interrupts.poll(self.V.comm)
@@ -242,7 +246,7 @@ def fit_matern(
     nu, correlation_length, sigma, noise
         Each that is ``None`` is fitted, as one number. The others are taken as they are.
     verbose
-        Whether to log a line whenever the likelihood has risen.
+        Whether to log a line whenever the likelihood has risen, or after half a minute without.
 
     Warns
     -----
@@ -256,12 +260,13 @@ def fit_matern(
     method = checked_method(method)
     given: dict[str, Any] = dict(zip(NAMES, (nu, correlation_length, sigma, noise)))
     data, errors = Observations.checked(V, points, values, covariates), dict[str, float]()
+    was_random = False
     if any(value is None for value in given.values()):
         likelihood = _Likelihood(data, given, options, method, Reporter(V.comm, verbose))
         with interrupts.deferred(V.comm):
             peak = _led(V.comm, likelihood, partial(_peak, *likelihood.region()))
         given = likelihood.parameters(peak.x, float(np.exp(peak.values[1])))
-        errors = _relative_errors(likelihood, peak)
+        errors, was_random = _relative_errors(likelihood, peak), likelihood.was_random
         if not peak.converged:
             warn(
                 V.comm,
@@ -277,5 +282,11 @@ def fit_matern(
     *of_field, noise = given.values()
     field = MaternField(V, *of_field, **options)
     posterior = field.given(data, noise, method)
+    if was_random and not posterior.log_likelihood_error:  # or else that has said so
+        warn(
+            V.comm,
+            "With so many points and dofs, the fit has maximised a random estimate of the "
+            'log-likelihood. To accept that, give method="lanczos".',
+        )
     posterior.standard_errors |= {name: given[name] * error for name, error in errors.items()}
     return posterior

@@ -21,7 +21,9 @@ from ..data.elliptic import EPSILON
 from .covariance import Covariance
 from .observations import Observations, Sites
 
-#: A misfit that is in doubt by this much is lost.
+#: The relative accuracy of variances.
+VARIANCE_RTOL = 0.01
+#: A fit that is in doubt by this much is lost.
 LOST = 1.0
 AGAINST_ROUNDING = "raise the noise, or lower nu or the contrast of the correlation lengths"
 
@@ -34,7 +36,7 @@ def lost_in_rounding() -> ConvergenceError:
 class Fit(NamedTuple):
     """The ``mix`` of some columns that has the least misfit, if the last has the weight 1.
 
-    ``doubt`` is about the most that the solves' errors add to that.
+    ``doubt`` is about the most that the solves' errors add to that, or show in the ``excess``.
     """
 
     mix: np.ndarray

@@ -7,7 +7,7 @@ import numpy as np
 from ..rational.checks import brief
 from .covariance import Covariance
 from .factored import Factored
-from .kriging import Kriging
+from .kriging import VARIANCE_RTOL, Kriging
 from .products import PROBES, SAMPLES, Dense, Lanczos
 
 METHODS: dict[str, type[Kriging]] = {"factors": Factored, "dense": Dense, "lanczos": Lanczos}
@@ -45,6 +45,8 @@ def quickest(covariance: Covariance, count: int, rtol: float, exact: bool = Fals
     return min(costs, key=costs.__getitem__)
 
 
-def prediction_cost(kriging: Kriging, count: int) -> int:
-    """Return the products that a method takes for the variances at a ``count`` of points."""
-    return count * {Factored: 0, Dense: 1, Lanczos: 2 * STEPS}[type(kriging)]
+def products_are_quicker(kriging: Kriging, count: int) -> bool:
+    """Return whether a method's products give a ``count`` of variances sooner than factors."""
+    each = {Factored: np.inf, Dense: 2, Lanczos: 2 * STEPS}[type(kriging)]
+    # The inverse costs as much again as the factors.
+    return count * each <= 2 * factors_cost(kriging.covariance, VARIANCE_RTOL)

@@ -159,9 +159,9 @@ class Sites:
 def _located(mesh: MeshGeometry, points: np.ndarray) -> list[np.ndarray]:
     """Return the rows that lie in this rank's cells, and their cells and reference coordinates.
 
-    Also return how far outside they lie, where 1 is as far as they may. Firedrake takes the first
-    cell that seems to hold a point. That may be on another sheet of a surface, or a quadrilateral
-    in which Newton's method has failed, so the point is then sought again without it.
+    Also return their distances from those cells. Firedrake takes the first cell that seems to hold
+    a point. That may be on another sheet of a surface, or a quadrilateral in which Newton's method
+    has failed, so the point is then sought again without it, and the nearest cell is kept.
     """
     corners, element = nodal_values(mesh.coordinates, ghosts=True), mesh.ufl_coordinate_element()
     allowed, found = OUTSIDE * np.max(np.abs(bounding_box(mesh))), []
@@ -178,11 +178,14 @@ def _located(mesh: MeshGeometry, points: np.ndarray) -> list[np.ndarray]:
         misses = np.linalg.norm(np.einsum("pn,png->pg", basis, nodes - points[rows, None]), axis=1)
         widths = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
         reach = OFF_SURFACE * widths if is_surface(mesh) else allowed
-        gaps = np.hypot(misses, outside * widths) / reach
-        found.append([x[gaps <= 1] for x in (rows, cells, local, gaps)])
-        again = misses > reach
+        gaps = np.hypot(misses, outside * widths)
+        found.append([x[gaps <= reach] for x in (rows, cells, local, gaps)])
+        # Later cells have the point further outside, so they can be nearer only by missing less.
+        again = misses > np.minimum(reach, allowed + outside * widths)
         rows, tried = rows[again], np.column_stack([tried, cells])[again].astype(tried.dtype)
-    return [np.concatenate(parts) for parts in zip(*found)]
+    rows, *_, gaps = parts = [np.concatenate(parts) for parts in zip(*found)]
+    order = np.argsort(gaps, kind="stable")
+    return [part[order[np.unique(rows[order], return_index=True)[1]]] for part in parts]
 
 
 def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from ..rational.choice import FINEST
 from ..support.reporting import warn
 from ..support.taping import refuse_tape
 from .factored import Factored
-from .kriging import AGAINST_ROUNDING, Kriging
-from .methods import METHODS, factors_cost, prediction_cost, quickest
+from .kriging import AGAINST_ROUNDING, VARIANCE_RTOL, Kriging
+from .methods import METHODS, products_are_quicker, quickest
 from .noise import Normals
 from .observations import Observations, Sites
 
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
 #: The most that the rational approximation may move the log-likelihood.
 LIKELIHOOD_ERROR = 0.01
-#: The relative accuracy of variances.
-VARIANCE_RTOL = 0.01
 
 
 def likelihood_rtol(count: float, signal: float | None = None) -> float:
@@ -110,11 +108,21 @@ class Posterior:
         self.log_likelihood, self.log_likelihood_error = kriging.log_likelihood, kriging.error
 
     def _with_factors(self, rtol: float) -> Factored:
-        """Return factors that give the variances to a relative accuracy."""
-        covariance, known = self.field.covariance, self._factored
-        if known is None or (known.rtol > rtol and covariance.needs_scheme):
-            known = self._factored = Factored(covariance, self._data, self._kriging.noise, rtol)
-        return known
+        """Return factors that give the variances to a relative accuracy, or warn."""
+        covariance, noise = self.field.covariance, self._kriging.noise
+        found = self._factored = self._held(rtol) or Factored(covariance, self._data, noise, rtol)
+        if not found.rounding <= rtol:
+            warn(
+                covariance.V.comm,
+                f"Rounding may have moved the variances by {found.rounding:.1g} of "
+                f"themselves: {AGAINST_ROUNDING}.",
+            )
+        return found
+
+    def _held(self, rtol: float) -> Factored | None:
+        """Return such factors, if they have been made."""
+        known = self._factored
+        return None if known and known.rtol > rtol and known.covariance.needs_scheme else known
 
     def variance(self, rtol: float = VARIANCE_RTOL) -> Function:
         """Return the field's variance, to a relative accuracy at each node."""
@@ -136,12 +144,10 @@ class Posterior:
         For a new measurement, add its covariates' part to the one, and its squared noise to the
         other.
         """
-        covariance, kriging = self.field.covariance, self._factored or self._kriging
+        covariance, kriging = self.field.covariance, self._kriging
         covariance.require_unmoved()
         sites = Sites(covariance.V, points)
-        products = prediction_cost(kriging, len(sites))
-        # The inverse costs as much again as the factors.
-        if products and products > 2 * factors_cost(covariance, VARIANCE_RTOL):
+        if self._held(VARIANCE_RTOL) or not products_are_quicker(kriging, len(sites)):
             kriging = self._with_factors(VARIANCE_RTOL)
         return sites.values(self._kriging.mean), kriging.variance_at(sites)
 

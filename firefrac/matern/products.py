@@ -12,7 +12,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ..meshes.cells import degree_of
 from ..support import interrupts
-from ..support.parallel import memory_per_rank, raising_together
+from ..support.parallel import memory_per_rank, raising_together, total
 from . import vecchia
 from .kriging import Fit, Kriging, least_mix, lost_in_rounding
 from .noise import Normals
@@ -26,6 +26,8 @@ SAMPLES, PROBES = 400, 16
 SOLVED = 1e-6
 #: The square of a probe's last residual, which is about the error of its quadrature.
 PROBED = 1e-3
+#: A variance has settled once a step would lower it by less than this share. It may take so many.
+LAST_GAIN, MOST_STEPS = 1e-4, 8
 
 
 class ByProducts(Kriging):
@@ -35,11 +37,14 @@ class ByProducts(Kriging):
     def _solve(self, column: np.ndarray) -> np.ndarray:
         """Return S^-1 of a column."""
 
-    def _spread(self, sites: Sites, weights: np.ndarray) -> Function:
-        """Return B A^T of some weights, for the A of any points."""
-        function = Function(sites.V, name="mean")
-        function.dat.data_wo[:] = self.covariance.times(sites.load(weights), self.rtol)
-        interrupts.poll(sites.V.comm)
+    def _spread(self, weights: np.ndarray) -> Function:
+        """Return B A^T of some weights."""
+        return self._of_load(self.sites.load(weights))
+
+    def _of_load(self, load: np.ndarray) -> Function:
+        function = Function(self.sites.V, name="mean")
+        function.dat.data_wo[:] = self.covariance.times(load, self.rtol)
+        interrupts.poll(function.comm)
         return function
 
     def _read(self, function: Function) -> np.ndarray:
@@ -47,25 +52,39 @@ class ByProducts(Kriging):
 
     def _times(self, column: np.ndarray) -> np.ndarray:
         """Return S times a column."""
-        return column + self._read(self._spread(self.sites, column / self.noise))
+        return column + self._read(self._spread(column / self.noise))
 
     def _fit(self, columns: np.ndarray) -> Fit:
         solved = np.column_stack([self._solve(column) for column in columns.T])
         mix = self.sites.V.comm.bcast(least_mix(columns.T @ solved))
         x, wanted = solved @ mix, columns @ mix
-        mean = self._spread(self.sites, x / self.noise)
+        mean = self._spread(x / self.noise)
         signal = x @ self._read(mean)
         # With this term the misfit is stationary in x.
         left = x @ wanted - x @ x - signal
         return Fit(mix, mean, x @ wanted + left, signal, abs(left))
 
     def variance_at(self, sites: Sites) -> np.ndarray:
-        variances = np.zeros(len(sites))
-        for row in range(len(sites)):
-            function = self._spread(sites, np.eye(1, len(sites), row)[0])
-            across = self._read(function)
-            variances[row] = sites.values(function)[row] - across @ self._solve(across)
-        return variances.clip(0)
+        units = (np.eye(1, len(sites), row)[0] for row in range(len(sites)))
+        return np.array([self._variance(sites.load(unit)) for unit in units])
+
+    def _variance(self, load: np.ndarray) -> float:
+        """Return that of a^T u for a load a: the least of l^T B l + x^T x, where l = a - A^T x.
+
+        One step of Newton's would find it, but for rounding. None gains more than its slope's
+        square, since S >= I.
+        """
+        comm, x = self.sites.V.comm, np.zeros(len(self.sites))
+        for _ in range(MOST_STEPS):
+            function = self._of_load(load)
+            slope = self._read(function) - x
+            value = comm.bcast(x @ x + total(comm, load @ function.dat.data_ro))
+            if comm.bcast(slope @ slope) <= LAST_GAIN * value:
+                return value
+            if comm.bcast(slope @ (step := self._solve(slope))) <= LAST_GAIN * value:
+                return value
+            x, load = x + step, load - self.sites.load(step / self.noise)
+        raise lost_in_rounding()
 
 
 class Dense(ByProducts):

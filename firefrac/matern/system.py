@@ -56,8 +56,9 @@ class System(NamedTuple):
             raise MemoryError(
                 f"This field's covariance takes {len(weights)} unknowns at each node, and its "
                 f"factors about {needed / 1e9:.3g} GB on a rank that has {memory / 1e9:.3g} GB. "
-                "Take a larger rtol, a coarser mesh, more machines, or a nu that makes nu + d/2 a "
-                "whole number. The variance of samples needs no factors."
+                "Take a coarser mesh, more machines, or a nu that makes nu + d/2 a whole number. "
+                'The methods "dense" and "lanczos" need no factors, nor does the variance of '
+                "samples."
             )
         if precision is not None:
             entries, couplings = (

@@ -8,6 +8,7 @@ hold its boundaries, barriers and mesh, which Matérn's kernel would not.
 import numpy as np
 from scipy import sparse
 
+from ..data.elliptic import EPSILON
 from ..support.nearest import PointTree
 
 #: The points that one is regressed on. More fit the covariance better, and the samples' noise too.
@@ -42,9 +43,10 @@ def inverse_root(points: np.ndarray, samples: np.ndarray) -> sparse.csc_array:
     for start in range(0, count, CHUNK):
         part = slice(start, start + CHUNK)
         values = samples[groups[part]] * used[part, :, None]
-        weights[part] = np.linalg.solve(unit + values @ values.swapaxes(1, 2) / draws, unit[:1].T)[
-            ..., 0
-        ]
+        covariances = values @ values.swapaxes(1, 2) / draws
+        # Rounding must not leave them indefinite.
+        covariances += unit * (1 + draws * EPSILON * covariances)
+        weights[part] = np.linalg.solve(covariances, unit[:1].T)[..., 0]
     weights /= np.sqrt(weights[:, :1])
     return sparse.csc_array(
         (weights[used], (groups[used], used.nonzero()[0])), shape=(count, count)

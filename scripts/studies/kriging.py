@@ -13,12 +13,16 @@ import numpy as np
 from firedrake import FunctionSpace, RectangleMesh
 
 import firefrac
+from firefrac.matern.methods import METHODS, factors_cost, quickest
+from firefrac.matern.posterior import likelihood_rtol
 
 from .gaussian import drawn_values
 from .results import table
 from .timing import output_of, space
 
 LENGTH, NOISE = 0.2, 0.1
+#: A method is left out where it would take as long as so many products with the covariance.
+TOO_LONG = 1500
 
 
 def _seconds(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -80,5 +84,39 @@ def kriging(shrink: int) -> str:
     rows.append(
         ["Ten times the points, ν = 1", f"{seconds:.1f}", f"{seconds / own[1]:.2f} × the first row"]
     )
+    seconds = min(_condition(2 * side, 1, points, values)[0] for _ in range(2))
+    rows.append(
+        ["Four times the dofs, ν = 1", f"{seconds:.1f}", f"{seconds / own[1]:.2f} × the first row"]
+    )
     text = table(["Task", "Seconds", "Ratio"], [*rows, _fit(shrink)])
     return text + f"\nThe log-likelihoods differ by {apart:.2f}: gstlearn lumps the mass.\n"
+
+
+def methods(shrink: int) -> str:
+    """CPU seconds of each method in a cube, at ν = 1. The default is starred."""
+    rows = []
+    for side, count in ((16, 200), (16, 20_000), (26, 200), (26, 20_000), (42, 200), (42, 20_000)):
+        rng, V = np.random.default_rng(0), space(3, side // shrink)
+        points = rng.random((count // shrink**3, 3))
+        values = np.sin(5 * points).prod(axis=1) + rng.normal(0, NOISE, len(points))
+        seconds, found = dict.fromkeys(METHODS, "–"), {}
+        for method in METHODS:
+            with firefrac.MaternField(V, 1, 0.4) as field:
+                rtol = likelihood_rtol(min(len(points), V.dim()))
+                default = quickest(field.covariance, len(points), rtol)
+                cost = {"factors": factors_cost(field.covariance, rtol), "dense": len(points)}
+                if cost.get(method, 0) < TOO_LONG:
+                    taken, posterior = _seconds(
+                        partial(field.condition, points, values, NOISE, method=method)
+                    )
+                    seconds[method] = f"{taken:.0f}"
+                    found[method] = posterior.log_likelihood, posterior.log_likelihood_error
+                    del posterior
+        seconds[default] += " *"
+        random, error = found.pop("lanczos")
+        off = f"{random - found.popitem()[1][0]:.1f}" if found else "–"
+        rows.append([f"{V.dim():,}", f"{len(points):,}", *seconds.values(), f"{error:.1f}", off])
+    return table(
+        ["Dofs", "Points", *(f"``{name}``" for name in METHODS), "Its standard error", "Its error"],
+        rows,
+    )

@@ -1,4 +1,4 @@
-"""The numbers of the estimate and the steering, and the test that needs each tuned one."""
+"""The numbers of the estimate, the steering and the kriging, and the test of each tuned one."""
 
 import ast
 import tomllib

@@ -24,7 +24,7 @@ from firedrake import (
     interpolate,
 )
 from helpers import dense
-from studies.domains import irregular, l_shape
+from studies.domains import box, irregular, l_shape
 
 from firefrac import AccuracyWarning, MaternField
 from firefrac.meshes.cells import nodal_values
@@ -40,6 +40,7 @@ KINDS = {
     "prisms": (lambda n: ExtrudedMesh(irregular(2, 5 * n), 4), 1),
     "sphere": (lambda n: UnitIcosahedralSphereMesh(1 + n), 1),
     "torus": (lambda n: PeriodicUnitSquareMesh(12 * n, 12 * n), 1),
+    "hexahedra": (lambda n: box(3, 2 + 2 * n, hexahedral=True), 1),
 }
 
 
@@ -68,7 +69,14 @@ class Exact(NamedTuple):
     log_likelihood: float
     coefficients: np.ndarray
     mean: np.ndarray
-    covariance: np.ndarray
+    root: np.ndarray
+
+    @property
+    def covariance(self):
+        return self.root @ self.root.T
+
+    def variances(self, A):
+        return np.sum((A @ self.root) ** 2, axis=1)
 
 
 def conditioned(root, A, values, noise, covariates=None):
@@ -82,13 +90,13 @@ def conditioned(root, A, values, noise, covariates=None):
     white, k = whiten @ (values - X @ beta), len(sizes)
     value = white @ white + np.sum(np.log(2 * pi * noise**2) + np.log1p(of_data**2))
     half = root @ right.T / np.sqrt(1 + of_modes**2)
-    return Exact(-value / 2, beta, half[:, :k] @ (sizes * white[:k]), half @ half.T)
+    return Exact(-value / 2, beta, half[:, :k] @ (sizes * white[:k]), half)
 
 
 class Drawn:
     """A random field on a mesh of some kind, the ``root`` of its covariance, and data."""
 
-    def __init__(self, kind, seed, size=1, varies=None):
+    def __init__(self, kind, seed, size=1, varies=None, most=800, **chosen):
         rng = np.random.default_rng([seed, list(KINDS).index(kind)])
         make, degree = KINDS[kind]
         mesh, unit = make(size), 10 ** rng.uniform(-3, 5)
@@ -103,6 +111,8 @@ class Drawn:
             rng.random() < 0.4 if varies is None else varies,
             10 ** rng.uniform(0, 1.5),
         )
+        nu, contrast = chosen.get("nu", nu), chosen.get("contrast", contrast)
+        varies |= "contrast" in chosen
         shares = conditional(x < 0.45, Constant(1 / contrast if varies else 1), 1)
         lengths = Function(cells).interpolate(Constant(length) * shares)
         tensor = np.eye(mesh.geometric_dimension)
@@ -141,7 +151,7 @@ class Drawn:
         modes, powers = oracle.modes, oracle.values ** -(nu / 2 + dim / 4)
         self.root = sigma * size**0.5 * modes * powers @ (modes.T @ weighted @ modes)
 
-        count = int(10 ** rng.uniform(0.7, 2.9))
+        count = min(int(10 ** rng.uniform(0.7, 2.9)), most)
         self.points = inside(mesh, rng, count)
         if kind == "quadrilaterals":  # of which Firedrake itself puts a few into the wrong cell
             places = whole(Function(V).interpolate(x * Constant(unit)))
@@ -158,7 +168,7 @@ class Drawn:
         ].sum(axis=1)
         self.summary += f", {count} points, noise={ratio:.1g}"
 
-    def errors(self, method=None):
+    def errors(self, method):
         """Return those of the likelihood, and the relative ones of the mean and the variances."""
         exact = conditioned(self.root, self.reading, self.values, self.noise, self.covariates)
         data = self.points, self.values, self.noise, self.covariates
@@ -167,12 +177,11 @@ class Drawn:
         free, A = prior > 0, self.reading
         A = A[: None if posterior.method == "factors" else 5]
         means, variances = posterior.predict(self.points[: len(A)])
-        there = np.sum(A @ exact.covariance * A, axis=1)
+        there = exact.variances(A)
         found = [whole(x) for x in (self.field.variance(), posterior.variance(), posterior.mean)]
         assert not np.any(np.array(found)[:, ~free])
         return {
             "likelihood": abs(posterior.log_likelihood - exact.log_likelihood),
-            "stated": posterior.log_likelihood_error,
             "prior": abs(found[0][free] / prior[free] - 1).max(),
             "variance": abs(found[1][free] / variance[free] - 1).max(),
             "predicted variance": np.max(abs(variances - there) / (there + 1e-300)),
@@ -181,3 +190,16 @@ class Drawn:
             "trend": abs(self.covariates @ (posterior.coefficients - exact.coefficients)).max()
             / prior.max() ** 0.5,
         }
+
+
+def predict_by_products(monkeypatch):
+    """Keep predictions from turning to factors, which are the quicker on small meshes."""
+    monkeypatch.setattr("firefrac.matern.methods.factors_cost", lambda *given: np.inf)
+
+
+def assert_accurate(drawn, method="factors"):
+    errors = drawn.errors(method)
+    limits = dict.fromkeys(errors, 1e-3) | {"likelihood": 0.01, "prior": 0.01}
+    if method != "factors":  # which has no finer factors at hand than the variances ask for
+        limits |= {"variance": 0.01, "predicted variance": 0.01}
+    assert all(errors[name] <= limits[name] for name in errors), (drawn.summary, errors)

@@ -104,3 +104,25 @@ def test_the_peak_of_a_narrow_ridge_is_found(seed, size):
     assert peak.converged and peak.values[0] > -1e-6
     np.testing.assert_allclose(peak.covariance @ curvature, np.eye(size), atol=1e-6)
     np.testing.assert_allclose(peak.slopes[1], 1)
+
+
+def test_a_peak_beside_values_that_are_lost_is_kept_but_doubted():
+    def objective(x):
+        return np.array([-(x @ x) if x[0] < 0.01 else -np.inf, 0])
+
+    peak = polished(objective, np.array([0, 0.1]), np.array([[-3.0, 3.0]] * 2))
+    assert not peak.converged and not peak.free.any() and peak.x.tolist() == [0, 0.1]
+
+
+def test_a_peak_that_is_far_from_a_parabola_takes_several_steps():
+    def objective(x):
+        return np.array([30 * (x[0] - np.exp(x[0])), 0])
+
+    peak = polished(objective, np.array([1.2]), np.array([[-3.0, 3.0]]))
+    assert peak.converged and abs(peak.x[0]) < 0.01
+    assert peak.covariance[0, 0] == pytest.approx(1 / 30, rel=0.1)
+
+
+def test_a_flat_direction_has_a_huge_error():
+    peak = polished(lambda x: np.array([-(x[0] ** 2), 0]), np.zeros(2), np.array([[-3.0, 3.0]] * 2))
+    assert peak.covariance[0, 0] == pytest.approx(0.5) and 100 < peak.covariance[1, 1] < np.inf

@@ -6,12 +6,14 @@ import pytest
 from eigen import from_whole, random, real, space, whole
 from firedrake import (
     Constant,
-    ConvergenceError,
+    ExtrudedMesh,
     Function,
     FunctionSpace,
     IntervalMesh,
     SpatialCoordinate,
+    TensorRectangleMesh,
     TestFunction,
+    UnitCubedSphereMesh,
     UnitIcosahedralSphereMesh,
     assemble,
     conditional,
@@ -25,9 +27,9 @@ from firedrake.adjoint import (
     set_working_tape,
     taylor_test,
 )
-from helpers import accuracy_warnings, floats
+from helpers import floats
 from hypothesis import given, strategies
-from oracle import KINDS, Drawn, conditioned, inside, reading
+from oracle import KINDS, Drawn, assert_accurate, conditioned, inside, reading
 from scipy.stats import multivariate_normal
 from studies.domains import box, irregular
 from studies.gaussian import kernel
@@ -36,6 +38,8 @@ from firefrac import AccuracyWarning, MaternField
 from firefrac.matern import system
 from firefrac.matern.observations import Sites
 from firefrac.matern.realisation import realisation
+from firefrac.meshes.cells import nodal_values
+from firefrac.output.sections import section
 
 POINTS, VALUES = [[0.2, 0.3], [0.7, 0.4], [0.5, 0.8], [0.6, 0.45]], [1.5, -2.0, 0.5, -1.0]
 
@@ -59,12 +63,6 @@ def test_a_realisation_gives_each_mode_its_variance(alpha, place, decades, unifo
     assert logarithm == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
 
 
-def assert_accurate(drawn):
-    errors = drawn.errors()
-    limits = dict.fromkeys(errors, 1e-3) | {"likelihood": 0.01, "prior": 0.01}
-    assert all(errors[name] <= limits[name] for name in errors), (drawn.summary, errors)
-
-
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_fields_agree_with_dense_algebra(kind):
@@ -74,10 +72,6 @@ def test_random_fields_agree_with_dense_algebra(kind):
 
 def test_errors_that_a_contrast_of_lengths_carries_across():
     assert_accurate(Drawn("interval", 12))
-
-
-def test_solutions_are_corrected_at_a_high_contrast():
-    assert_accurate(Drawn("interval", 129, 10))
 
 
 def test_likelihood_is_smooth_across_whole_powers():
@@ -110,6 +104,25 @@ def test_on_a_fine_padded_mesh_it_is_matern_s_process(nu):
     np.testing.assert_allclose(variance, left, rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:correlation_length")  # in the margin
+def test_so_it_is_in_a_plane_with_an_anisotropic_diffusion():
+    margin, rng = np.cumsum(1.4 ** np.arange(5)) / 12, np.random.default_rng(2)
+    line = np.concatenate([-margin[::-1], np.linspace(0, 1, 25), 1 + margin])
+    V, tensor = FunctionSpace(TensorRectangleMesh(line, line), "CG", 3), [[1.5, 0.4], [0.4, 0.7]]
+    points = rng.random((50, 2))
+    even = points @ np.linalg.inv(np.linalg.cholesky(tensor)).T
+    among, across = np.split(kernel(even[:40], even, 2.3, 0.45, 2), [40], axis=1)
+    among = among + 0.09 * np.eye(40)
+    values = rng.multivariate_normal(np.zeros(40), among)
+    field = MaternField(V, 2.3, 0.45, 2, diffusion=Constant(tensor))
+    posterior = field.condition(points[:40], values, 0.3)
+    exact = multivariate_normal(cov=among).logpdf(values)
+    assert posterior.log_likelihood == pytest.approx(exact, abs=0.01)
+    (mean, variance), weights = posterior.predict(points[40:]), np.linalg.solve(among, across)
+    np.testing.assert_allclose(mean, values @ weights, atol=2e-3)
+    np.testing.assert_allclose(variance, 4 - np.sum(across * weights, axis=0), rtol=0.01)
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("normalise", [False, True])
 def test_all_methods_speak_of_the_scaled_field(normalise):
@@ -137,7 +150,9 @@ def test_all_methods_speak_of_the_scaled_field(normalise):
     points, values = np.array([[0.1], [0.5], [0.77]]), np.array([1, 2, -1])
     A = reading(V, points)
     exact = multivariate_normal(cov=A @ B @ A.T + 0.01 * np.eye(3)).logpdf(values)
-    assert field.condition(points, values, 0.1).log_likelihood == pytest.approx(exact, abs=0.01)
+    for method in ("factors", "dense"):
+        found = field.condition(points, values, 0.1, method=method).log_likelihood
+        assert found == pytest.approx(exact, abs=0.01)
 
 
 @pytest.mark.parallel([1, 2])
@@ -206,6 +221,24 @@ def test_points_on_a_sphere_lie_off_its_facets(level):
         Sites(V, [[0, 0, 1], [0, 0.1, 0.3]])
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("make", [UnitIcosahedralSphereMesh, UnitCubedSphereMesh])
+def test_points_stay_on_their_own_sheet_of_a_thin_surface(make):
+    mesh = make(2)
+    mesh.coordinates.dat.data[:, 2] *= 0.02
+    V = FunctionSpace(mesh, "CG", 1)
+    points = np.concatenate(mesh.comm.allgather(nodal_values(mesh.coordinates).mean(axis=1)))
+    heights = Sites(V, points).values(Function(V).interpolate(SpatialCoordinate(mesh)[2]))
+    np.testing.assert_allclose(heights, points[:, 2], atol=1e-9)
+
+
+def test_a_cubed_sphere_has_the_variance_of_its_harmonics():
+    field = MaternField(FunctionSpace(UnitCubedSphereMesh(4), "CG", 1), 2, 2)
+    degrees = np.arange(99)
+    exact = 2 * 4**2 * np.sum((2 * degrees + 1) / (4 + degrees * (degrees + 1)) ** 3)
+    np.testing.assert_allclose(whole(field.variance()), exact, rtol=0.02)
+
+
 def test_no_point_is_put_into_the_wrong_quadrilateral():
     V = FunctionSpace(irregular(2, 6, quadrilateral=True), "CG", 1)
     points = inside(V.mesh(), np.random.default_rng(0), 20_000)
@@ -257,27 +290,9 @@ def test_data_that_do_not_suit_the_field_get_a_finer_scheme_or_a_warning():
     exact = conditioned(drawn.root, drawn.reading, 1e3 * values, noise).log_likelihood
     found = drawn.field.condition(drawn.points, 1e3 * values, noise).log_likelihood
     assert found == pytest.approx(exact, abs=0.01)
-    with pytest.warns(AccuracyWarning, match="may have moved"):
+    with pytest.warns(AccuracyWarning, match="check their units") as caught:
         drawn.field.condition(drawn.points, 1e5 * values, noise)
-
-
-def test_a_noise_that_rounding_swamps_is_not_silent():
-    drawn = Drawn("square", 300, varies=False)
-    values = drawn.reading @ drawn.root @ np.random.default_rng(0).normal(size=drawn.root.shape[1])
-    outcomes = set()
-    for noise in abs(values).max() * np.logspace(-5, -11, 7):
-        try:
-            with accuracy_warnings() as warned:
-                found = drawn.field.condition(drawn.points, values, noise).log_likelihood
-        except ConvergenceError:
-            warned = ["raise the noise"]
-        outcomes.add(bool(warned))
-        if warned:
-            assert "raise the noise" in warned[0]
-        else:
-            exact = conditioned(drawn.root, drawn.reading, values, noise).log_likelihood
-            assert found == pytest.approx(exact, abs=0.01)
-    assert outcomes == {False, True}
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parallel([1, 2])
@@ -313,3 +328,11 @@ def test_a_posterior_is_drawn_and_printed(dim, tmp_path):
         "log-likelihood",
         f"{posterior.log_likelihood:.2f}",
     ] in lines
+
+
+@pytest.mark.parametrize("kind", ["cube", "prisms", "hexahedra", "quadrilaterals", "strips"])
+def test_a_picture_covers_cells_of_any_kind(kind):
+    mesh = ExtrudedMesh(box(1, 3), 4) if kind == "strips" else KINDS[kind][0](1)
+    part = section(Function(FunctionSpace(mesh, "CG", 1)).interpolate(SpatialCoordinate(mesh)[1]))
+    assert abs(np.linalg.det(part.points[:, 1:] - part.points[:, :1])).sum() == pytest.approx(2)
+    np.testing.assert_allclose(part.values, part.points[..., 1], atol=1e-12)
