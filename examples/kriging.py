@@ -27,7 +27,8 @@ with open(arguments.file, encoding="utf-8-sig", newline="") as file:
 names = arguments.columns or [name for name in header if name]  # an index column has no name
 if len(names) != 3 or not set(names) <= set(header):
     parser.error(f"name the two coordinates and the value with --columns, among {header}")
-table = np.array([[float(row[header.index(name)] or "nan") for name in names] for row in rows])
+cells = np.array([[row[header.index(name)] for name in names] for row in rows])
+table = np.where(np.isin(cells, ["", "NA"]), "nan", cells).astype(float)
 points, values = table[:, :2], table[:, 2]
 
 # Fine cells hold the points, and coarser ones around them keep the boundary away.

@@ -7,9 +7,9 @@ With B = w^T G^-1 w and J = G + A^T N^-1 A (x) w w^T:
     det S                      = det N det J / det G
     r^T S^-1 r                 = |r - A w^T z|^2 in N^-1  +  z^T G z
 
-The last is stationary in z, so a solve's error enters only as its square, and can be corrected.
-The determinant and the variances cannot. What rounding does to them shows in the correction for a
-*probe*: values that are all noise, and so do not hide it as smooth ones or zeros may.
+The last is stationary in z, so a solve's error enters only as its square, and is corrected once.
+The determinant and the variances cannot be. What rounding does to them shows in the correction for
+a *probe*: values that are all noise, and so do not hide it as smooth ones or zeros may.
 """
 
 from functools import cached_property
@@ -22,8 +22,6 @@ from ..support.parallel import largest, summed
 from .kriging import VARIANCE_RTOL, Fit, Kriging, least_mix
 from .observations import Sites
 
-#: Solutions are corrected until the misfit moves by less than this, or so many times more.
-SETTLED, MOST_CORRECTIONS = 1e-3, 5
 #: Rounding moves the logs of those by up to this many times the probe's relative correction.
 SPREAD = 10.0
 #: Points whose variances are solved for at a time, which bounds the memory.
@@ -45,20 +43,10 @@ class Factored(Kriging):
         comm, solve = self._pattern.comm, self._factors.solve
         both = np.column_stack([columns, np.random.default_rng(0).normal(size=len(columns))])
         z = solve(self._loads(both))
-        change = solve(self._residual(both, z))
+        change = solve(self._loads(both - self._read(z)) - self._prior_times(z))
         size, moved = (largest(comm, abs(x[..., -1] @ self._weights)) for x in (z, change))
-        z = (z + change)[..., :-1]
-        fit = self._judged(columns, z)
-        for _ in range(MOST_CORRECTIONS):
-            if fit.doubt <= SETTLED:
-                break
-            z += solve(self._residual(columns, z))
-            better = self._judged(columns, z)
-            fit = better._replace(doubt=abs(better.misfit - fit.misfit))
+        fit = self._judged(columns, (z + change)[..., :-1])
         return fit._replace(doubt=fit.doubt + SPREAD * moved / (size or 1))
-
-    def _residual(self, columns: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return self._loads(columns - self._read(z)) - self._prior_times(z)
 
     def _judged(self, columns: np.ndarray, z: np.ndarray) -> Fit:
         """Return the fit that ``z[place, field, column]`` give."""

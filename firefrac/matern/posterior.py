@@ -163,6 +163,7 @@ class Posterior:
 
         deviation, data = self.variance(), self._data
         deviation.dat.data[:] = np.sqrt(deviation.dat.data_ro.clip(0))
+        deviation.rename("standard deviation")
         values = data.values - data.covariates @ self._kriging.coefficients
         return draw_posterior(self._kriging.mean, deviation, data.sites.points, values, path)
 

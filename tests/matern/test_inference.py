@@ -267,6 +267,7 @@ def test_bad_data_is_named():
         ({"noise": [1, 1]}, "noise has 2 rows"),
         ({"noise": None}, "noise is missing"),
         ({"covariates": [[1, 2]] * 4}, "covariates are dependent: .* column 1"),
+        ({"covariates": np.vander(VALUES, 2) @ [[1, 0, 0.7], [0, 1, 0.1]]}, "column 2 is zero"),
         ({"covariates": np.random.default_rng(0).random((4, 5))}, "dependent: .* column 4"),
         ({"covariates": [1, 1, np.inf, 1]}, "covariates is missing or infinite in row 2"),
     ]:

@@ -10,6 +10,7 @@ from oracle import Drawn, assert_accurate, conditioned, predict_by_products
 from firefrac import MaternField
 
 
+@pytest.mark.filterwarnings("ignore:Rounding may")  # which is only just not so
 def test_solutions_are_corrected_at_a_high_contrast():
     assert_accurate(Drawn("interval", 129, 10))
 
