@@ -25,6 +25,9 @@ from .system import Matrices, System
 ROUGH = 0.05
 #: The least relative error that the engine can be asked for.
 FINEST_PRODUCT = 1e-10
+#: Where modes mix, a scheme's errors of alternate signs can add up at a node. This is about the
+#: Lebesgue constant of ten such, 1 + (2 / pi) log 10.
+LEBESGUE = 2.5
 
 
 class Covariance(Owner):
@@ -164,6 +167,10 @@ class Covariance(Owner):
             result += count * factors.log_determinant
         return result
 
+    def for_nodes(self, rtol: float) -> float:
+        """Return the accuracy of B that gives each node's variance to a relative one."""
+        return rtol if self.uniform else rtol / LEBESGUE
+
     def variance(self, rtol: float) -> Function:
         """Return the diagonal of B, to a relative accuracy at each node."""
-        return self.system(rtol).prior_variance()
+        return self.system(self.for_nodes(rtol)).prior_variance()

@@ -110,7 +110,9 @@ class Posterior:
     def _with_factors(self, rtol: float) -> Factored:
         """Return factors that give the variances to a relative accuracy, or warn."""
         covariance, noise = self.field.covariance, self._kriging.noise
-        found = self._factored = self._held(rtol) or Factored(covariance, self._data, noise, rtol)
+        found = self._factored = self._held(rtol) or Factored(
+            covariance, self._data, noise, self._needed(rtol)
+        )
         if not found.rounding <= rtol:
             warn(
                 covariance.V.comm,
@@ -121,8 +123,16 @@ class Posterior:
 
     def _held(self, rtol: float) -> Factored | None:
         """Return such factors, if they have been made."""
-        known = self._factored
-        return None if known and known.rtol > rtol and known.covariance.needs_scheme else known
+        known, needs_scheme = self._factored, self.field.covariance.needs_scheme
+        return None if known and needs_scheme and known.rtol > self._needed(rtol) else known
+
+    def _needed(self, rtol: float) -> float:
+        """Return the accuracy of B that those take.
+
+        Where modes mix, data magnify its errors, so it is no lower than the likelihood's.
+        """
+        covariance = self.field.covariance
+        return rtol if covariance.uniform else min(covariance.for_nodes(rtol), self._kriging.rtol)
 
     def variance(self, rtol: float = VARIANCE_RTOL) -> Function:
         """Return the field's variance, to a relative accuracy at each node."""
